@@ -1,0 +1,61 @@
+"""Map where a closed loop meets its requirements, from few simulations."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gpverify.errors import InputError, SimulatorError
+
+if TYPE_CHECKING:
+    from gpverify.execution import Execution
+    from gpverify.files.problem_file import load_problem
+    from gpverify.grid import Parameter
+    from gpverify.problem import Problem
+    from gpverify.result import Result
+    from gpverify.runs.stored import load_result
+    from gpverify.runs.verify import verify
+    from gpverify.simulation.differentiable import robustness
+    from gpverify.simulation.system import System
+    from gpverify.verifier import Verifier
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Execution",
+    "InputError",
+    "Parameter",
+    "Problem",
+    "Result",
+    "SimulatorError",
+    "System",
+    "Verifier",
+    "load_problem",
+    "load_result",
+    "robustness",
+    "verify",
+]
+
+# Imported on first use, so that `gpverify --help` does not wait for torch.
+_HOMES = {
+    "Execution": "execution",
+    "Parameter": "grid",
+    "Problem": "problem",
+    "Result": "result",
+    "System": "simulation.system",
+    "Verifier": "verifier",
+    "load_problem": "files.problem_file",
+    "load_result": "runs.stored",
+    "robustness": "simulation.differentiable",
+    "verify": "runs.verify",
+}
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'gpverify' has no attribute {name!r}")
+        return getattr(import_module(f"gpverify.{_HOMES[name]}"), name)

@@ -1,0 +1,1 @@
+"""Scores of single points, and the rules that choose a batch."""

@@ -1,0 +1,1 @@
+"""Problem files, tables and the run folder."""

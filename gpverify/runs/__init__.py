@@ -1,0 +1,1 @@
+"""The jobs that tie a problem, a simulator and a folder together."""

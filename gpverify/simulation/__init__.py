@@ -1,0 +1,1 @@
+"""Models, and the simulators that turn points into samples."""

@@ -1,0 +1,53 @@
+"""What the loop asks of any simulator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self, TypeVar
+
+from torch import Tensor
+
+from gpverify.samples import Samples
+from gpverify.summary import Agreement, Trace
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+
+class Simulator(ABC):
+    """Turns points `(n, d)`, float64 in the user's units, into samples on the same device."""
+
+    def expect(self, points: int, batches: int) -> None:  # noqa: B027
+        """Learn how much work is coming, to weigh start-up costs against it."""
+
+    @abstractmethod
+    def run(self, points: Tensor) -> Iterator[Samples]:
+        """Yield every point once, in pieces, as soon as each is finished and in any order."""
+
+    @abstractmethod
+    def traces(self, points: Tensor) -> list[Trace]:
+        """The points' signals. Empty where the model returns none."""
+
+    @abstractmethod
+    def check(self, samples: Samples) -> Agreement | None:
+        """Recheck a few of `samples`, the worst among them.
+
+        Warns of a step too long for the verdict, and raises `SimulatorError` where rtamt
+        disagrees with the torch monitor. Returns `None` where there are no formulas.
+        """
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """How the simulations ran, as JSON values."""
+
+    def spread(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
+        """`map`, in order, on whatever machines this simulator has."""
+        return map(work, items)
+
+    def close(self) -> None:  # noqa: B027
+        """Release workers and files."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

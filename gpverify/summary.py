@@ -1,0 +1,136 @@
+"""A verification's findings as plain data. Shares and probabilities are in [0, 1]."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Counterexample:
+    """A simulated point that failed.
+
+    Attributes:
+        robustness: -inf where the trajectory diverged.
+        requirement: The requirement with the least robustness; `None` where it diverged.
+    """
+
+    point: dict[str, float]
+    robustness: float
+    requirement: str | None
+
+
+@dataclass(frozen=True)
+class RequirementSummary:
+    """One requirement on its own.
+
+    Attributes:
+        satisfied_fraction: Predicted share of the grid that meets it.
+        binding_fraction: Predicted share of the grid that fails with it as the worst.
+        failures: Simulations that broke it.
+    """
+
+    satisfied_fraction: float
+    binding_fraction: float
+    failures: int
+
+
+@dataclass(frozen=True)
+class Audit:
+    """Exact binomial bounds on the map's errors, from fresh random simulations.
+
+    Attributes:
+        samples: Simulations with a verdict.
+        errors: Simulations without one.
+        wrong: Those that the map labelled wrongly.
+        predicted_satisfied: Those that the map called satisfied.
+        false_satisfied: Those of them that failed.
+        error_interval: Clopper-Pearson interval on `wrong / samples`.
+        false_satisfied_interval: The same on `false_satisfied / predicted_satisfied`.
+    """
+
+    samples: int
+    errors: int
+    wrong: int
+    predicted_satisfied: int
+    false_satisfied: int
+    confidence: float
+    error_interval: Interval
+    false_satisfied_interval: Interval
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How closely rtamt reproduced the torch monitor. `skipped` says why it did not run."""
+
+    traces: int = 0
+    difference: float = 0.0
+    skipped: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """What the map says.
+
+    Attributes:
+        satisfied_fraction: Share of the grid's points that are predicted to satisfy.
+        satisfied_interval: 95 % interval on the true share.
+        expected_error: Mean of min(p, 1 - p) over the grid.
+        failure_probability: Chance of failure under the parameters' weights.
+        failure_interval: 95 % interval on it.
+        weighted_error: `expected_error` under those weights; the same where all are uniform.
+        sampling_error: Standard error of `satisfied_fraction` where the grid was sampled, else 0.
+        importance: Per parameter, the chance that drawing it anew flips the verdict.
+        history: Simulations so far and `weighted_error`, after each batch.
+        stopped_early: The target error was met before the budget was spent.
+    """
+
+    method: str
+    seed: int
+    simulations: int
+    diverged: int
+    errors: int
+    grid_points: int
+    satisfied_fraction: float
+    satisfied_interval: Interval
+    expected_error: float
+    failure_probability: float
+    failure_interval: Interval
+    weighted_error: float
+    sampling_error: float
+    requirements: dict[str, RequirementSummary]
+    importance: dict[str, float]
+    history: tuple[tuple[int, float], ...]
+    stopped_early: bool
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """What is needed to repeat a run.
+
+    Attributes:
+        problem: The problem's name.
+        argument: The path or example's name that names it on the command line, if any.
+        formulas: The requirements' text, by name.
+        settings: Other options, such as the search's sizes, the step and the simulation path.
+        versions: Of Python and the libraries.
+        agreement: `None` where there are no formulas to check.
+    """
+
+    problem: str = "problem"
+    argument: str | None = None
+    device: str = "cpu"
+    formulas: dict[str, str] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+    agreement: Agreement | None = None
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One simulation's signals, each as long as `time` (seconds)."""
+
+    point: dict[str, float]
+    time: list[float]
+    signals: dict[str, list[float]]

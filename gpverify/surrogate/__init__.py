@@ -1,0 +1,1 @@
+"""Gaussian processes of robustness, their fitting and the map."""
