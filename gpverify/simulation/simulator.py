@@ -27,6 +27,10 @@ class Simulator(ABC):
     def traces(self, points: Tensor) -> list[Trace]:
         """The points' signals. Empty where the model returns none."""
 
+    def kept_traces(self, points: Tensor) -> list[Trace]:
+        """Those of the points' traces that can be had without repeating a costly simulation."""
+        return self.traces(points)
+
     @abstractmethod
     def check(self, samples: Samples) -> Agreement | None:
         """Recheck a few of `samples`, the worst among them.
