@@ -1,0 +1,154 @@
+"""Finding a table's header and separator among titles, comments and data."""
+
+import csv
+import re
+from collections.abc import Collection, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from gpverify.errors import InputError
+from gpverify.files.cells import COMMENT_MARKS, folded, is_number, plain_cell
+
+HEADER_LINES = 1_000  # lines that hold text, among which the header must be
+COLUMNS = 10_000
+
+SPACES = " "
+WIDE_SPACES = "  "  # columns lined up with spaces, whose names hold single ones
+_SEPARATORS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)  # the first wins a tie
+_WORDS = {
+    SPACES: re.compile(r'"((?:[^"]|"")*)"(?!\S)|([^ \t]+)'),
+    WIDE_SPACES: re.compile(r'"((?:[^"]|"")*)"(?!\S)|([^ \t]+(?: [^ \t]+)*)'),
+}
+_DECLARED = re.compile(r'\s*"?sep=(\\t|.)"?[,;\s]*', re.IGNORECASE)
+_BLANK = re.compile(r'(?:[\s,;|\u200b]|""|[-=]{3})*+[-=]{0,2}')
+_LOOKAHEAD = 5
+_SCAN = 2**18  # characters after which the search ends, once it has met numbers
+
+
+class Header(NamedTuple):
+    """A table's header: its position among the lines, and its cells as written."""
+
+    position: int
+    separator: str
+    cells: list[str]
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The cells of one line."""
+    if separator == SPACES and '"' not in line and line.isascii():
+        return line.split()
+    if separator in _WORDS:
+        found = _WORDS[separator].findall(line)
+        return [bare or quoted.replace('""', '"') for quoted, bare in found]
+    if '"' in line and len(line) < csv.field_size_limit():
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return line.split(separator)
+
+
+def is_blank(line: str) -> bool:
+    """Whether `line` holds nothing but separators, or is a rule of dashes."""
+    return _BLANK.fullmatch(line) is not None and line.strip() not in ("-", "--", "=", "==")
+
+
+def is_comment(line: str) -> bool:
+    """Whether `line` starts with a comment mark."""
+    return line.lstrip().startswith(COMMENT_MARKS)
+
+
+def filled(cells: Sequence[str]) -> int:
+    """How many cells there are, without the blank ones at the end."""
+    count = len(cells)
+    while count and not cells[count - 1].strip():
+        count -= 1
+    return count
+
+
+def find_header(path: Path, lines: Sequence[str], expect: Collection[str]) -> Header:
+    """The line that names most of `expect` and best fits the rows below it."""
+    head = list(_head(lines))
+    separators: Sequence[str] = _SEPARATORS
+    if head and (declared := _DECLARED.fullmatch(head[0][1])):
+        separators, head = [declared[1].replace("\\t", "\t")], head[1:]
+    if not head:
+        raise InputError(f"{path} is empty: it needs a line of column names, then a line per row")
+    wanted = {folded(name) for name in expect}
+    ranked = [
+        candidate
+        for separator in separators
+        if separator in (separators[0], SPACES) or any(separator in line for _, line in head)
+        for candidate in _candidates(head, separator, wanted)
+    ]
+    if not ranked:
+        example = f', such as "{",".join(islice(expect, 12))}"' if expect else ""
+        raise InputError(
+            f"{path}, line {head[0][0] + 1}: there are no column names above the numbers: "
+            f"add a line of them{example}"
+        )
+    header = max(ranked, key=lambda candidate: candidate[0])[1]
+    if (width := filled(header.cells)) > COLUMNS:
+        raise InputError(f"{path} has {width:,} columns: keep at most {COLUMNS:,}")
+    _check_nothing_above(path, head, header)
+    return header
+
+
+def _head(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
+    """The first lines that are not blank, with their positions."""
+    characters = 0
+    texts = ((position, line) for position, line in enumerate(lines) if not is_blank(line))
+    for count, (position, line) in enumerate(islice(texts, HEADER_LINES + _LOOKAHEAD)):
+        yield position, line
+        characters += len(line)
+        if characters > _SCAN and count > _LOOKAHEAD and not is_comment(line):
+            return
+
+
+def _candidates(
+    head: Sequence[tuple[int, str]], separator: str, wanted: set[str]
+) -> Iterator[tuple[tuple[int, ...], Header]]:
+    """Each line that could be the header, with a rank: the highest is taken."""
+    rows = [split(line, separator)[: COLUMNS * 10] for _, line in head]
+    numbers = [sum(map(is_number, cells[:COLUMNS])) for cells in rows]
+    data = [index for index, (_, line) in enumerate(head) if not is_comment(line)]
+    for index, (position, line) in enumerate(head[:HEADER_LINES]):
+        cells, commented = rows[index], is_comment(line)
+        if commented and cells[0].strip() in COMMENT_MARKS and separator not in _WORDS:
+            commented = False  # an index column named "#"
+        elif commented:  # numpy and MATLAB write the header as a comment
+            cells = split(line.lstrip().lstrip("#%/"), separator)
+        width = filled(cells)
+        hits = len(wanted.intersection(folded(plain_cell(cell.strip())) for cell in cells))
+        if not width or (numbers[index] and not hits):
+            continue
+        below = list(islice((row for row in data if row > index), _LOOKAHEAD))
+        fitting = [
+            row for row in below if numbers[row] and filled(rows[row]) <= width <= len(rows[row])
+        ]
+        rank = (
+            hits > 0,
+            hits > 0 and not commented,
+            hits if not commented else 0,
+            bool(fitting),
+            hits,
+            not numbers[index],
+            numbers[below[0]] if below and below[0] in fitting else 0,
+            not commented,
+            width > 1 and not fitting,
+            -position,
+        )
+        yield rank, Header(position, separator, cells)
+
+
+def _check_nothing_above(path: Path, head: Sequence[tuple[int, str]], header: Header) -> None:
+    """Refuse to pass over, as a title, a line that looks like a row."""
+    width = filled(header.cells)
+    for position, line in head:
+        if position == header.position:
+            return
+        cells = split(line, header.separator)
+        numbers = sum(map(is_number, cells))
+        if not is_comment(line) and filled(cells) == width and numbers > width / 2:
+            raise InputError(
+                f"{path}, line {position + 1}: there are numbers above the column names on line "
+                f"{header.position + 1}: put the names first, or start this line with #"
+            )

@@ -1,0 +1,105 @@
+"""Decoding text files, however they were saved."""
+
+import codecs
+import locale
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from gpverify.errors import InputError
+
+_HEAD = 2**16  # bytes that are enough to tell what kind of file this is
+
+# UTF-32 comes first: its little-endian mark starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = (
+    *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257)),
+    *("cp932", "gbk", "cp949", "cp950", "cp850", "cp437", "cp866", "mac-roman"),
+)
+_SIGNATURES = {
+    b"PK\x03\x04": "a spreadsheet workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file",
+    b"MATLAB 5.0 MAT-file": "a MATLAB data file",
+    b"MATLAB 7.3 MAT-file": "a MATLAB data file",
+    b"\x93NUMPY": "a NumPy array",
+    b"\x1f\x8b": "a compressed file",
+    b"%PDF-": "a PDF document",
+    b"{\\rtf": "a rich-text document",
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+
+def read_text(path: Path, *, kind: str, most: int, expect: Collection[str] = ()) -> str:
+    """The text of a file of at most `most` bytes, with every line ending as a line feed.
+
+    Args:
+        kind: The format to save as, for messages.
+        expect: Words that the file should hold. They tell one legacy code page from another.
+    """
+    text = _decode(_read_bytes(path, kind, most), expect)
+    text = text.replace("\ufeff", "").rstrip("\x00\x1a")  # joined files; DOS's end-of-file mark
+    text = re.sub(r"\r+\n|\r", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
+    text = text.replace("\r", "\n")
+    if _CONTROL.search(text, 0, _HEAD) or "\x00" in text:
+        raise InputError(f"{path} holds binary data, not text: save or export it as {kind}")
+    return text
+
+
+def _read_bytes(path: Path, kind: str, most: int) -> bytes:
+    too_large = InputError(f"{path} is larger than the limit of {most / 2**20:,.0f} MiB for {kind}")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: name a {kind} file")
+    try:
+        if path.stat().st_size > most:
+            raise too_large
+        with path.open("rb") as file:
+            data = bytearray(file.read(_HEAD))
+            for signature, what in _SIGNATURES.items():
+                if data.startswith(signature):
+                    raise InputError(f"{path} is {what}, not text: save or export it as {kind}")
+            while chunk := file.read(2**22):  # a pipe has no size to check beforehand
+                data += chunk
+                if len(data) > most:
+                    raise too_large
+    except FileNotFoundError:
+        raise InputError(f"there is no file {path}: check its name and folder") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    return bytes(data)
+
+
+def _decode(data: bytes, expect: Collection[str]) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding, errors="replace")
+    # Digits and separators have a zero high byte in UTF-16, and other text has no zeros.
+    head = data[:_HEAD].rstrip(b"\x00")
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 20:
+        return data.decode("utf-16-le" if odd > even else "utf-16-be", errors="replace")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode(_code_page(head, expect), errors="replace")
+
+
+def _code_page(head: bytes, expect: Collection[str]) -> str:
+    """The code page that spells most of `expect`; else this machine's, else the Western one.
+
+    They all agree on digits, signs and separators, so the choice cannot change a number.
+    """
+    local = locale.getencoding()
+    pages = (local, *_CODE_PAGES) if local.startswith("cp") and local != "cp65001" else _CODE_PAGES
+    words = [word.casefold() for word in expect if not word.isascii()]
+
+    def spelled(page: str) -> int:
+        text = head.decode(page, errors="replace").casefold()
+        return sum(word in text for word in words)
+
+    return max(pages, key=spelled) if words else pages[0]
