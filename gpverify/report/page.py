@@ -1,0 +1,99 @@
+"""The report: one HTML file that opens offline and can be mailed."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from gpverify.report import commands, page_data, palette, wording
+from gpverify.report.findings import Findings, by_importance, worst
+from gpverify.report.panels import Panel, requirement_panels
+from gpverify.summary import Counterexample, Trace
+
+_SCRIPTS = ("common.js", "map.js", "controls.js", "overview.js", "charts.js", "main.js")
+_COUNTEREXAMPLES = 8
+_CURVES = 3
+_PANELS = 8
+_PANELS_EACH = 3
+_FORMULA_CHARACTERS = 60_000  # over all requirements
+
+
+def write_report(result: Findings, path: str | Path) -> None:
+    """Write the page to `path`."""
+    Path(path).write_bytes(render(result).encode("utf-8", errors="replace"))
+
+
+def render(result: Findings) -> str:
+    """The page's HTML."""
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+    from markupsafe import Markup
+    from plotly.offline import get_plotlyjs
+
+    environment = Environment(
+        loader=PackageLoader("gpverify.report", "assets"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters.update(
+        percent=wording.percent,
+        interval=wording.interval,
+        counted=wording.counted,
+        shorten=wording.shorten,
+    )
+    assets = files("gpverify.report") / "assets"
+    examples = worst(result, _COUNTEREXAMPLES)
+    panels = _panels(result, examples)
+    formulas = result.provenance.formulas
+    longest = _FORMULA_CHARACTERS // max(1, len(formulas))
+    data = page_data.map_data(result) | {
+        "history": page_data.history_data(result),
+        "panels": [page_data.panel_data(panel) for panel in panels],
+        "colours": palette.CLASSES | {"ink": palette.INK, "limit": palette.LIMIT},
+        "lines": palette.LINES,
+        "marks": [mark._asdict() for mark in palette.MARKS],
+    }
+    return environment.get_template("page.html.jinja").render(
+        result=result,
+        summary=result.summary,
+        provenance=result.provenance,
+        wording=wording,
+        data=data,
+        panels=panels,
+        examples=[_example(result, rank, example) for rank, example in examples],
+        formulas={name: wording.shorten(text, longest) for name, text in formulas.items()},
+        colours=page_data.requirement_colours(result),
+        ranked=[result.grid.names[index] for index in by_importance(result)],
+        repeat=commands.repeat(result),
+        # The only text that is not escaped: our own files and plotly's.
+        style=Markup((assets / "page.css").read_text("utf-8")),
+        script=Markup("\n".join((assets / name).read_text("utf-8") for name in _SCRIPTS)),
+        plotly=Markup(get_plotlyjs()),
+    )
+
+
+def _example(result: Findings, rank: int, example: Counterexample) -> dict[str, Any]:
+    return {
+        "rank": rank,
+        "breaks": wording.breaks(example),
+        "where": wording.located(example.point, result.grid),
+        "replay": commands.replay(example.point, result.provenance),
+    }
+
+
+def _panels(result: Findings, examples: list[tuple[int, Counterexample]]) -> list[Panel]:
+    """The listed counterexamples' traces, each under the requirement that it breaks."""
+    formulas = result.provenance.formulas
+    groups: dict[str | None, dict[int, Trace]] = {}
+    for rank, example in examples:
+        trace = next((trace for trace in result.traces if trace.point == example.point), None)
+        if trace is not None and len(groups.get(example.requirement, ())) < _CURVES:
+            groups.setdefault(example.requirement, {})[rank] = trace
+    panels = []
+    for broken, traces in groups.items():
+        # A divergence breaks every requirement, and the first shows it as well as any.
+        name = next(iter(formulas), None) if broken is None else broken
+        if name in formulas:
+            panels += requirement_panels(name, formulas[name], traces)[:_PANELS_EACH]
+    return panels[:_PANELS]

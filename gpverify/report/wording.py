@@ -1,0 +1,140 @@
+"""Numbers and sentences that the terminal and the page share. All of it is plain text."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+
+from gpverify.grid import Grid, Parameter
+from gpverify.report.findings import Findings
+from gpverify.samples import OVERALL
+from gpverify.summary import Agreement, Audit, Counterexample, Interval, Summary
+
+CAVEAT = "This is statistical evidence and no proof: a failure can hide between simulations."
+
+_SMALLEST = 1e-8  # shares nearer than this to 0 or 1 are given as a bound
+
+
+def percent(share: float, digits: int = 3, rounding: str = ROUND_HALF_EVEN) -> str:
+    """A share with `digits` figures of its distance from 0 or 1, so it never rounds to either."""
+    if not math.isfinite(share):
+        return "unknown"
+    margin = min(share, 1 - share)
+    if margin <= 0:
+        return "0 %" if share <= 0 else "100 %"
+    if margin < _SMALLEST:
+        return "<0.000001 %" if share < 0.5 else ">99.999999 %"
+    decimals = max(1, digits - 1 - math.floor(math.log10(100 * margin)))
+    context = Context(prec=28, rounding=rounding)
+    value = context.scaleb(Decimal(f"{share:.15g}"), 2)
+    text = f"{context.quantize(value, Decimal(f'1e-{decimals}')):f}".rstrip("0")
+    return f"{text}0 %" if text.endswith(".") else f"{text} %"
+
+
+def interval(ends: Interval, digits: int = 3) -> str:
+    """An interval of shares, rounded outwards."""
+    low, high = percent(ends[0], digits, ROUND_FLOOR), percent(ends[1], digits, ROUND_CEILING)
+    return f"{low.removesuffix(' %')} to {high}"
+
+
+def counted(count: int, noun: str) -> str:
+    """For example "1 simulation" or "1,200 simulations"."""
+    number = f"{count:,}" if count < 10**12 else f"{Decimal(count):.2e}".replace("e+", "e")
+    return f"{number} {noun}{'' if count == 1 else 's'}"
+
+
+def shorten(text: str, most: int) -> str:
+    """`text`, cut to `most` characters."""
+    return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def figures(parameter: Parameter) -> int:
+    """Significant figures that tell a parameter's neighbouring grid values apart."""
+    step = (parameter.high - parameter.low) / ((parameter.points or 2) - 1)
+    size = max(abs(parameter.low), abs(parameter.high))
+    return min(17, max(4, math.ceil(math.log10(size / step)) + 2))
+
+
+def located(point: Mapping[str, float], grid: Grid) -> list[str]:
+    """A "name = value" for each coordinate of `point`."""
+    return [f"{name} = {value:.{figures(grid.parameters[name])}g}" for name, value in point.items()]
+
+
+def breaks(example: Counterexample) -> str:
+    """How a counterexample failed."""
+    if example.requirement is None:
+        return "diverged"
+    score = f"robustness {example.robustness:.3g}"
+    return score if example.requirement == OVERALL else f"breaks {example.requirement} ({score})"
+
+
+def named_requirements(summary: Summary) -> bool:
+    """Whether the requirements have names, rather than being the simulator's one number."""
+    return any(name != OVERALL for name in summary.requirements)
+
+
+def audited(audit: Audit) -> list[str]:
+    """What an audit found, a sentence for each bound."""
+    level = f"{100 * audit.confidence:g} % interval"
+    sentences = [
+        f"The map was wrong at {audit.wrong:,} of "
+        f"{counted(audit.samples, 'fresh random simulation')}: "
+        f"its error is {interval(audit.error_interval, 2)} ({level})."
+    ]
+    if audit.predicted_satisfied:
+        sentences.append(
+            f"Of the {audit.predicted_satisfied:,} that it called satisfied, "
+            f"{audit.false_satisfied:,} failed: {interval(audit.false_satisfied_interval, 2)}."
+        )
+    if audit.errors:
+        sentences.append(f"Another {audit.errors:,} gave no verdict and are left out.")
+    return sentences
+
+
+def agreed(agreement: Agreement | None) -> str:
+    """The outcome of the check against rtamt."""
+    if agreement is None:
+        return "not checked: no formula was scored here"
+    if agreement.skipped is not None:
+        return f"check skipped: {agreement.skipped}"
+    closeness = f"to {agreement.difference:.1e}" if agreement.difference else "exactly"
+    return f"agrees {closeness} on {counted(agreement.traces, 'trace')}"
+
+
+def outlook(summary: Summary) -> str:
+    """Whether more simulations would help, judged by the second half of the run."""
+    if summary.stopped_early:
+        return "The run stopped early, because the expected error stayed below its target."
+    if summary.simulations >= summary.grid_points and summary.expected_error == 0:
+        return "Every grid point has been simulated."
+    earlier = [entry for entry in summary.history if 2 * entry[0] <= summary.simulations]
+    if not earlier or len(summary.history) < 3:
+        return "The run is too short to show whether more simulations would help."
+    (start, before), (_, after) = earlier[-1], summary.history[-1]
+    change = (
+        f"Since simulation {start:,} the expected error went from {percent(before, 2)} "
+        f"to {percent(after, 2)}."
+    )
+    if after < 0.8 * before:
+        return f"{change} It is still falling, so a larger budget should lower it further."
+    if after > 1.25 * before:
+        return f"{change} It rose as the search found more, so give the run a larger budget."
+    return f"{change} It has levelled off, so a slightly larger budget would change little."
+
+
+def cautions(result: Findings) -> list[str]:
+    """The run's warnings, with simulator errors first if they do not mention them."""
+    summary, found = result.summary, list(dict.fromkeys(result.summary.warnings))
+    if summary.errors and not any("no verdict" in warning for warning in found):
+        found.insert(
+            0,
+            f"{summary.errors:,} of {counted(summary.simulations, 'simulation')} ended in a "
+            "simulator error and gave no verdict. The map there is inferred from other points.",
+        )
+    return found
+
+
+def error_messages(result: Findings, most: int) -> list[tuple[int, str]]:
+    """The simulator's commonest error messages, each after its count."""
+    counts = Counter(message for message in result.samples.messages if message)
+    return [(count, shorten(message, 600)) for message, count in counts.most_common(most)]
