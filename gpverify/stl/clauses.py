@@ -1,0 +1,90 @@
+"""Splits a formula into smoother parts whose minimum is its robustness, exactly."""
+
+import math
+from itertools import chain, pairwise, product
+
+from gpverify.stl.algebra import extreme, lower, negate, subtract
+from gpverify.stl.tree import DUAL, Node, Window, make, postorder, with_args
+
+MOST_CLAUSES = 64  # of a requirement; the last one then holds all that remain
+WINDOWS = 8
+_SHORTEST = 2 * WINDOWS  # samples in a bounded window that is worth splitting
+_MOST_PAIRINGS = 8  # when several operands are multiplied out
+_MOST_PARTS = 20_000  # made along the way, past which the rest stays whole
+
+Goal = tuple[Node, str]
+"""A node, to be written as the "min" or the "max" of parts."""
+
+
+def clauses(formula: Node) -> list[Node]:
+    """Distinct lowered formulas whose minimum is `formula`."""
+    root = (lower(formula), "min")
+    parts: dict[Goal, list[Node]] = {}
+    made = 0
+    for goal in postorder([root], _subgoals):
+        node, how = goal
+        split = [parts[subgoal] for subgoal in _subgoals(goal)]
+        affordable = made < _MOST_PARTS or node.op == how
+        found = list(dict.fromkeys(_combine(goal, split))) if split and affordable else [node]
+        if len(found) > MOST_CLAUSES:
+            found[MOST_CLAUSES - 1 :] = [extreme(how, found[MOST_CLAUSES - 1 :])]
+        parts[goal] = found
+        made += len(found) - 1
+    return parts[root]
+
+
+def _subgoals(goal: Goal) -> list[Goal]:
+    """How the operands must be split for the node to split; nothing if it cannot."""
+    node, how = goal
+    args, other = node.args, DUAL[how]
+    match node.op:
+        case "min" | "max" | "+":
+            return [(arg, how) for arg in args]
+        case "-":
+            return [(args[0], how), (args[1], other)]
+        case "neg":
+            return [(args[0], other)]
+        case "abs" if how == "max":
+            return [(args[0], "max"), (args[0], "min")]
+        case "*" | "/" if args[1].op == "number" or (node.op, args[0].op) == ("*", "number"):
+            factor = args[1] if args[1].op == "number" else args[0]
+            return [(arg, how if factor.value > 0 else other) for arg in args]
+        case "always" | "eventually":
+            single = node.window.begin == node.window.end
+            return [(args[0], how)] if single or (node.op == "always") == (how == "min") else []
+        case "until":
+            return [(args[0] if how == "min" else args[1], how)]
+    return []
+
+
+def _combine(goal: Goal, split: list[list[Node]]) -> list[Node]:
+    node, how = goal
+    if node.op == how:
+        return list(chain(*split))
+    if node.op == "abs":
+        return [*split[0], *map(negate, split[1])]
+    if node.op == "neg":
+        return [negate(part) for part in split[0]]
+    if node.op == "until":
+        split = [split[0], [node.args[1]]] if how == "min" else [[node.args[0]], split[0]]
+    sizes = [len(parts) for parts in split]
+    count = math.prod(sizes)
+    if count > max(_MOST_PAIRINGS, *sizes) or (count > 1 and count * len(split) > _MOST_PARTS):
+        return [node]
+    if node.op in ("min", "max"):
+        return [extreme(node.op, args) for args in product(*split)]
+    if node.op == "-":
+        return [subtract(*args) for args in product(*split)]
+    return [with_args(node, *args) for args in product(*split)]
+
+
+def time_windows(clause: Node, samples: int) -> list[Node]:
+    """An `always` as consecutive shorter ones. Their number does not depend on `samples`."""
+    begin, end, past, first, margin = clause.window
+    if clause.op != "always" or past or (end is not None and end - begin + 1 < _SHORTEST):
+        return [clause]
+    begin = max(begin, first)
+    count = (samples - margin if end is None else end + 1) - begin
+    edges = [begin + count * index // WINDOWS for index in range(WINDOWS + 1)]
+    windows = [Window(start, max(start, stop - 1)) for start, stop in pairwise(edges)]
+    return [make("always", *clause.args, window=window) for window in windows]

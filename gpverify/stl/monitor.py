@@ -1,0 +1,172 @@
+"""The batched torch monitor. Each subformula is computed once, at just the times that matter."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpverify.stl.algebra import economise, lower
+from gpverify.stl.sliding import sliding_extreme, sliding_until
+from gpverify.stl.tree import COMPARISONS, Node, nodes, number, rewrite
+
+POINTWISE: dict[str, Callable[..., Tensor]] = {
+    **{"+": torch.add, "-": torch.sub, "*": torch.mul, "/": torch.div},
+    **{"min": torch.minimum, "max": torch.maximum, "initial": lambda first: first},
+    **{op: getattr(torch, op) for op in ("neg", "abs", "pow", "sqrt", "exp", "log", "sin", "cos")},
+}
+_PARTIAL = ("*", "/", "pow", "sqrt", "exp", "log")  # may turn finite numbers into others
+_TEMPORAL = ("always", "eventually", "until")
+
+# Values in one intermediate result: a CPU wants them in its cache, a GPU wants few launches.
+_CPU_VALUES, _GPU_VALUES = 2**18, 2**25
+_NARROWEST = 32  # traces in a chunk, to fill vector registers
+
+Span = tuple[int, int]
+"""Samples from the first up to, not including, the second."""
+
+
+class _Step(NamedTuple):
+    node: Node
+    span: Span
+    reads: list[tuple[int, slice]]  # earlier steps, and which of their rows
+    frees: list[int]
+
+
+def reach(node: Node, span: Span, samples: int) -> tuple[Span, Span]:
+    """What the windows of `node` cover over `span`, and the part of it that holds samples."""
+    (start, stop), (begin, end, past, first, margin) = span, node.window
+    if past:
+        furthest = max(stop - 1, begin)
+        low, high = start - (furthest if end is None else min(end, furthest)), stop - begin
+    else:
+        last = max(samples - margin - 1 - start, begin) if end is None else end
+        low, high = start + begin, stop + last
+    kept = min(max(low, first), high)
+    return (low, high), (kept, max(kept, min(high, samples - margin)))
+
+
+class Monitor:
+    """Evaluates lowered formulas at the first `times` samples of traces `samples` long."""
+
+    def __init__(self, roots: Sequence[Node], samples: int, times: int = 1) -> None:
+        self._samples, self._times = samples, times
+        roots = economise(roots)
+        order = nodes(*roots)
+        spans: dict[Node, list[Span]] = {node: [] for node in order}
+        for root in roots:
+            spans[root].append((0, times))
+        for node in reversed(order):
+            spans[node] = _merge(spans[node] if node.varies else [(0, 1)] * bool(spans[node]))
+            for span in spans[node]:
+                for arg, needed in self._needs(node, span):
+                    spans[arg].append(needed)
+
+        self._steps: list[_Step] = []
+        first_step: dict[Node, int] = {}
+
+        def locate(node: Node, span: Span) -> tuple[int, slice]:
+            if not node.varies:
+                return first_step[node], slice(None)
+            index = bisect_right(spans[node], span[0], key=lambda held: held[0]) - 1
+            offset = spans[node][index][0]
+            return first_step[node] + index, slice(span[0] - offset, span[1] - offset)
+
+        for node in order:
+            first_step[node] = len(self._steps)
+            for span in spans[node]:
+                reads = [locate(*need) for need in self._needs(node, span)]
+                self._steps.append(_Step(node, span, reads, []))
+        self._outputs = [locate(root, (0, times)) for root in roots]
+        last_reader = {index: step for step in self._steps for index, _ in step.reads}
+        for index in last_reader.keys() - {index for index, _ in self._outputs}:
+            last_reader[index].frees.append(index)
+        self._longest = max(map(self._rows_made, self._steps), default=1)
+
+    def _needs(self, node: Node, span: Span) -> list[tuple[Node, Span]]:
+        if node.op in _TEMPORAL:
+            span = reach(node, span, self._samples)[1]
+        return [(arg, span) for arg in node.args if span[0] < span[1]]
+
+    def _rows_made(self, step: _Step) -> int:
+        start, stop = step.span
+        if step.node.op == "until" or (step.node.op in _TEMPORAL and stop - start > 1):
+            start, stop = reach(step.node, step.span, self._samples)[0]
+        return 1 if step.node.op == "signal" else stop - start
+
+    def __call__(self, inputs: Mapping[Node, Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
+        """Evaluate on signals `(samples, batch)` and parameters `(1, batch)`.
+
+        `like` is `(batch,)`, with their dtype and device. Returns the values
+        `(roots, times, batch)`, and `(batch,)` bool: the inputs and all arithmetic were finite.
+        """
+        room = _CPU_VALUES if like.device.type == "cpu" else _GPU_VALUES
+        width = max(room // self._longest // _NARROWEST, 1) * _NARROWEST
+        chunks = {leaf: values.split(width, 1) for leaf, values in inputs.items()}
+        results = [
+            self._run({leaf: parts[index] for leaf, parts in chunks.items()}, chunk)
+            for index, chunk in enumerate(like.split(width))
+        ]
+        values, finite = zip(*results, strict=True)
+        return torch.cat(values, 2), torch.cat(finite)
+
+    def _run(self, inputs: Mapping[Node, Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
+        finite = torch.ones_like(like, dtype=torch.bool)
+        for values in inputs.values():
+            finite = finite & _all_finite(values)
+        held: dict[int, Tensor] = {}
+        for index, (node, span, reads, frees) in enumerate(self._steps):
+            args = [held[source][rows] for source, rows in reads]
+            if node.op in _TEMPORAL:
+                held[index] = self._temporal(node, span, args, like)
+            elif args:
+                held[index] = POINTWISE[node.op](*args)
+            elif node.name:
+                held[index] = inputs[node][span[0] : span[1]]
+            else:
+                held[index] = like.new_full((1, 1), node.value)
+            if node.op in _PARTIAL:
+                finite = finite & _all_finite(held[index])
+            for source in frees:
+                del held[source]
+        outputs = [held[source][rows] for source, rows in self._outputs]
+        return torch.stack([output.expand(self._times, len(like)) for output in outputs]), finite
+
+    def _temporal(self, node: Node, span: Span, args: list[Tensor], like: Tensor) -> Tensor:
+        (low, high), (start, stop) = reach(node, span, self._samples)
+        count = span[1] - span[0]
+        empty = torch.inf if node.op == "always" else -torch.inf
+        if not args:
+            return like.new_full((count, len(like)), empty)
+        args = [arg.expand(stop - start, len(like)) for arg in args]
+        if (low, high) != (start, stop):
+            padding = (0, 0, start - low, high - stop)
+            args = [torch.nn.functional.pad(arg, padding, value=empty) for arg in args]
+        width = high - low - count + 1
+        if node.op == "until":
+            return sliding_until(args[0], args[1], width, past=node.window.past)
+        return sliding_extreme(args[0], width, least=node.op == "always")
+
+
+def _all_finite(values: Tensor) -> Tensor:
+    """`(n, batch)` to `(batch,)` bool."""
+    values = values.detach()
+    return values.amin(0).isfinite() & values.amax(0).isfinite()
+
+
+def _merge(spans: list[Span]) -> list[Span]:
+    merged: list[Span] = []
+    for start, stop in sorted(spans):
+        if merged and start <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
+        else:
+            merged.append((start, stop))
+    return merged
+
+
+def infinities(formula: Node, samples: int) -> Tensor:
+    """Bool, per time at which `formula` fits the trace: it is ±inf whatever the signals are."""
+    (blank,) = rewrite([formula], lambda node: number(0.0) if node.op in COMPARISONS else node)
+    monitor = Monitor([lower(blank)], samples, samples - formula.ahead)
+    return monitor({}, torch.zeros(1, dtype=torch.float32, device="cpu"))[0].flatten().isinf()

@@ -1,0 +1,65 @@
+"""Sliding-window folds along axis 0, in linear work and logarithmically many tensor operations."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+Parts = Sequence[Tensor]
+Join = Callable[[Parts, Parts, Sequence[Tensor | None]], Parts]
+"""An associative operation on an earlier and a later stretch, and where to put the result."""
+
+
+def sliding_extreme(values: Tensor, width: int, *, least: bool) -> Tensor:
+    """The minimum or maximum of each `width` rows: `(n, batch)` to `(n - width + 1, batch)`."""
+    if width == len(values) > 1:
+        return values.amin(0, keepdim=True) if least else values.amax(0, keepdim=True)
+    pick = torch.minimum if least else torch.maximum
+    return _slide([values], width, lambda a, b, out: [pick(a[0], b[0], out=out[0])])[0]
+
+
+def sliding_until(left: Tensor, right: Tensor, width: int, *, past: bool) -> Tensor:
+    """`left until right` within each `width` rows, or `since` if `past`. Shapes as above."""
+
+    # A stretch is summed up by whether `left` holds all through it, and by its own verdict.
+    def join(earlier: Parts, later: Parts, out: Sequence[Tensor | None]) -> Parts:
+        near, far = (later, earlier) if past else (earlier, later)
+        reached = torch.minimum(near[0], far[1], out=out[1])
+        verdict = torch.maximum(reached, near[1], out=out[1])
+        return [torch.minimum(near[0], far[0], out=out[0]), verdict]
+
+    return _slide([left, right], width, join)[1]
+
+
+def _slide(parts: Parts, width: int, join: Join) -> Parts:
+    """Join neighbours in pairs, slide half the width over the pairs, then add the odd ends."""
+    length = len(parts[0])
+    count = length - width + 1
+    fresh = [None] * len(parts)
+
+    def rows(source: Parts, start: int, number: int, stride: int = 2) -> Parts:
+        return [part[start::stride][:number] for part in source]
+
+    if width == 1:
+        return parts
+    if width == 2:
+        return join(rows(parts, 0, count, 1), rows(parts, 1, count, 1), fresh)
+    pairs = join(rows(parts, 0, length // 2), rows(parts, 1, length // 2), fresh)
+    half = (width - 1) // 2
+    inner = _slide(pairs, half, join)  # row i covers 2 * half samples from sample 2 * i
+    evens, odds = (count + 1) // 2, count // 2
+
+    # Autograd cannot follow `out=`; without it, results go straight to their interleaved rows.
+    in_place = not inner[0].requires_grad and not inner[-1].requires_grad
+    result = [part.new_empty((count, part.shape[1])) for part in parts]
+    even_out, odd_out = (rows(result, start, count) if in_place else fresh for start in (0, 1))
+    tail = rows(pairs, half, evens, 1) if width % 2 == 0 else rows(parts, width - 1, evens)
+    even = join(rows(inner, 0, evens, 1), tail, even_out)
+    body = rows(inner, 1, odds, 1)
+    if width % 2 == 0:
+        body = join(body, rows(parts, width, odds), fresh)
+    odd = join(rows(parts, 1, odds), body, odd_out)
+    if not in_place:
+        for whole, even_rows, odd_rows in zip(result, even, odd, strict=True):
+            whole[0::2], whole[1::2] = even_rows, odd_rows
+    return result

@@ -1,0 +1,194 @@
+"""A problem's requirements, ready to score batches of traces."""
+
+from collections.abc import Collection, Mapping
+from functools import partial, reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpverify import limits
+from gpverify.choices import MONITORS
+from gpverify.errors import InputError, one_of, positive, whole
+from gpverify.samples import Column
+from gpverify.stl import agreement
+from gpverify.stl.binding import CONSTANTS, seconds
+from gpverify.stl.bounds import Bound, find_bounds
+from gpverify.stl.monitor import Monitor
+from gpverify.stl.parser import parse, words
+from gpverify.stl.reference import Reference, unavailable
+from gpverify.stl.requirement import Requirement
+from gpverify.stl.tokens import Text
+from gpverify.stl.tree import Node, make
+from gpverify.summary import Agreement
+
+Tensors = Mapping[str, Tensor]
+
+
+def check_syntax(requirements: Mapping[str, str], source: str = "") -> tuple[str, ...]:
+    """Raise what errors can be found without the signals. Returns the names that formulas read."""
+    names: list[str] = []
+    for text in _texts(requirements, source).values():
+        for syntax in parse(text, None).iter_subtrees_topdown():
+            if syntax.data == "interval":
+                seconds(text, syntax)
+            elif syntax.data == "name":
+                names += words(syntax)
+    return tuple(name for name in dict.fromkeys(names) if name not in CONSTANTS)
+
+
+def _texts(requirements: Mapping[str, str], source: str) -> dict[str, Text]:
+    prefix = f"{source}, " if source else ""
+    if len(requirements) > limits.REQUIREMENTS:
+        raise InputError(
+            f"{prefix}there are {len(requirements):,} requirements: "
+            f"use at most {limits.REQUIREMENTS:,}"
+        )
+    return {
+        name: Text(text, f'{prefix}requirement "{name}"') for name, text in requirements.items()
+    }
+
+
+class Specification:
+    """Formulas by name, checked for traces of `samples` samples that are `step` seconds apart.
+
+    Methods take signals `(time, batch)`, with at least `self.samples` times, and parameters
+    `(batch,)`. `source` starts each error message.
+
+    Attributes:
+        signals: Those that the formulas read.
+        samples: How many samples they need.
+        columns: One for each time window of each clause.
+    """
+
+    def __init__(
+        self,
+        requirements: Mapping[str, str],
+        *,
+        signals: Collection[str],
+        parameters: Collection[str] = (),
+        step: float,
+        samples: int,
+        source: str = "",
+    ) -> None:
+        if not requirements:
+            raise InputError("there are no requirements: give at least one formula")
+        self._step, samples = positive(step, "step"), whole(samples, "samples", least=1)
+        if samples - 1 > limits.TRACE_SAMPLES:
+            raise InputError(
+                f"the trace has {samples:,} samples, past the limit of "
+                f"{limits.TRACE_SAMPLES:,}: lengthen the step or shorten the trace"
+            )
+        known = {"signals": tuple(signals), "parameters": tuple(parameters)}
+        self._rebuild = partial(
+            Specification, dict(requirements), step=step, samples=samples, source=source, **known
+        )
+        names = {name: make("parameter", name=name) for name in parameters}
+        names |= {name: make("signal", name=name) for name in signals}
+        self._requirements = {
+            name: Requirement(text, names, self._step, samples)
+            for name, text in _texts(requirements, source).items()
+        }
+        each = self._requirements.values()
+        self._leaves = list(dict.fromkeys(leaf for one in each for leaf in one.leaves))
+        self._parts = [part for one in each for part in one.parts.values()]
+        self.signals = tuple(leaf.name for leaf in self._leaves if leaf.op == "signal")
+        self.samples = max(one.samples for one in each)
+        self.columns = tuple(
+            Column(name, *place) for name, one in self._requirements.items() for place in one.parts
+        )
+        self._monitor = Monitor(self._parts, self.samples)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy is parsed anew, so that its nodes are again the only ones of their kind.
+        return self._rebuild, ()
+
+    def score(self, signals: Tensors, parameters: Tensors, *, monitor: str = "torch") -> Tensor:
+        """`(batch, columns)`; a row is NaN where a signal or the arithmetic on it is not finite.
+
+        The torch monitor's scores are differentiable.
+        """
+        inputs, like = self._inputs(signals, parameters)
+        values, finite = self._monitor(inputs, like)
+        scores = values[:, 0].T
+        if one_of(monitor, "monitor", MONITORS) == "rtamt":
+            scores = self._score_with_rtamt(inputs, finite).to(like)
+        if any(one.formula.may_be_infinite for one in self._requirements.values()):
+            # A column that only looks back before the start has no number of its own.
+            filled = [
+                block.where(block != torch.inf, block.amin(1, keepdim=True))
+                for block in self._blocks(scores).values()
+            ]
+            scores = torch.cat(filled, 1)
+        finite = finite & scores.isfinite().all(1)
+        return scores.masked_fill(~finite[:, None], torch.nan)
+
+    def cross_check(
+        self, signals: Tensors, parameters: Tensors, *, seconds: float = 2.0
+    ) -> Agreement:
+        """Have rtamt score the unsplit formulas, from trace 0 on, for about `seconds` at most.
+
+        Where it checked only part, both `traces` and `skipped` are set. Raises `SimulatorError`
+        if it disagrees with the least of a requirement's columns.
+        """
+        signals, parameters = (
+            {name: values.detach().to("cpu", torch.float64) for name, values in given.items()}
+            for given in (signals, parameters)
+        )
+        blocks = self._blocks(self.score(signals, parameters))
+        scores = {name: block.amin(1) for name, block in blocks.items()}
+        inputs, _ = self._inputs(signals, parameters)
+        return agreement.cross_check(self._requirements, inputs, scores, seconds)
+
+    def bounds(self, requirement: str) -> tuple[Bound, ...]:
+        """The comparisons in a requirement, for plots."""
+        return tuple(self._bounds(requirement))
+
+    def bound_values(self, requirement: str, signals: Tensors, parameters: Tensors) -> list[Tensor]:
+        """Each bound's quantity `(time, batch)`, along the whole of the given trace."""
+        quantities = list(self._bounds(requirement).values())
+        length = min((len(values) for values in signals.values()), default=self.samples)
+        inputs, like = self._inputs(signals, parameters, length)
+        return list(Monitor(quantities, length, length)(inputs, like)[0]) if quantities else []
+
+    def _bounds(self, name: str) -> dict[Bound, Node]:
+        one = self._requirements[one_of(name, "requirement", self._requirements)]
+        return find_bounds(one.formula, one.labels, self._step, self.samples)
+
+    def _blocks(self, scores: Tensor) -> dict[str, Tensor]:
+        sizes = [len(one.parts) for one in self._requirements.values()]
+        return dict(zip(self._requirements, scores.split(sizes, 1), strict=True))
+
+    def _inputs(
+        self, signals: Tensors, parameters: Tensors, length: int | None = None
+    ) -> tuple[dict[Node, Tensor], Tensor]:
+        """The leaves' values in one floating dtype, and a `(batch,)` tensor like them."""
+        length = self.samples if length is None else length
+        inputs = {}
+        for leaf in self._leaves:
+            given = signals if leaf.op == "signal" else parameters
+            values = given[one_of(leaf.name, leaf.op, given)]
+            if leaf.op == "signal" and (values.ndim != 2 or len(values) < length):
+                raise InputError(
+                    f'signal "{leaf.name}" has shape {tuple(values.shape)}: '
+                    f"the formulas need (time, batch) with at least {length:,} samples"
+                )
+            inputs[leaf] = values[:length] if leaf.op == "signal" else values.reshape(1, -1)
+        present = [*inputs.values()] or [*signals.values(), *parameters.values()]
+        present = present or [torch.zeros(1, dtype=torch.float64, device="cpu")]
+        dtypes = [v.dtype if v.is_floating_point() else torch.float64 for v in present]
+        (batch,) = torch.broadcast_shapes(*(values.shape[-1:] for values in present))
+        like = present[0].new_empty(batch, dtype=reduce(torch.promote_types, dtypes))
+        return {leaf: v.to(like).expand(-1, batch) for leaf, v in inputs.items()}, like
+
+    def _score_with_rtamt(self, inputs: Mapping[Node, Tensor], finite: Tensor) -> Tensor:
+        if reason := unavailable():
+            raise InputError(f"{reason}: use the torch monitor")
+        shape = (len(finite), len(self._parts))
+        scores = torch.full(shape, torch.nan, dtype=torch.float64, device="cpu")
+        inputs = {leaf: values.detach().cpu() for leaf, values in inputs.items()}
+        reference = Reference()
+        for row in finite.nonzero().flatten().tolist():
+            trace = {leaf: values[:, row].tolist() for leaf, values in inputs.items()}
+            scores[row] = scores.new_tensor(reference.columns(self._parts, trace, self.samples))
+        return scores

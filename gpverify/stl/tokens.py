@@ -1,0 +1,155 @@
+"""Splits a formula's text into tokens, and words errors that point into it."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from lark import Token
+
+from gpverify import limits
+from gpverify.errors import InputError
+
+# By token type, then by meaning: its spellings.
+_SPELLINGS = {
+    "PREFIX": {
+        "not": "not ! ~ ¬",
+        "next": "next X s_next sX ○ ◯",
+        "prev": "prev Y",
+        "s_prev": "s_prev sY",
+    },
+    "TEMPORAL": {
+        "always": "always G □ ◻ ☐",
+        "eventually": "eventually F ◇ ◊ ♢ ⋄",
+        "historically": "historically H",
+        "once": "once O",
+    },
+    "UNTIL": {"until": "until U"},
+    "UNLESS": {"unless": "unless W"},
+    "SINCE": {"since": "since S"},
+    "_AND": {"and": "and & && ∧"},
+    "_OR": {"or": "or | || ∨"},
+    "IMPLIES": {"implies": "implies -> => → ⇒ ⟶ ⟹"},
+    "_IFF": {"iff": "iff <-> <=> ↔ ⇔ ⟷ ⟺"},
+    "_XOR": {"xor": "xor ⊕ ⊻"},
+    "COMPARE": {"<": "< <= ≤ ⩽ ≦", ">": "> >= ≥ ⩾ ≧", "==": "==", "!=": "!= !== ~= ≠"},
+    "SIGN": {"+": "+", "-": "- − –"},
+    "TIMES": {"*": "* × · ⋅", "/": "/ ÷"},
+    "_POWER": {"pow": "^ **"},
+    "EXPONENT": {"2": "²", "3": "³"},
+    "NAME": {"inf": "∞", "true": "⊤", "false": "⊥"},
+    "_OPEN": {"(": "("},
+    "_CLOSE": {")": ")"},
+    "_FROM": {"[": "["},
+    "_TO": {"]": "]"},
+    "_COMMA": {",": ","},
+    "_COLON": {":": ":"},
+    "_END": {";": ";"},
+    "ASSIGN": {"=": "="},
+}
+OPERATORS = {
+    spelling: (kind, meaning)
+    for kind, meanings in _SPELLINGS.items()
+    for meaning, spellings in meanings.items()
+    for spelling in spellings.split()
+}
+KEYWORDS = tuple(word for word in OPERATORS if word.isidentifier() and len(word) > 1)
+_RESERVED = ("not", "and", "or", "always", "eventually", "until")
+
+_SYMBOLS = sorted((s for s in OPERATORS if not s.isidentifier()), key=len, reverse=True)
+_DIGITS = r"[0-9](?:_*[0-9])*"
+_LETTER = r"(?:[^\W²³]|[$\u0300-\u036f])"
+_TOKEN = re.compile(
+    rf"""(?P<skip>[\s\ufeff\u200b]+|//[^\n]*|/\*.*?\*/)
+    |(?P<NUMBER>0[xX][0-9a-fA-F][0-9a-fA-F_]*|0[bB][01][01_]*
+        |(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+−]?{_DIGITS})?)
+    |(?P<word>{_LETTER}+(?:\.{_LETTER}+|\[\s*[0-9]+\s*\])*)
+    |(?P<quoted>"[^"\n]+"|'[^'\n]+'|`[^`\n]+`)
+    |(?P<symbol>{"|".join(map(re.escape, _SYMBOLS))})""",
+    re.VERBOSE | re.DOTALL,
+)
+_CONTEXT = 60  # characters shown on each side of an error in a long line
+
+
+@dataclass(frozen=True)
+class Text:
+    """A formula as it was written, and the words that say where."""
+
+    formula: str
+    origin: str
+
+    def error(self, message: str, start: int = 0, end: int | None = None) -> InputError:
+        """An error with carets under the characters from `start` up to `end`."""
+        end = len(self.formula) if end is None else end
+        before = self.formula[:start].rpartition("\n")[2]
+        rest = self.formula[start:].partition("\n")[0]
+        marked = rest[: min(end - start, 2 * _CONTEXT)]
+        after = rest[len(marked) :]
+        before = before if len(before) <= _CONTEXT else "..." + before[-_CONTEXT:]
+        after = after if len(after) <= _CONTEXT else after[:_CONTEXT] + "..."
+        line = "".join(c if c.isprintable() else " " for c in before + marked + after)
+        carets = " " * _width(before) + "^" * max(_width(marked), 1)
+        return InputError(f"{self.origin}: {message}\n    {line.rstrip()}\n    {carets}")
+
+    def too_deep(self, start: int, end: int) -> InputError:
+        """The error for nesting past the limit."""
+        message = f"the formula is nested more than {limits.FORMULA_DEPTH} levels deep: flatten it"
+        return self.error(message, start, end)
+
+
+def _width(text: str) -> int:
+    """Columns that `text` takes in a terminal."""
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
+
+
+def tokenize(text: Text, names: Collection[str] | None) -> list[Token]:
+    """The tokens, whose values are meanings and not spellings. `names` is `None` if not known."""
+    tokens = list(_scan(text))
+    kinds = [token.type for token in tokens[:3]]
+    # rtamt's `out = formula` only names the result.
+    labelled = kinds[:2] == ["word", "ASSIGN"] and kinds[2:] not in (["NUMBER"], ["SIGN"], [])
+    if labelled and tokens[0] not in (names or ()):
+        del tokens[:2]
+    for index, token in enumerate(tokens):
+        if token.type == "word":
+            before = tokens[index - 1].type if index else ""
+            after = tokens[index + 1].type if index + 1 < len(tokens) else "_END"
+            if token not in OPERATORS or _is_name(token.value, before, after, names):
+                tokens[index] = token.update("NAME", "".join(token.split()))
+            else:
+                tokens[index] = token.update(*OPERATORS[token])
+    return tokens
+
+
+def _is_name(word: str, before: str, after: str, names: Collection[str] | None) -> bool:
+    """Whether a word that spells an operator stands where only a number can."""
+    if word in _RESERVED or before in ("NAME", "NUMBER", "EXPONENT", "_CLOSE"):
+        return False
+    known = names is None or word in names
+    if after == "SIGN":
+        return known
+    follows = before in ("COMPARE", "SIGN", "TIMES", "_POWER") and after not in ("_OPEN", "_FROM")
+    leads = after in ("COMPARE", "TIMES", "_POWER", "EXPONENT", "_CLOSE", "_COMMA")
+    return (follows or leads) and (known or len(word) == 1)
+
+
+def _scan(text: Text) -> Iterator[Token]:
+    formula, position, depth = text.formula, 0, 0
+    while position < len(formula):
+        match = _TOKEN.match(formula, position)
+        if match is None:
+            character = formula[position]
+            shown = f'"{character}"' if character.isprintable() else f"U+{ord(character):04X}"
+            message = f"unexpected character {shown}: remove it, or put the whole name in quotes"
+            raise text.error(message, position, position + 1)
+        kind, value, position = str(match.lastgroup), match.group(), match.end()
+        if kind == "symbol":
+            kind, value = OPERATORS[value]
+        elif kind == "quoted":
+            kind, value = "NAME", value[1:-1]
+        depth += (kind == "_OPEN") - (kind == "_CLOSE")
+        if depth > limits.FORMULA_DEPTH:
+            raise text.too_deep(*match.span())
+        if kind != "skip":
+            yield Token(kind, value, start_pos=match.start(), end_pos=position)
