@@ -11,6 +11,7 @@ from gpverify import limits
 from gpverify.errors import InputError, finite, positive, whole
 
 _ON_GRID = 1e-6  # in steps: covers round-off, and nothing that a person would call another point
+_FLOAT32 = 2**-23  # a grid point that passed through a float32 tensor is still that point
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,17 @@ class Grid:
 
     def nearest(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The cell nearest each point, and whether `(...)` the point lies on it."""
-        steps = self._box(points.device)[2]
+        low, high, steps = self._box(points.device)
         position = self.unit(points) * steps
         cells = position.round().clamp(min=0).minimum(steps)
-        return cells.long(), ((position - cells).abs() <= _ON_GRID).all(-1)
+        single = _FLOAT32 * points.abs() * steps / (high - low)
+        close = (position - cells).abs() <= single.clamp(_ON_GRID, 0.01)
+        return cells.long(), close.all(-1)
+
+    def snap(self, points: Tensor) -> Tensor:
+        """`points`, with those that are on the grid but for round-off put exactly on it."""
+        cells, on_grid = self.nearest(points)
+        return torch.where(on_grid[..., None], self.points(cells), points)
 
     def unravel(self, flat: Tensor) -> Tensor:
         """The cells at positions `flat` `(...)` in C order."""

@@ -1,0 +1,63 @@
+"""Grid points chosen without a GP."""
+
+import torch
+from torch import Tensor
+
+from gpverify.grid import Grid
+from gpverify.numerics import sobol, uniform
+from gpverify.surrogate.survey import WIDENING
+
+_LISTABLE = 2**20
+
+
+def distinct(grid: Grid, cells: Tensor, taken: Tensor) -> Tensor:
+    """Positions, in order, of the first copy of each of `cells` whose key is not in `taken`."""
+    keys, order = grid.keys(cells).sort(stable=True)
+    first = torch.cat([torch.ones_like(keys[:1], dtype=torch.bool), keys.diff() != 0])
+    return order[first & ~torch.isin(keys, taken)].sort().values
+
+
+def following_weights(grid: Grid, uniforms: Tensor, widened: Tensor) -> Tensor:
+    """Cells for `uniforms` `(m, d)`; the rows `widened` `(m,)` reach further into the tails."""
+    tails = grid.quantiles(uniforms, widen=WIDENING)
+    return torch.where(widened[:, None], tails, grid.quantiles(uniforms))
+
+
+def random_cells(grid: Grid, count: int, taken: Tensor, generator: torch.Generator) -> Tensor:
+    """`count` distinct random cells whose keys are not in `taken`; fewer only if none is left."""
+    draws = 2 * count + 64
+    widened = torch.arange(draws, device=taken.device) % 2 == 1
+    cells = following_weights(grid, uniform((draws, grid.dimension), generator), widened)
+    cells = cells[distinct(grid, cells, taken)]
+    if len(cells) < count:  # a small grid, or a narrow normal, is nearly used up
+        if grid.size <= _LISTABLE:
+            flat = torch.randperm(grid.size, generator=generator, device=taken.device)
+            more = grid.unravel(flat)
+        else:
+            more = grid.quantiles(uniform((draws, grid.dimension), generator), widen=torch.inf)
+        cells = torch.cat([cells, more])
+        cells = cells[distinct(grid, cells, taken)]
+    return cells[:count]
+
+
+def sobol_cells(grid: Grid, count: int, taken: Tensor, generator: torch.Generator) -> Tensor:
+    """Up to `count` cells: the first free ones of the Sobol sequence that `generator` fixes."""
+    uniforms = sobol(len(taken) + 2 * count + 64, grid.dimension + 1, generator)
+    cells = following_weights(grid, uniforms[:, :-1], uniforms[:, -1] < 0.5)
+    return cells[distinct(grid, cells, taken)[:count]]
+
+
+def farthest_first(candidates: Tensor, anchors: Tensor, count: int) -> Tensor:
+    """Positions of `count` unit `candidates`, each the farthest from `anchors` and those before.
+
+    With no anchors, the first candidate comes first.
+    """
+    distance = torch.full_like(candidates[:, 0], torch.inf)
+    if len(anchors):
+        distance = torch.cdist(candidates, anchors).amin(1)
+    chosen = torch.zeros(min(count, len(candidates)), dtype=torch.long, device=candidates.device)
+    for step in range(len(chosen)):
+        chosen[step] = distance.argmax()
+        distance = distance.minimum((candidates - candidates[chosen[step, None]]).norm(dim=1))
+        distance[chosen[step, None]] = -1
+    return chosen

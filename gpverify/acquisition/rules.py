@@ -1,0 +1,140 @@
+"""The methods' rules for choosing a batch from a survey of the grid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from gpverify.acquisition.designs import distinct, farthest_first, random_cells
+from gpverify.acquisition.dpp import sample_k_dpp
+from gpverify.acquisition.lookahead import Outlook, greedy_batch
+from gpverify.acquisition.scores import (
+    BinaryEntropy,
+    ExpectedModelChange,
+    PointScore,
+    Straddle,
+    Variance,
+)
+from gpverify.numerics import priority_sample
+from gpverify.surrogate.ensemble import Surrogate
+from gpverify.surrogate.survey import Survey
+
+ENTROPY_DRAWS = 1000  # the paper's M_T
+_REFERENCE_POINTS = 400
+_SHORTLIST = 10  # candidates for each point of a batch
+_EXPLORE_EVERY = 10  # simulations
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What a rule chooses from. `taken` holds the keys of the cells that are already simulated."""
+
+    surrogate: Surrogate
+    survey: Survey
+    taken: Tensor
+    generator: torch.Generator
+
+    def unit(self, cells: Tensor) -> Tensor:
+        """Unit coordinates of `cells`."""
+        return self.surrogate.grid.unit(self.surrogate.grid.points(cells))
+
+    def free(self, rows: Tensor) -> Tensor:
+        """Positions among the survey's `rows` of those that are distinct and not yet simulated."""
+        return distinct(self.surrogate.grid, self.survey.cells[rows], self.taken)
+
+    def entropy_mass(self) -> Tensor:
+        """`(m,)` proportional to the paper's P_H over the survey's points; uniform if H is 0."""
+        entropy = BinaryEntropy.score(self.survey.mean, self.survey.sd).clamp(min=1e-200)
+        return entropy * self.survey.weights * ~self.survey.simulated + 1e-300
+
+    def outlooks(self, rows: Tensor) -> list[Outlook]:
+        """Each GP's outlook on the survey's `rows`."""
+        points, z = self.unit(self.survey.cells[rows]), (self.survey.mean / self.survey.sd)[rows]
+        return [Outlook(gp, points, z[:, index]) for index, gp in enumerate(self.surrogate.gps)]
+
+
+Rule = Callable[[Choice, int], Tensor]
+"""Returns up to the given number of cells `(q, d)`."""
+
+
+def entropy_draws(choice: Choice, count: int) -> Tensor:
+    """`count` draws from P_H, as rows of the survey."""
+    return torch.multinomial(choice.entropy_mass(), count, True, generator=choice.generator)
+
+
+def paper(choice: Choice, count: int) -> Tensor:
+    """Algorithm 1's batch: M_T draws from P_H, thinned by a k-DPP on the GP's kernel."""
+    rows, repeats = entropy_draws(choice, max(ENTROPY_DRAWS, 2 * count)).unique(return_counts=True)
+    points = choice.unit(choice.survey.cells[rows])
+    # Repeated draws are one item with a larger quality: the same k-DPP, on a smaller matrix.
+    quality = repeats.double().sqrt()
+    kernel = choice.surrogate.gps[0].kernel(points, points) * quality.outer(quality)
+    batch = rows[sample_k_dpp(kernel, count, choice.generator)]
+    # Where the draws hold fewer than a batch of distinct points, the next most uncertain follow.
+    rows = torch.cat([batch, choice.entropy_mass().argsort(descending=True, stable=True)])
+    return choice.survey.cells[rows[choice.free(rows)[:count]]]
+
+
+def greedy(acquisition: type[PointScore], choice: Choice, count: int) -> Tensor:
+    """The best score each time, with the variance that the batch so far will remove taken out."""
+    survey = choice.survey
+    rows = _best(acquisition, choice, max(_REFERENCE_POINTS, _SHORTLIST * count))
+    outlooks = choice.outlooks(rows)
+    chosen = rows[:0]
+    for _ in range(min(count, len(rows))):
+        left = torch.stack([outlook.left for outlook in outlooks], 1).clamp(min=1e-12)
+        scores = acquisition.score(survey.mean[rows], survey.sd[rows] * left.sqrt())
+        chosen = torch.cat([chosen, scores.index_fill(0, chosen, -torch.inf).argmax()[None]])
+        for outlook in outlooks:
+            outlook.add(chosen[-1:])
+    return survey.cells[rows[chosen]]
+
+
+def spread_out(acquisition: type[PointScore], choice: Choice, count: int) -> Tensor:
+    """The best point, then those of a shortlist that lie farthest from the batch so far."""
+    cells = choice.survey.cells[_best(acquisition, choice, _SHORTLIST * count)]
+    points = choice.unit(cells)
+    return cells[farthest_first(points, points[:0], count)]
+
+
+def _best(acquisition: type[PointScore], choice: Choice, count: int) -> Tensor:
+    scores = acquisition.score(choice.survey.mean, choice.survey.sd)
+    rows = scores.argsort(descending=True, stable=True)
+    return rows[choice.free(rows)[:count]]
+
+
+def lookahead(choice: Choice, count: int) -> Tensor:
+    """The batch that leaves the least doubt over the grid, with a few points that explore."""
+    done = len(choice.surrogate.samples)
+    exploring = (done + count) // _EXPLORE_EVERY - done // _EXPLORE_EVERY
+    size = max(_REFERENCE_POINTS, 2 * count)
+    rows, factors = priority_sample(choice.entropy_mass(), size, choice.generator)
+    free = choice.free(rows)
+    rows, weights = rows[free], (choice.survey.weights[rows] * factors)[free]
+    cells = choice.survey.cells[:0]
+    if wanted := min(count - exploring, len(rows)):
+        cells = choice.survey.cells[rows[greedy_batch(choice.outlooks(rows), weights, wanted)]]
+    return torch.cat([cells, _explore(choice, cells, exploring)]) if exploring else cells
+
+
+def _explore(choice: Choice, batch: Tensor, count: int) -> Tensor:
+    """Points in the largest gaps between samples, where an unseen failure island could hide."""
+    surrogate, grid = choice.surrogate, choice.surrogate.grid
+    taken = torch.cat([choice.taken, grid.keys(batch)])
+    cells = random_cells(grid, 64 * count, taken, choice.generator)
+    safe = surrogate.probability(grid.points(cells)) > 0.5
+    cells = cells[safe] if safe.sum() >= 4 * count else cells
+    anchors = torch.cat([grid.unit(surrogate.samples.points), choice.unit(batch)])
+    return cells[farthest_first(choice.unit(cells), anchors, count)]
+
+
+RULES: dict[str, Rule] = {
+    "lookahead": lookahead,
+    "paper": paper,
+    "variance": partial(greedy, Variance),
+    "emc": partial(spread_out, ExpectedModelChange),
+    "straddle": partial(greedy, Straddle),
+}
+"""The methods that use the GP. `random` and `sobol` are in `designs`."""

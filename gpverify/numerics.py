@@ -1,0 +1,48 @@
+"""Random streams, and a numerical context that does not depend on the caller's."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@contextmanager
+def plain_torch(device: torch.device) -> Iterator[None]:
+    """No gradients, inference mode or autocast, whatever a training loop has switched on."""
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
+        yield
+
+
+def stream(seed: int, purpose: str, step: int, device: torch.device) -> torch.Generator:
+    """A generator that depends on its arguments alone, so that a resumed run repeats its draws."""
+    sequence = np.random.SeedSequence([seed, zlib.crc32(purpose.encode()), step])
+    return torch.Generator(device).manual_seed(int(sequence.generate_state(1, np.uint64)[0]))
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """float64 draws from [0, 1), on the generator's device."""
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def sobol(count: int, dimension: int, generator: torch.Generator) -> Tensor:
+    """The first `(count, dimension)` points of a Sobol sequence that `generator` scrambles."""
+    seed = int(torch.randint(2**31, (), generator=generator, device=generator.device))
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
+        return engine.draw(count, dtype=torch.float64).to(generator.device)
+
+
+def priority_sample(sizes: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Choose `count` of the items without repeats, favouring those with large `sizes` `(m,)`.
+
+    Returns their positions and factors `(count,)`: a sum over the chosen items, each times its
+    factor, is unbiased for the sum over all (Duffield, Lund and Thorup's priority sampling).
+    """
+    if len(sizes) <= count:
+        return torch.arange(len(sizes), device=sizes.device), torch.ones_like(sizes)
+    sizes = sizes.clamp(min=1e-300)
+    priorities, chosen = (sizes / (1 - uniform(sizes.shape, generator))).topk(count + 1)
+    return chosen[:-1], (priorities[-1] / sizes[chosen[:-1]]).clamp(min=1)

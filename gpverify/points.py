@@ -1,0 +1,75 @@
+"""Points as users hand them to the Python API."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpverify.errors import InputError, suggest
+from gpverify.grid import Grid
+
+_SLACK = 1e-5  # of a range: an end of the box that was rounded, or stored in float32
+
+
+def as_numbers(values: Any, what: str, device: torch.device) -> Tensor:
+    """A float64 copy of `values` on `device`, with no gradient history."""
+    try:
+        return torch.as_tensor(values, dtype=torch.float64, device=device).detach().clone()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be numbers in a tensor, array or list: {error}") from None
+
+
+def as_points(grid: Grid, points: Any, device: torch.device) -> Tensor:
+    """`(n, d)` float64 from `(n, d)`, one point `(d,)`, or values by parameter name."""
+    if isinstance(points, Mapping):
+        for name in grid.names:
+            if name not in points:
+                raise InputError(f'the points lack "{name}"{suggest(name, map(str, points))}')
+        columns = [as_numbers(points[name], name, device).flatten() for name in grid.names]
+        if len({len(column) for column in columns} - {1}) > 1:
+            raise InputError("the points' values must be equally many for every parameter")
+        points = torch.stack(torch.broadcast_tensors(*columns), 1)
+    table = as_numbers(points, "points", device)
+    if table.ndim < 2 and (grid.dimension == 1 or table.numel() in (0, grid.dimension)):
+        table = table.reshape(-1, grid.dimension)
+    if table.ndim != 2 or table.shape[1] != grid.dimension:
+        raise InputError(
+            f"points must have the shape (n, {grid.dimension}), a column for each of "
+            f"{', '.join(grid.names)}; not {tuple(table.shape)}"
+        )
+    if not table.isfinite().all():
+        row = int((~table.isfinite()).any(1).nonzero()[0])
+        raise InputError(f"the point {describe(grid, table[row])} is not finite")
+    return table
+
+
+def check_inside(grid: Grid, points: Tensor) -> None:
+    """Refuse `points` `(n, d)` outside the box, about which the run has no evidence."""
+    outside = ((grid.unit(points) - 0.5).abs() > 0.5 + _SLACK).nonzero()
+    if len(outside):
+        row, axis = outside[0].tolist()
+        name = grid.names[axis]
+        low, high = grid.parameters[name].low, grid.parameters[name].high
+        raise InputError(
+            f"the point {describe(grid, points[row])} is outside the verified range of {name}, "
+            f"{low:g} to {high:g}: leave it out, or verify a wider range"
+        )
+
+
+def same_point(grid: Grid, points: Tensor, known: Tensor) -> Tensor:
+    """For each of `points` `(n, d)`, the position of the first equal one in `known`, or -1."""
+    if not len(known):
+        return torch.full((len(points),), -1, device=points.device)
+    both = torch.cat([grid.snap(known), grid.snap(points)])
+    classes = both.unique(dim=0, return_inverse=True)[1]
+    order = torch.arange(len(both), device=both.device)
+    first = order.scatter_reduce(0, classes, order, "amin", include_self=False)
+    found = first[classes[len(known) :]]
+    return found.masked_fill(found >= len(known), -1)
+
+
+def describe(grid: Grid, point: Tensor) -> str:
+    """A point `(d,)` as text for a message."""
+    pairs = zip(grid.names, point.tolist(), strict=True)
+    return "(" + ", ".join(f"{name} = {value:.10g}" for name, value in pairs) + ")"

@@ -1,0 +1,49 @@
+"""Everything about one GP that is not its data."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+LENGTHSCALE_RANGE = (2e-3, 30.0)
+NUGGET_RANGE = (1e-10, 1.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hyperparameters:
+    """A zero-mean, unit-variance GP of `warp(robustness)` on the unit box.
+
+    Attributes:
+        kernel: A key of `kernel.ORDERS`.
+        lengthscales: One for each axis.
+        nugget: Variance of the roughness that the kernel does not resolve.
+        amplitude: Prior standard deviation, after the asinh.
+        knee: Robustness at which the asinh turns from linear to logarithmic. `None`: no asinh.
+        signs_only: Learn from the verdicts alone, as is better where robustness jumps across 0.
+        calibrated: Rescale the standard deviation by nearby leave-one-out errors.
+    """
+
+    kernel: str
+    lengthscales: tuple[float, ...]
+    nugget: float
+    amplitude: float = 1.0
+    knee: float | None = None
+    signs_only: bool = False
+    calibrated: bool = False
+
+    def warp(self, robustness: Tensor) -> Tensor:
+        """The GP's targets. Signs are kept, so the boundary stays at 0."""
+        bent = robustness if self.knee is None else torch.asinh(robustness / self.knee)
+        return bent / self.amplitude
+
+    def unwarp(self, targets: Tensor) -> Tensor:
+        """The inverse of `warp`."""
+        bent = targets * self.amplitude
+        return bent if self.knee is None else torch.sinh(bent) * self.knee
+
+
+def typical_size(values: Tensor) -> Tensor:
+    """A positive size `(...)` of the columns of `values` `(n, ...)` that outliers do not move."""
+    sizes = values.abs()
+    typical = sizes.masked_fill(sizes == 0, torch.nan).nanquantile(0.75, dim=0)
+    return typical.nan_to_num(1.0)

@@ -1,0 +1,134 @@
+"""The GP as a GPyTorch and BoTorch model, and the paper's maximum-likelihood fit of it."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import gpytorch
+import torch
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.optim.core import scipy_minimize
+from gpytorch.constraints import Positive
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import MaternKernel, ProductKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from torch import Tensor
+
+from gpverify.surrogate.hyperparameters import LENGTHSCALE_RANGE, Hyperparameters, typical_size
+from gpverify.surrogate.kernel import ORDERS
+
+# In units of the typical squared robustness.
+_VARIANCE_RANGE = (1e-3, 1e3)
+_NOISE_RANGE = (1e-7, 10.0)
+_OUTLIER = 1e3  # in typical sizes
+
+
+@contextmanager
+def _exact(device: torch.device) -> Iterator[None]:
+    """Cholesky at every size and no floors on variances, whatever the process's defaults are."""
+    with (
+        torch.device(device),
+        gpytorch.settings.fast_computations(False, False, False),
+        gpytorch.settings.fast_pred_var(False),
+        gpytorch.settings.max_cholesky_size(2**31),
+        gpytorch.settings.min_fixed_noise(double_value=0.0),
+        gpytorch.settings.min_variance(double_value=0.0),
+    ):
+        yield
+
+
+def _logarithmic() -> Any:
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+class ExactModel(gpytorch.models.ExactGP, GPyTorchModel):  # type: ignore[misc]
+    """An exact zero-mean GP of `targets` `(n,)` at unit `inputs` `(n, d)`.
+
+    `noise` `(n,)` fixes each observation's variance; without it the nugget is a parameter.
+    """
+
+    _num_outputs = 1
+
+    def __init__(
+        self, inputs: Tensor, targets: Tensor, hyper: Hyperparameters, noise: Tensor | None = None
+    ) -> None:
+        with _exact(inputs.device):
+            if noise is None:
+                likelihood = GaussianLikelihood(noise_constraint=_logarithmic()).double()
+                likelihood.noise = inputs.new_tensor(hyper.nugget)
+            else:
+                likelihood = FixedNoiseGaussianLikelihood(noise)
+            super().__init__(inputs, targets, likelihood)
+            kernel = _kernel(hyper.kernel, inputs.new_tensor(hyper.lengthscales))
+            self.covar_module = ScaleKernel(kernel, outputscale_constraint=_logarithmic()).double()
+
+    def forward(self, points: Tensor) -> Any:
+        """The prior at `points` `(..., m, d)`."""
+        return MultivariateNormal(points.new_zeros(points.shape[:-1]), self.covar_module(points))
+
+    def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
+        """The joint posterior of each group of q points in `X` `(batch, q, d)`."""
+        with _exact(X.device):
+            return super().posterior(X, *args, **kwargs)
+
+
+def _kernel(name: str, lengthscales: Tensor) -> Any:
+    if math.isinf(ORDERS[name]):
+        kernel = RBFKernel(ard_num_dims=len(lengthscales), lengthscale_constraint=_logarithmic())
+        return kernel.double().initialize(lengthscale=lengthscales)
+    factors = [
+        MaternKernel(ORDERS[name], active_dims=(axis,)).double().initialize(lengthscale=scale)
+        for axis, scale in enumerate(lengthscales)
+    ]
+    return ProductKernel(*factors) if len(factors) > 1 else gpytorch.kernels.AdditiveKernel(*factors)
+
+
+def fit_paper(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
+    """Maximum likelihood for the paper's GP: ARD squared-exponential, no warp, with a nugget."""
+    size = max(float(typical_size(values)), float(values.abs().max()) / _OUTLIER)
+    dimension, name = inputs.shape[1], "squared-exponential"
+    starts = [] if start is None or start.signs_only or start.knee else [start]
+    if not starts or len(inputs) < 200:  # little data: several optima, and cheap to look
+        scales = (0.2 * math.sqrt(dimension),) * dimension
+        starts.append(Hyperparameters(kernel=name, lengthscales=scales, nugget=1e-2, amplitude=size))
+    fits = [_maximise(inputs, values / size, start, size) for start in starts]
+    return min(fits, key=lambda fit: fit[0])[1]
+
+
+def _maximise(
+    inputs: Tensor, targets: Tensor, start: Hyperparameters, size: float
+) -> tuple[float, Hyperparameters]:
+    model = ExactModel(inputs, targets, start)
+    variance = (start.amplitude / size) ** 2
+    model.covar_module.outputscale = inputs.new_tensor(variance)
+    # The likelihood is flat in a tiny nugget, which could then never grow again.
+    model.likelihood.noise = inputs.new_tensor(max(start.nugget * variance, 1e-5))
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    parameters = dict(model.named_parameters())
+    ranges = {
+        "likelihood.noise_covar.raw_noise": _NOISE_RANGE,
+        "covar_module.raw_outputscale": _VARIANCE_RANGE,
+        "covar_module.base_kernel.raw_lengthscale": LENGTHSCALE_RANGE,
+    }
+
+    def closure() -> tuple[Tensor, tuple[Tensor, ...]]:
+        loss = -likelihood(model(inputs), targets)
+        return loss, torch.autograd.grad(loss, list(parameters.values()))
+
+    with _exact(inputs.device), torch.enable_grad():
+        outcome = scipy_minimize(
+            closure,
+            parameters,
+            bounds={key: (math.log(low), math.log(high)) for key, (low, high) in ranges.items()},
+            options={"maxfun": 40, "ftol": 1e-4, "gtol": 2e-3},
+        )
+    if not math.isfinite(outcome.fval):
+        raise torch.linalg.LinAlgError("the likelihood is not finite")
+    variance = float(model.covar_module.outputscale)
+    return outcome.fval, Hyperparameters(
+        kernel=start.kernel,
+        lengthscales=tuple(model.covar_module.base_kernel.lengthscale[0].tolist()),
+        nugget=float(model.likelihood.noise) / variance,
+        amplitude=size * math.sqrt(variance),
+    )
