@@ -80,7 +80,7 @@ def signal_panels(traces: Mapping[int, Trace]) -> list[Panel]:
 def demand(bound: Bound) -> str:
     """What a bound asks for, in a few words."""
     side = "above" if bound.above else "below"
-    return f"must {'stay' if bound.every else 'get'} {side} {bound.level:.6g}"
+    return f"{'must stay' if bound.every else 'wanted'} {side} {bound.level:.6g}"
 
 
 def _tensor(values: Sequence[float]) -> torch.Tensor:

@@ -95,10 +95,11 @@ def agreed(agreement: Agreement | None) -> str:
     """The outcome of the check against rtamt."""
     if agreement is None:
         return "not checked: no formula was scored here"
-    if agreement.skipped is not None:
+    if not agreement.traces:
         return f"check skipped: {agreement.skipped}"
     closeness = f"to {agreement.difference:.1e}" if agreement.difference else "exactly"
-    return f"agrees {closeness} on {counted(agreement.traces, 'trace')}"
+    partly = f" ({agreement.skipped})" if agreement.skipped else ""
+    return f"agrees {closeness} on {counted(agreement.traces, 'trace')}{partly}"
 
 
 def outlook(summary: Summary) -> str:

@@ -13,6 +13,6 @@ drawKeys();
 if (byId("overview")) drawOverview();
 if (byId("controls")) connectControls();
 await redraw();
-await Promise.all([...document.querySelectorAll(".trace")].map((target, i) => drawPanel(target, data.panels[i])));
+await Promise.all([...document.querySelectorAll(".panel")].map((target, i) => drawPanel(target, data.panels[i])));
 if (byId("history")) await drawHistory();
 document.body.dataset.ready = "true";
