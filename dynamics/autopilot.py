@@ -144,7 +144,9 @@ class Autopilot(gpverify.System):
 
         sinking = x["v"] * sin_phi + x["w"] * cos_phi
         climb = FEET * (x["u"] * x["theta"].sin() - sinking * x["theta"].cos())
-        path = saturate((climb_command(FEET * (START_HEIGHT - x["height"])) - climb) * per_speed, 20)
+        path = saturate(
+            (climb_command(FEET * (START_HEIGHT - x["height"])) - climb) * per_speed, 20
+        )
         change = path + x["altitude_integral"] - x["pitch_command"]
         pitch_command = x["pitch_command"] + saturate(change, PERIOD * 6.44 * per_speed)
 

@@ -1,0 +1,157 @@
+"""The fused path: when it repays its compile time, and how it is built and proved."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from gpverify.simulation.blame import user_line
+from gpverify.simulation.dry_run import probe
+from gpverify.simulation.hooks import Hooks
+from gpverify.simulation.integrator import Integrator
+from gpverify.simulation.stepping import LANES, Kernels, plain_kernels
+from gpverify.simulation.twin import twin
+
+# Rough costs in seconds. Counting operations, not timing them, keeps the choice repeatable.
+_SOLVER_STEP = 250e-6
+_OPERATION = 4e-6
+_ELEMENT = 1e-9
+_COMPILE_START = 12.0
+_COMPILE_OPERATION = 0.015
+
+_ROWS_PER_THREAD = 63 * LANES  # fits in cache; a power of two would crowd a few cache sets
+_PARALLEL_ROWS = 512
+
+
+class NotFusable(Exception):
+    """The step cannot be compiled. The message says why, in one line."""
+
+
+@dataclass(frozen=True)
+class Fused:
+    """A compiled step.
+
+    Attributes:
+        rows: The only batch size that it takes, where the model has fixed one.
+    """
+
+    kernels: Kernels
+    rows: int | None
+
+    def chunk(self, device: torch.device) -> int | None:
+        """The most rows to simulate at once, if memory is not the only limit."""
+        if self.rows is None and device.type == "cpu":
+            return _ROWS_PER_THREAD * torch.get_num_threads()
+        return self.rows
+
+
+def repays(integrator: Integrator, points: int, batches: int) -> bool:
+    """Whether simulating `points` points in `batches` batches would outlast compiling."""
+    hooks, clock = integrator.hooks, integrator.horizon
+    p = probe(integrator.grid, 2, hooks.dtype, hooks.device)
+    x, t = hooks.initial(p), torch.zeros((), dtype=hooks.dtype, device=hooks.device)
+    with _Counter() as advance:
+        plain_kernels(hooks, integrator.grid.names).advance(
+            t.expand(6), t, *x.values(), *p.values()
+        )
+    with _Counter() as update:
+        hooks.update(t, x, p, t)
+    share = 1 / clock.stride if clock.stride else 0
+    per_batch = _SOLVER_STEP + _OPERATION * (advance.calls + share * update.calls)
+    per_point = _ELEMENT * (advance.elements + share * update.elements) / 2
+    eager = clock.last * (batches * per_batch + points * per_point)
+    return eager > _COMPILE_START + _COMPILE_OPERATION * (advance.calls + update.calls)
+
+
+class _Counter(TorchFunctionMode):
+    """Counts the torch calls that make a tensor, and the elements that they make."""
+
+    calls = 0
+    elements = 0
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor):
+            self.calls += 1
+            self.elements += result.numel()
+        return result
+
+
+def fuse(integrator: Integrator) -> Fused:
+    """Compile the integrator's step, and confirm it against torchdiffeq on a few steps."""
+    if integrator.solver != "rk4":
+        raise NotFusable(f'only the solver "rk4" is compiled, not "{integrator.solver}"')
+    try:
+        fused = _compile(integrator.hooks, integrator.grid.names)
+        agrees = _agrees(integrator, fused)
+    except Exception as error:
+        raise NotFusable(_reason(error)) from error
+    if not agrees:
+        raise NotFusable("the compiled step gives other results than the model itself")
+    return fused
+
+
+def _compile(hooks: Hooks, parameters: tuple[str, ...]) -> Fused:
+    with warnings.catch_warnings(action="ignore"):  # importing the compiler takes seconds
+        from gpverify.simulation.compiling import compile_kernel
+
+    # A model that stores tensors on itself must not be left holding traced ones.
+    traced = replace(hooks, system=twin(hooks.system, hooks.dtype, hooks.device))
+    plain = plain_kernels(traced, parameters)
+    states = [(math.prod(shape),) if shape else () for shape in hooks.shapes["initial"].values()]
+    shapes = [(), *states, *(() for _ in parameters)]
+    advance, rows = compile_kernel(plain.advance, shapes, hooks.dtype, hooks.device)
+    if not hooks.shapes["update"]:
+        return Fused(Kernels(plain.update, advance), rows)
+    update, also = compile_kernel(plain.update, shapes, hooks.dtype, hooks.device)
+    return Fused(Kernels(update, advance), rows or also)
+
+
+def _agrees(integrator: Integrator, fused: Fused) -> bool:
+    hooks = integrator.hooks
+    points = torch.stack(list(probe(integrator.grid, 8, hooks.dtype, hooks.device).values()), 1)
+    clock = replace(integrator.clock, samples=min(4, integrator.clock.samples))
+    names = list(hooks.signals)
+    plain, finite = integrator.simulate(points, clock, names)
+    with threads_for(len(points)):
+        compiled, _ = integrator.simulate(points, clock, names, fused.kernels, fused.rows or LANES)
+    expected, found = (torch.stack(list(s.values()))[..., finite] for s in (plain, compiled))
+    # Loose enough for a model that computes part of its step in float32.
+    slack = 1e-4 * expected.abs().amax(1, keepdim=True) + 1e-6
+    return bool((((found - expected).abs() <= slack) | ~expected.isfinite()).all())
+
+
+def _reason(error: Exception) -> str:
+    """Why compiling failed, in one line."""
+    cause = error.__cause__ or error
+    text = f"{type(cause).__name__}: {cause}"
+    if "InvalidCxxCompiler" in f"{text} {error}":
+        return "no C++ compiler was found (install g++, or set CXX)"
+    if "DataDependent" in text or "data-dependent" in text:
+        text = "the model branches on a tensor's value or reads it as a number (use torch.where)"
+    elif "numpy" in text.partition("\n")[0]:
+        text = "the model calls NumPy (use torch's functions)"
+    place = user_line(cause).strip().partition("\n")[0] if cause is not error else ""
+    return text.partition("\n")[0][:200] + (f" at {place}" if place else "")
+
+
+@contextmanager
+def threads_for(rows: int) -> Iterator[None]:
+    """Run a small batch on one thread: on a busy machine, waiting for others costs far more."""
+    threads = torch.get_num_threads()
+    if threads == 1 or rows >= _PARALLEL_ROWS:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

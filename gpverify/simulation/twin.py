@@ -1,0 +1,93 @@
+"""Run the user's module in our precision, on our device and in eval mode, without touching it."""
+
+import copy
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import MethodType
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+@contextmanager
+def isolated(device: torch.device, *, gradients: bool = False) -> Iterator[None]:
+    """Suspend the caller's autocast and inference mode, and record gradients only on request."""
+    with (
+        torch.inference_mode(False),
+        torch.set_grad_enabled(gradients),
+        torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
+    ):
+        yield
+
+
+def twin(module: Module, dtype: torch.dtype, device: torch.device) -> Module:
+    """A copy of `module` in eval mode, whose tensors are on `device` and floats are `dtype`.
+
+    Unlike a deep copy, it passes gradients back to the original's tensors, and shares any
+    attribute that is not a module, a tensor or a plain container.
+    """
+    copies: dict[int, Any] = {}
+
+    def visit(item: Any) -> Any:
+        if id(item) in copies:
+            return copies[id(item)]
+        made: Any = item
+        if isinstance(item, Tensor):
+            made = item.to(device, dtype if item.is_floating_point() else item.dtype, copy=True)
+        elif isinstance(item, torch.jit.ScriptModule):  # its tensors live outside Python
+            made = copy.deepcopy(item).to(device, dtype).eval() if not _learns(item) else item
+        elif isinstance(item, nn.Module) and "_orig_mod" in item._modules:  # by torch.compile
+            made = visit(item._modules["_orig_mod"])
+        elif isinstance(item, nn.Module):
+            made = copies[id(item)] = object.__new__(type(item))
+            vars(made).update({key: visit(value) for key, value in vars(item).items()})
+            vars(made).update(training=False, _compiled_call_impl=None)
+        elif isinstance(item, MethodType) and isinstance(item.__self__, nn.Module):
+            made = MethodType(item.__func__, visit(item.__self__))
+        elif type(item) in (dict, OrderedDict):
+            made = copies[id(item)] = type(item)()
+            made.update({key: visit(value) for key, value in item.items()})
+        elif type(item) in (list, tuple):
+            made = type(item)(map(visit, item))
+        copies[id(item)] = made
+        return made
+
+    return cast(Module, visit(module))
+
+
+def _learns(module: nn.Module) -> bool:
+    return torch.is_grad_enabled() and any(weight.requires_grad for weight in module.parameters())
+
+
+class Coercion(TorchFunctionMode):
+    """Converts the arguments of each torch call, for tensors that a twin cannot reach.
+
+    Those are globals, closures and tensors made on the spot. It slows every call.
+    """
+
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__()
+        self._dtype, self._device = dtype, device
+
+    def _convert(self, tensor: Tensor) -> Tensor:
+        dtype = self._dtype if tensor.is_floating_point() else tensor.dtype
+        return tensor.to(self._device, dtype)
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(func, "__name__", "")
+        # A write must reach the tensor itself, and an attribute must be the tensor's own.
+        writes = name.endswith("_") and not name.endswith("__")
+        kept = int(writes or name in _AS_THEY_ARE)
+        rest, kwargs = tree_map_only(Tensor, self._convert, (args[kept:], kwargs or {}))
+        return func(*args[:kept], *rest, **kwargs)
+
+
+_AS_THEY_ARE = {"__get__", "__set__", "__setitem__", "__iadd__", "__isub__", "__imul__"}
