@@ -20,7 +20,7 @@ _PARTIAL = ("*", "/", "pow", "sqrt", "exp", "log")  # may turn finite numbers in
 _TEMPORAL = ("always", "eventually", "until")
 
 # Values in one intermediate result: a CPU wants them in its cache, a GPU wants few launches.
-_CPU_VALUES, _GPU_VALUES = 2**18, 2**25
+_CPU_VALUES, _GPU_VALUES = 2**19, 2**25
 _NARROWEST = 32  # traces in a chunk, to fill vector registers
 
 Span = tuple[int, int]
@@ -109,12 +109,11 @@ class Monitor:
             for index, chunk in enumerate(like.split(width))
         ]
         values, finite = zip(*results, strict=True)
-        return torch.cat(values, 2), torch.cat(finite)
+        checks = [torch.cat(finite), *map(_all_finite, inputs.values())]
+        return torch.cat(values, 2), torch.stack(checks).all(0)
 
     def _run(self, inputs: Mapping[Node, Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
         finite = torch.ones_like(like, dtype=torch.bool)
-        for values in inputs.values():
-            finite = finite & _all_finite(values)
         held: dict[int, Tensor] = {}
         for index, (node, span, reads, frees) in enumerate(self._steps):
             args = [held[source][rows] for source, rows in reads]
@@ -151,8 +150,10 @@ class Monitor:
 
 def _all_finite(values: Tensor) -> Tensor:
     """`(n, batch)` to `(batch,)` bool."""
-    values = values.detach()
-    return values.amin(0).isfinite() & values.amax(0).isfinite()
+    # A weighted sum cannot overflow, keeps NaN and inf, and is many times as fast as `isfinite`.
+    weights = values.new_full((len(values),), 0.5 / len(values))
+    with torch.autocast(values.device.type, enabled=False):
+        return (weights @ values.detach()).isfinite()
 
 
 def _merge(spans: list[Span]) -> list[Span]:

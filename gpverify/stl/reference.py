@@ -14,7 +14,7 @@ from time import monotonic
 from typing import Any
 
 from gpverify.stl.binding import ARITHMETIC
-from gpverify.stl.tree import Node, nodes
+from gpverify.stl.tree import NOW, Node, Window, nodes
 
 Series = list[float]
 
@@ -35,7 +35,7 @@ _PAST = {"always": "historically", "eventually": "once", "until": "since"}
 
 # Seconds that rtamt takes, rounded up: to parse a text, per sample of any operator, per sample in
 # a bounded window, and per pair of samples in the window of a bounded until.
-_PARSE, _SAMPLE, _WINDOW, _PAIR = 4e-3, 1.5e-6, 3e-8, 2.5e-7
+_PARSE, _SAMPLE, _WINDOW, _PAIR = 4e-3, 2.5e-6, 4e-8, 4e-7
 
 
 def unavailable() -> str | None:
@@ -53,19 +53,30 @@ def unavailable() -> str | None:
 
 def predicted_seconds(formula: Node, samples: int, stride: int = 1) -> float:
     """Roughly what every `stride`-th sample of one trace costs rtamt."""
-    total, texts = 0.0, set()
-    length = samples / stride
-    for node in nodes(formula):
-        texts.add((node.op, node.window))
-        total += (length + 20) * _SAMPLE * max(len(node.args) - 1, 1)
+    order = nodes(formula)
+    throughout = _read_throughout(order)
+    total = len({(node.op, node.window) for node in order if node.args}) * _PARSE
+    for node in order:
+        length = samples / stride if node in throughout or node.window != NOW else 1
         begin = min(node.window.begin, samples) / stride
-        if node.window.end is not None:
+        per_sample = _SAMPLE * (len(node.args) - 1 or 1) if node.args else _WINDOW
+        if node.window.end is not None and node in throughout:
             end = min(node.window.end, samples) / stride
             pairs = (end - begin + 1) * (end + begin + 2) / 2
-            total += length * (pairs * _PAIR if node.op == "until" else (end - begin) * _WINDOW)
+            per_sample += pairs * _PAIR if node.op == "until" else (end - begin) * _WINDOW
         elif node.op == "until":
-            total += length * begin * _WINDOW
-    return total + len(texts) * _PARSE
+            per_sample += begin * _WINDOW
+        total += (length + 20) * per_sample
+    return total
+
+
+def _read_throughout(order: list[Node]) -> set[Node]:
+    """The nodes under a temporal operator. The others matter at the first sample alone."""
+    found: set[Node] = set()
+    for node in reversed(order):
+        if node in found or node.window != NOW:
+            found.update(node.args)
+    return found
 
 
 class Reference:
@@ -79,49 +90,42 @@ class Reference:
         self, roots: Sequence[Node], inputs: Mapping[Node, Series], samples: int
     ) -> list[float]:
         """Each root at the first sample, given signals `samples` long and parameters 1 long."""
-        series = self._series(roots, inputs, samples)
-        return [series[root][0] for root in roots]
-
-    def columns(
-        self, roots: Sequence[Node], inputs: Mapping[Node, Series], samples: int
-    ) -> list[float]:
-        """The same, faster for many windows: rtamt sees only the samples of a root's `always`."""
-        cut = {r for r in roots if r.op == "always" and r.window.end and not r.window.past}
-        series = self._series([r.args[0] if r in cut else r for r in roots], inputs, samples)
-        for root in cut:
-            inside = series[root.args[0]][root.window.begin : (root.window.end or 0) + 1]
-            series[root] = series.get(root) or self._evaluate("always(a)", inside)
-        return [series[root][0] for root in roots]
-
-    def _series(
-        self, roots: Sequence[Node], inputs: Mapping[Node, Series], samples: int
-    ) -> dict[Node, Series]:
         order = nodes(*roots)
+        throughout = _read_throughout(order)
         readers = Counter([*roots, *(arg for node in order for arg in node.args)])
         series: dict[Node, Series] = {}
         for node in order:
             args = [series[arg] for arg in node.args]
             if node.op == "signal":
                 values = inputs[node]
-            elif node.op == "parameter":
-                values = inputs[node] * samples
-            elif node.op == "initial":
-                values = args[0][:1] * samples
+            elif node.op in ("parameter", "initial"):
+                values = (args[0] if args else inputs[node])[:1] * samples
+            elif node.op in _PAST:
+                values = self._temporal(node, args, samples, just_first=node not in throughout)
             else:
-                values = self._operator(node, args, samples) if args else [node.value] * samples
-            series[node] = values[: samples - node.ahead]  # rtamt pads the rest with ±inf
+                values = self._pointwise(node, args) if args else [node.value] * samples
+            # rtamt pads with ±inf where a window runs past the end.
+            series[node] = values[: samples - node.ahead if node in throughout else 1]
             for arg in node.args:
                 readers[arg] -= 1
                 if not readers[arg]:
                     del series[arg]
-        return series
+        return [series[root][0] for root in roots]
 
-    def _operator(self, node: Node, args: list[Series], samples: int) -> Series:
-        if node.op in _PAST:
-            first, stop = node.window.first, samples - node.window.margin
-            neutral = [math.inf if node.op == "always" else -math.inf] * first
-            args = [neutral + arg[first:stop] for arg in args]
-            return self._evaluate(_temporal_text(node, samples), *args)
+    def _temporal(self, node: Node, args: list[Series], samples: int, just_first: bool) -> Series:
+        window, stop = node.window, samples - node.window.margin
+        if just_first and window.past:
+            stop = 1
+        elif just_first and window.end is not None:
+            # Cut at the window's end, the unbounded operator gives the same value in linear time.
+            window, stop = window._replace(end=None), window.end + 1
+            if node.op != "until":
+                return self._evaluate(f"{node.op}(a)", args[0][window.begin : stop])
+        neutral = [math.inf if node.op == "always" else -math.inf] * window.first
+        args = [(neutral + arg[window.first :])[:stop] for arg in args]
+        return self._evaluate(_temporal_text(node.op, window, stop), *args)
+
+    def _pointwise(self, node: Node, args: list[Series]) -> Series:
         if len(args) > 2:
             return reduce(partial(self._evaluate, _TEXT[node.op]), args)
         if node.op in _TEXT:
@@ -131,7 +135,7 @@ class Reference:
                 if node.op not in ARITHMETIC:
                     raise
         # rtamt has no log, sin or cos, and raises at 1 / 0 even at a time that nothing reads.
-        return [_or_zero(node.op, *values) for values in zip(*args, strict=True)]
+        return [_or_zero(node.op, *values) for values in zip(*args, strict=False)]
 
     def _evaluate(self, text: str, *args: Series) -> Series:
         if monotonic() > self._deadline:
@@ -150,15 +154,15 @@ class Reference:
         return [value for _, value in self._parsed[text].evaluate(trace)[:length]]
 
 
-def _temporal_text(node: Node, samples: int) -> str:
-    names = _PAST if node.window.past else {op: op for op in _PAST}
-    op, begin, end = names[node.op], min(node.window.begin, samples), node.window.end
-    bounds = "" if end is None else f"[{begin},{min(end, samples)}]"
-    text = f"(a) {op}{bounds} (b)" if node.op == "until" else f"{op}{bounds}(a)"
+def _temporal_text(op: str, window: Window, samples: int) -> str:
+    names = _PAST if window.past else {name: name for name in _PAST}
+    begin = min(window.begin, samples)
+    bounds = "" if window.end is None else f"[{begin},{min(window.end, samples)}]"
+    text = f"(a) {names[op]}{bounds} (b)" if op == "until" else f"{names[op]}{bounds}(a)"
     if bounds or not begin:
         return text
-    if node.op != "until":  # rtamt has no [begin, inf]
-        return f"{op}[{begin},{begin}]({text})"
+    if op != "until":  # rtamt has no [begin, inf]
+        return f"{names[op]}[{begin},{begin}]({text})"
     before = f"{names['always']}[0,{begin - 1}](a)"
     return f"({before}) and ({names['eventually']}[{begin},{begin}]({text}))"
 

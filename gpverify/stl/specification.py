@@ -113,7 +113,7 @@ class Specification:
         scores = values[:, 0].T
         if one_of(monitor, "monitor", MONITORS) == "rtamt":
             scores = self._score_with_rtamt(inputs, finite).to(like)
-        if any(one.formula.may_be_infinite for one in self._requirements.values()):
+        if any(part.may_be_infinite for part in self._parts):
             # A column that only looks back before the start has no number of its own.
             filled = [
                 block.where(block != torch.inf, block.amin(1, keepdim=True))
@@ -177,7 +177,7 @@ class Specification:
         present = [*inputs.values()] or [*signals.values(), *parameters.values()]
         present = present or [torch.zeros(1, dtype=torch.float64, device="cpu")]
         dtypes = [v.dtype if v.is_floating_point() else torch.float64 for v in present]
-        (batch,) = torch.broadcast_shapes(*(values.shape[-1:] for values in present))
+        batch = next((v.shape[-1] for v in present if v.ndim and v.shape[-1] != 1), 1)
         like = present[0].new_empty(batch, dtype=reduce(torch.promote_types, dtypes))
         return {leaf: v.to(like).expand(-1, batch) for leaf, v in inputs.items()}, like
 
@@ -190,5 +190,5 @@ class Specification:
         reference = Reference()
         for row in finite.nonzero().flatten().tolist():
             trace = {leaf: values[:, row].tolist() for leaf, values in inputs.items()}
-            scores[row] = scores.new_tensor(reference.columns(self._parts, trace, self.samples))
+            scores[row] = scores.new_tensor(reference.robustness(self._parts, trace, self.samples))
         return scores
