@@ -1,25 +1,51 @@
-"""Picks the simulator for a problem's model."""
+"""Picks the simulator for a problem's model, and where it runs."""
+
+from pathlib import Path
 
 import torch
 
 from gpverify.errors import InputError
 from gpverify.execution import Execution, Notify
 from gpverify.problem import Problem
+from gpverify.simulation.cluster import Cluster
+from gpverify.simulation.fmu import pack_fmu
 from gpverify.simulation.function import FunctionSimulator
+from gpverify.simulation.function_job import pack_function
+from gpverify.simulation.isolated import Isolated, OneProcess
 from gpverify.simulation.ode import OdeSimulator
+from gpverify.simulation.remote_ode import RemoteOdeSimulator
 from gpverify.simulation.returns import Call
 from gpverify.simulation.runner import InProcess
 from gpverify.simulation.simulator import Simulator
 from gpverify.simulation.system import System
+from gpverify.stl import check_syntax
 
 
 def open_simulator(
     problem: Problem, execution: Execution, device: torch.device, notify: Notify
 ) -> Simulator:
     """A simulator for the problem's model. Close it, or use it in a `with` block."""
-    if isinstance(problem.model, System):
-        return OdeSimulator(problem, execution, device, notify)
-    if not callable(problem.model):
+    model = problem.model
+    on_dask = execution.workers is not None or execution.cluster is not None
+    if model is None:
         raise InputError(f"{problem.name} has no model to simulate: add one, or use ask and tell")
-    runner = InProcess(Call(problem.model, problem.grid.names))
-    return FunctionSimulator(problem, execution, notify, runner)
+    if isinstance(model, System):
+        kind = RemoteOdeSimulator if on_dask else OdeSimulator
+        return kind(problem, execution, device, notify)
+    if isinstance(model, type):
+        raise InputError(
+            f"the model is the class {model.__name__}: give an instance, {model.__name__}()"
+        )
+    check_syntax(problem.requirements, source=problem.name)
+    if callable(model) and not on_dask and execution.timeout is None:
+        runner = InProcess(Call(model, problem.grid.names))
+        return FunctionSimulator(problem, execution, notify, runner)
+    # An FMU always gets a process of its own: it is foreign code that may print, crash or leak.
+    if callable(model):
+        parcel = pack_function(model, problem.grid.names, problem.files)
+    else:
+        parcel = pack_fmu(problem, Path(model), runs_here=execution.cluster is None)
+    engine = Cluster(execution, notify) if on_dask else OneProcess()
+    return FunctionSimulator(
+        problem, execution, notify, Isolated(engine, parcel, execution.timeout)
+    )

@@ -11,6 +11,7 @@ from gpverify.errors import InputError
 from gpverify.execution import Execution, Notify
 from gpverify.problem import Problem
 from gpverify.samples import OVERALL, Column, Samples, Status
+from gpverify.simulation.isolated import where
 from gpverify.simulation.kept import Kept, Point
 from gpverify.simulation.recordings import Formulas, Ready, stack
 from gpverify.simulation.referee import Referee, Ruling
@@ -129,13 +130,13 @@ class FunctionSimulator(Simulator):
         return chosen[0][1].specification.cross_check(signals, self._by_name(points))
 
     def settings(self) -> dict[str, Any]:
-        execution = self._execution
+        execution, is_function = self._execution, callable(self._problem.model)
+        path = ("Python function" if is_function else "FMU", where(execution))
         settings = {
-            "simulation": "function" if callable(self._problem.model) else "fmu",
+            "model": "function" if is_function else "fmu",
+            "path": ", ".join(filter(None, path)),
             "monitor": execution.monitor if self._problem.requirements else None,
             "timeout": execution.timeout,
-            "workers": execution.workers,
-            "cluster": execution.cluster,
         }
         return {key: value for key, value in settings.items() if value is not None}
 

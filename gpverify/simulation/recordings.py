@@ -114,16 +114,14 @@ class Formulas:
     def _dropped(self, recording: Recording) -> str | None:
         """Why an entry that the formulas name is not among the signals."""
         for name, reason in recording.dropped.items():
-            spelled = re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.])")
-            if any(map(spelled.search, self._problem.requirements.values())):
+            if mentions(self._problem, name):
                 return f'the trace\'s "{name}" {reason}: return a value for each time stamp'
         return None
 
     def even(self, recording: Recording, names: Iterable[str]) -> tuple[float, dict[str, Tensor]]:
         """The step in seconds, and the named signals at that step, on the CPU."""
         signals = {name: torch.from_numpy(recording.signals[name]) for name in names}
-        step, signals = resample(torch.from_numpy(recording.time), signals, self._problem.step)
-        return float(f"{step:.12g}"), signals  # round-off in the stamps is not another step
+        return resample(torch.from_numpy(recording.time), signals, self._problem.step)
 
 
 def stack(traces: Sequence[Ready], device: torch.device) -> dict[str, Tensor]:
@@ -134,14 +132,7 @@ def stack(traces: Sequence[Ready], device: torch.device) -> dict[str, Tensor]:
     }
 
 
-def runs_away(recording: Recording) -> bool:
-    """Whether a signal ends at its largest, growing faster than any exponential."""
-    if len(recording.time) < 4:
-        return True  # too little of it to tell
-    with np.errstate(all="ignore"):
-        for signal in recording.signals.values():
-            size = np.abs(signal)
-            rates = np.diff(np.log(size[-3:])) / np.diff(recording.time[-3:])
-            if size[-1] >= size.max() and rates[1] > 1.001 * rates[0] > 0:
-                return True
-    return False
+def mentions(problem: Problem, name: str) -> bool:
+    """Whether any of the problem's formulas spells `name`."""
+    spelled = re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.])")
+    return any(map(spelled.search, problem.requirements.values()))

@@ -11,7 +11,7 @@ from gpverify.errors import InputError
 from gpverify.execution import Notify
 from gpverify.problem import Problem
 from gpverify.samples import OVERALL
-from gpverify.simulation.recordings import Formulas, Ready, Short, runs_away
+from gpverify.simulation.recordings import Formulas, Ready, Short
 from gpverify.simulation.returns import Failure, Misuse, Outcome, Recording
 
 Ruling = dict[str, float] | Ready | Failure | float
@@ -53,7 +53,7 @@ class Referee:
             self._investigate([item for item in read if isinstance(item, Misuse | Short)])
         if first_traces and self._longest:
             last = (o for o in outcomes if isinstance(o, Recording) and o.span == self._longest)
-            if all(map(runs_away, last)):
+            if all(recording.runs_away for recording in last):
                 self._find_length()
         return [self._ruling(item) for item in read]
 

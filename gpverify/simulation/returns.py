@@ -56,6 +56,19 @@ class Recording:
         """Seconds from the first sample to the last."""
         return float(self.time[-1] - self.time[0]) if len(self.time) else 0.0
 
+    @property
+    def runs_away(self) -> bool:
+        """Whether a signal ends at its largest, growing faster than any exponential."""
+        if len(self.time) < 3:
+            return False
+        with np.errstate(all="ignore"):
+            for signal in self.signals.values():
+                size = np.abs(signal)
+                rates = np.diff(np.log(size[-3:])) / np.diff(self.time[-3:])
+                if size[-1] >= size.max() and rates[1] > 1.001 * rates[0] > 0:
+                    return True
+        return False
+
 
 Outcome = float | dict[str, float] | Recording | Failure | Misuse
 
