@@ -1,0 +1,6 @@
+"""`python -m gpverify`."""
+
+from gpverify.cli import main
+
+if __name__ == "__main__":
+    main()

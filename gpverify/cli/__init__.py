@@ -1,0 +1,59 @@
+"""The command line. Commands import what they need when they run, so that help is instant."""
+
+import atexit
+from typing import Annotated
+
+import typer
+
+from gpverify import __version__
+from gpverify.cli import by_files, points, starting, verifying
+from gpverify.cli.streams import stdout_to_stderr_for_good
+
+app = typer.Typer(
+    name="gpverify",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # markup would swallow the brackets of [search] and always[0, 5]
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"gpverify {__version__}")
+        raise typer.Exit
+
+
+@app.callback(
+    epilog="Exit status: 0 done, 1 a --require gate was not met, 2 bad input, "
+    "3 the simulator or the machine failed."
+)
+def _about(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Map where a closed loop meets its requirements, from few simulations.
+
+    To see it work: gpverify run pendulum
+    """
+
+
+for command in (verifying.run, verifying.sweep, points.simulate, points.predict):
+    app.command()(command)
+# So that a formula may start with a minus.
+app.command(context_settings={"ignore_unknown_options": True})(points.monitor)
+for command in (by_files.ask, by_files.tell, verifying.audit, verifying.report):
+    app.command()(command)
+for command in (starting.init, starting.examples):
+    app.command()(command)
+
+
+def main() -> None:
+    """The `gpverify` program."""
+    try:
+        app(prog_name="gpverify")
+    finally:
+        # Registered last, so it runs before whatever a model has set to print at exit.
+        atexit.register(stdout_to_stderr_for_good)

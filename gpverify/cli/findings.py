@@ -1,0 +1,71 @@
+"""A result on the terminal or as JSON, and the --require gate."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from gpverify.cli.streams import GATE_NOT_MET, print_json, say
+from gpverify.runs.display import Display, plain_console
+
+if TYPE_CHECKING:
+    from gpverify.result import Result
+
+_COUNTEREXAMPLES = 20
+
+
+def show_result(
+    result: "Result",
+    out: Path,
+    display: Display,
+    *,
+    as_json: bool,
+    require: float | None = None,
+    more: dict[str, Any] | None = None,
+) -> None:
+    """Print `result`, with `more` keys if as JSON, and then apply the gate."""
+    from gpverify.files.run_folder import RunFolder
+    from gpverify.report.text import print_summary
+
+    summary, report = result.summary, RunFolder(out).report
+    assured = summary.satisfied_interval[0]
+    if result.grid.weighted:
+        assured = 1 - summary.failure_interval[1]
+    if as_json:
+        for warning in summary.warnings:
+            display.notify(warning)
+        found = result.counterexamples
+        details = {
+            "counterexample_count": len(found),
+            "counterexamples": [asdict(example) for example in found[:_COUNTEREXAMPLES]],
+            "audit": result.audit and asdict(result.audit),
+            "provenance": asdict(result.provenance),
+            "out": out,
+            "report": report,
+        }
+        print_json(asdict(summary) | details | gate_keys(assured, require) | (more or {}))
+    else:
+        print_summary(result, plain_console())
+        say(f"Report: {report}")
+    apply_gate(assured, require, "at the lower end of its 95 % interval")
+
+
+def gate_keys(assured: float, require: float | None) -> dict[str, Any]:
+    """What the JSON says of the gate, if there is one."""
+    if require is None:
+        return {}
+    return {"gate": {"required": require, "assured": assured, "met": assured >= require}}
+
+
+def apply_gate(assured: float, require: float | None, how: str) -> None:
+    """Exit if the satisfied share `assured`, found `how`, is below `require`."""
+    from gpverify.report.wording import percent
+
+    if require is not None and assured < require:
+        say(
+            f"--require {require:g} is not met: the satisfied share is "
+            f"{percent(assured, 4)} {how}.",
+            err=True,
+        )
+        raise typer.Exit(GATE_NOT_MET)

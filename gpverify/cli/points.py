@@ -1,0 +1,151 @@
+"""Commands on points or a trace that the user brings: simulate, predict and monitor."""
+
+import math
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gpverify.cli import options
+from gpverify.cli.streams import claim_outputs, print_json, print_table, records, say, working
+from gpverify.errors import InputError, SimulatorError
+from gpverify.runs.display import Display
+
+_POINTS = options.file("--points", "IN.csv", "A table with a column per parameter.")
+_Table = Annotated[
+    Path | None, options.file("--out", "OUT.csv", "The table to write. Default: print it.")
+]
+
+
+def simulate(
+    problem: options.Problem,
+    points: Annotated[Path | None, _POINTS] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="One point instead: repeat for each parameter."),
+    ] = None,
+    out: _Table = None,
+    traces: Annotated[
+        Path | None, options.file("--traces", "FILE.csv", "Save the signals against time.")
+    ] = None,
+    plot: Annotated[
+        Path | None, options.file("--plot", "FILE.png", "Draw the traces and their bounds.")
+    ] = None,
+    device: options.Device = "auto",
+    fused: options.Fused = None,
+    monitor: options.Monitor = None,
+    precision: options.Precision = None,
+    workers: options.Workers = None,
+    cluster: options.Cluster = None,
+    timeout: options.Timeout = None,
+    as_json: options.Json = False,
+) -> None:
+    """Simulate given points.
+
+    Adds a column per requirement, robustness and status. Rows keep their order.
+    """
+    with working():
+        if (points is None) == (not at):
+            raise InputError("give either --points IN.csv, or --at NAME=VALUE for each parameter")
+        import torch
+
+        from gpverify.files.problem_file import load_problem
+        from gpverify.files.tables import read_points
+        from gpverify.runs import simulate as given
+        from gpverify.runs.simulating import device_for
+        from gpverify.runs.store import execution_for
+
+        loaded, display = load_problem(problem), Display(shown=True)
+        grid, inputs = loaded.grid, [*loaded.files, *([points] if points else [])]
+        claim_outputs({"--out": out, "--traces": traces, "--plot": plot}, inputs)
+        rows = read_points(points, grid.names) if points else [given.point_from(at or [], grid)]
+        samples, signals = given.simulate(
+            loaded,
+            torch.tensor(rows, dtype=torch.float64, device=device_for(loaded, device)),
+            execution=execution_for(None, fused, monitor, precision, workers, cluster, timeout),
+            display=display,
+            traced=bool(traces or plot),
+            out=out,
+        )
+        columns = given.sample_columns(grid, samples)
+        _save(columns, out)
+        counts = Counter(columns["status"])
+        for message, count in Counter(filter(None, samples.messages)).most_common(1):
+            failed = f"{counts['error']:,} of {len(samples):,} simulations ended in an error"
+            if counts["error"] == len(samples):
+                raise SimulatorError(f"{failed}:\n{message}")
+            display.notify(f"{failed}, {count:,} of them with:\n{message}")
+        given.save_traces(signals, loaded.requirements, table=traces, picture=plot)
+    satisfied = sum(value > 0 for value in columns["robustness"])
+    totals = {"simulations": len(samples), "satisfied": satisfied}
+    totals |= {"diverged": counts["diverged"], "errors": counts["error"]}
+    _answer(columns, totals, out, as_json)
+    for path in filter(None, (traces, plot)):
+        say(f"Wrote {path}", err=True)
+
+
+def predict(
+    directory: options.Folder,
+    points: Annotated[Path, _POINTS],
+    out: _Table = None,
+    device: options.Device = "auto",
+    as_json: options.Json = False,
+) -> None:
+    """Look points up in a run's map, with no simulation.
+
+    Adds satisfied (0 or 1) and the probability of satisfaction. Rows keep their order.
+    """
+    with working():
+        from gpverify.runs.predict import predict
+
+        claim_outputs({"--out": out}, [points])
+        columns = predict(directory, points, device=device, notify=Display(shown=True).notify)
+        _save(columns, out)
+    verdicts = columns["satisfied"]
+    _answer(columns, {"points": len(verdicts), "satisfied": sum(verdicts)}, out, as_json)
+
+
+def monitor(
+    formula: Annotated[
+        str, typer.Argument(metavar="FORMULA", help='Such as "always[0, 5] (abs(x) < 1)".')
+    ],
+    trace: Annotated[
+        Path, typer.Argument(metavar="TRACE.csv", help="A table with time and the signals.")
+    ],
+    step: Annotated[float | None, options.seconds("Resample uneven time stamps at this.")] = None,
+    monitor: options.Monitor = None,
+    as_json: options.Json = False,
+) -> None:
+    """Score one recorded trace against a formula."""
+    with working():
+        from gpverify.runs.monitor import score_trace
+
+        robustness = score_trace(formula, trace, step=step, monitor=monitor or "torch")
+    status = "ok" if math.isfinite(robustness) else "diverged"
+    if as_json:
+        print_json({"robustness": robustness, "satisfied": robustness > 0, "status": status})
+    elif status == "ok":
+        say(f"robustness {robustness:.12g}: {'' if robustness > 0 else 'not '}satisfied")
+    else:
+        say("diverged: the trace or the formula's value is not finite, so it is not satisfied")
+
+
+def _save(columns: dict[str, list[Any]], out: Path | None) -> None:
+    from gpverify.files.tables import write_table
+
+    if out is not None:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        write_table(out, columns)
+
+
+def _answer(
+    columns: dict[str, list[Any]], totals: dict[str, int], out: Path | None, as_json: bool
+) -> None:
+    if as_json:
+        print_json(totals | ({"out": out} if out else {"rows": records(columns)}))
+    elif out is None:
+        print_table(columns)
+    else:
+        counts = ", ".join(f"{key} {value:,}" for key, value in totals.items())
+        say(f"Wrote {out}: {counts}")

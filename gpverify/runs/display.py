@@ -1,0 +1,76 @@
+"""Progress and warnings on stderr."""
+
+import time
+from typing import Self
+
+from rich import progress
+from rich.console import Console
+
+_LOG_SECONDS = 30.0  # between lines of progress where stderr is no terminal
+
+
+def plain_console(*, stderr: bool = False) -> Console:
+    """A console that shows users' text as it is written."""
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def printable(text: str) -> str:
+    """`text` without the control characters that a terminal would obey."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+
+
+class Display:
+    """Collects warnings and, if `shown`, prints them and a progress bar while it is entered.
+
+    Attributes:
+        warnings: Each distinct warning so far, in order.
+    """
+
+    def __init__(self, *, shown: bool) -> None:
+        self.warnings: list[str] = []
+        self._console = plain_console(stderr=True) if shown else None
+        self._bar: progress.Progress | None = None
+        self._stage: str | None = None
+        self._logged = time.monotonic()
+
+    def __enter__(self) -> Self:
+        if self._console is not None and self._console.is_interactive:
+            self._bar = progress.Progress(
+                progress.SpinnerColumn(),
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.TextColumn("{task.fields[count]}", markup=False),
+                progress.TimeElapsedColumn(),
+                progress.TextColumn("{task.fields[note]}", markup=False),
+                console=self._console,
+                transient=True,
+            )
+            self._bar.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+        self._bar = self._stage = None
+
+    def notify(self, warning: str) -> None:
+        """Take a warning."""
+        if warning in self.warnings:
+            return
+        self.warnings.append(warning)
+        if self._console is not None:
+            self._console.print(f"Warning: {printable(warning)}", style="yellow", soft_wrap=True)
+
+    def progress(self, stage: str, done: int = 0, total: int = 0, note: str = "") -> None:
+        """Show how far `stage` has come. Without a total, only that it is under way."""
+        count = f"{done:,}/{total:,}" if total else ""
+        if self._bar is not None:
+            if stage != self._stage:
+                for task in self._bar.task_ids:
+                    self._bar.remove_task(task)
+                self._bar.add_task(stage, total=total or None, count=count, note=note)
+                self._stage = stage
+            self._bar.update(self._bar.task_ids[0], completed=done, count=count, note=note)
+        elif self._console is not None and time.monotonic() - self._logged >= _LOG_SECONDS:
+            self._console.print(" ".join(filter(None, [stage, count, note])), soft_wrap=True)
+            self._logged = time.monotonic()

@@ -1,0 +1,56 @@
+"""Looking points up in the folder of a run or a sweep."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpverify.errors import InputError
+from gpverify.execution import Notify
+from gpverify.files.fingerprint import without_model
+from gpverify.files.results_table import points_inside
+from gpverify.files.run_folder import RunFolder
+from gpverify.files.tables import read_table
+from gpverify.grid import Grid
+from gpverify.runs.stored import load_result
+
+_ADDED = ("satisfied", "probability")
+
+
+def predict(directory: Path, path: Path, *, device: str, notify: Notify) -> dict[str, list[Any]]:
+    """The parameters' columns of the table at `path`, with `satisfied` and `probability`."""
+    folder = RunFolder(directory)
+    manifest = folder.read_manifest()
+    grid = without_model(manifest["problem"]).grid
+    table = read_table(path, expect=grid.names)
+    points = torch.from_numpy(points_inside(table, grid))
+    if not len(points):
+        raise InputError(f"{path} has column names but no rows: add a line per point")
+    if manifest["kind"] == "sweep":
+        probability = _swept(folder, grid, points, notify)
+        satisfied = probability > 0.5
+    else:
+        result = load_result(directory, device=device)
+        for warning in result.summary.warnings:
+            notify(warning)
+        satisfied, probability = result.predict(points)
+    columns = {
+        f"{name} (parameter)" if name in _ADDED else name: table.numbers(name).tolist()
+        for name in grid.names
+    }
+    return columns | dict(
+        zip(_ADDED, (satisfied.long().tolist(), probability.tolist()), strict=True)
+    )
+
+
+def _swept(folder: RunFolder, grid: Grid, points: Tensor, notify: Notify) -> Tensor:
+    """1 or 0 by the nearest grid point's simulation, and 0.5 where that gave no verdict."""
+    if not folder.truth.exists():
+        raise InputError(f"the sweep in {folder.path} is unfinished: repeat its command to go on")
+    cells, on_grid = grid.nearest(points)
+    if count := int((~on_grid).sum()):
+        notify(f"{count:,} points lie between the sweep's, and get the verdict of the nearest.")
+    robustness = np.load(folder.truth, mmap_mode="r", allow_pickle=False)[*cells.numpy().T]
+    return torch.from_numpy(np.where(np.isnan(robustness), 0.5, robustness > 0))
