@@ -9,7 +9,10 @@ END = "\x00"
 
 COMMENT_MARKS = ("#", "%", "//")
 
-_MINUS = str.maketrans(dict.fromkeys("\u2212\u2012\u2013\u2010\u2011\uff0d", "-"))
+_ASCII = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")) | {
+    code: chr(code - 0xFEE0)
+    for code in range(0xFF0B, 0xFF1A)  # full-width signs and digits
+}
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d+|\d{1,3}(?:[.,'\u2019\s]\d{3})+)(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?"
     r"|[+-]?(?:nan|inf|infinity)",
@@ -53,11 +56,11 @@ def folded(name: str) -> str:
     return "time" if _SECONDS.fullmatch(name) else name.strip("'")
 
 
-def with_ascii_minus(text: str) -> str:
-    """`text` with typographic minus signs and dashes as hyphens."""
-    return text if text.isascii() else text.translate(_MINUS)
+def with_ascii_signs(text: str) -> str:
+    """`text` with typographic minus signs and full-width digits in their ASCII forms."""
+    return text if text.isascii() else text.translate(_ASCII)
 
 
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number in some country's spelling."""
-    return _NUMBER.fullmatch(with_ascii_minus(cell.strip())) is not None
+    return _NUMBER.fullmatch(with_ascii_signs(cell.strip())) is not None

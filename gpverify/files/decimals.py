@@ -7,7 +7,7 @@ Columns are packed: one string with `END` around every cell.
 import re
 from collections.abc import Callable, Sequence
 
-from gpverify.files.cells import END, is_number, plain_cell, with_ascii_minus
+from gpverify.files.cells import END, is_number, plain_cell, with_ascii_signs
 
 _OTHER = {".": ",", ",": "."}
 _GROUP = r"[+-]?[1-9]\d{0,2}"
@@ -43,7 +43,7 @@ def table_marks(columns: Sequence[str], separator: str) -> set[str]:
     for column in columns:
         cells = column.split(END, _SAMPLE)[1:-1]
         if all(is_number(cell) for cell in cells if cell.strip()):
-            marks |= _marks(with_ascii_minus(column))
+            marks |= _marks(with_ascii_signs(column))
     # Semicolons come from countries where 1.234 can be a thousand and more.
     return marks or (set() if separator == ";" else {"."})
 
@@ -58,7 +58,7 @@ def python_spellings(column: str, elsewhere: Callable[[], set[str]]) -> list[str
     Args:
         elsewhere: The table's decimal marks, asked for if the column itself shows none.
     """
-    column = with_ascii_minus(column)
+    column = with_ascii_signs(column)
     if "d" in column or "D" in column:
         column = _FORTRAN.sub("e", column)
     own = _marks(column)

@@ -21,9 +21,9 @@ _WORDS = {
     WIDE_SPACES: re.compile(r'"((?:[^"]|"")*)"(?!\S)|([^ \t]+(?: [^ \t]+)*)'),
 }
 _DECLARED = re.compile(r'\s*"?sep=(\\t|.)"?[,;\s]*', re.IGNORECASE)
-_BLANK = re.compile(r'(?:[\s,;|\u200b]|""|[-=]{3})*+[-=]{0,2}')
+_BLANK = re.compile(r'(?:[\s,;|\u200b]|""|[-=`]{3,})*+')
 _LOOKAHEAD = 5
-_SCAN = 2**18  # characters after which the search ends, once it has met numbers
+_SCAN = 2**18  # characters of long lines after which the search ends, unless in comments
 
 
 class Header(NamedTuple):
@@ -48,7 +48,7 @@ def split(line: str, separator: str) -> list[str]:
 
 def is_blank(line: str) -> bool:
     """Whether `line` holds nothing but separators, or is a rule of dashes."""
-    return _BLANK.fullmatch(line) is not None and line.strip() not in ("-", "--", "=", "==")
+    return _BLANK.fullmatch(line) is not None
 
 
 def is_comment(line: str) -> bool:
@@ -86,9 +86,15 @@ def find_header(path: Path, lines: Sequence[str], expect: Collection[str]) -> He
             f"add a line of them{example}"
         )
     header = max(ranked, key=lambda candidate: candidate[0])[1]
+    if len(head) > HEADER_LINES and wanted and not _hits(header.cells, wanted):
+        raise InputError(
+            f"{path}: none of the first {HEADER_LINES:,} lines names a column such as "
+            f'"{next(iter(expect))}": check the names (line {header.position + 1} has '
+            f'"{lines[header.position][:60]}"), or delete lines above them'
+        )
     if (width := filled(header.cells)) > COLUMNS:
         raise InputError(f"{path} has {width:,} columns: keep at most {COLUMNS:,}")
-    _check_nothing_above(path, head, header)
+    _check_nothing_above(path, head, header, wanted)
     return header
 
 
@@ -107,31 +113,34 @@ def _candidates(
     head: Sequence[tuple[int, str]], separator: str, wanted: set[str]
 ) -> Iterator[tuple[tuple[int, ...], Header]]:
     """Each line that could be the header, with a rank: the highest is taken."""
-    rows = [split(line, separator)[: COLUMNS * 10] for _, line in head]
+    rows = [split(line, separator) for _, line in head]
     numbers = [sum(map(is_number, cells[:COLUMNS])) for cells in rows]
     data = [index for index, (_, line) in enumerate(head) if not is_comment(line)]
+    seen = set()
     for index, (position, line) in enumerate(head[:HEADER_LINES]):
+        if line in seen:  # joined files repeat their header
+            continue
+        seen.add(line)
         cells, commented = rows[index], is_comment(line)
         if commented and cells[0].strip() in COMMENT_MARKS and separator not in _WORDS:
             commented = False  # an index column named "#"
         elif commented:  # numpy and MATLAB write the header as a comment
             cells = split(line.lstrip().lstrip("#%/"), separator)
         width = filled(cells)
-        hits = len(wanted.intersection(folded(plain_cell(cell.strip())) for cell in cells))
+        hits = _hits(cells, wanted)
         if not width or (numbers[index] and not hits):
             continue
         below = list(islice((row for row in data if row > index), _LOOKAHEAD))
         fitting = [
             row for row in below if numbers[row] and filled(rows[row]) <= width <= len(rows[row])
         ]
+        next_numbers = numbers[below[0]] if below and below[0] in fitting else 0
         rank = (
             hits > 0,
-            hits > 0 and not commented,
-            hits if not commented else 0,
             bool(fitting),
             hits,
             not numbers[index],
-            numbers[below[0]] if below and below[0] in fitting else 0,
+            min(next_numbers, 1) if hits else next_numbers,
             not commented,
             width > 1 and not fitting,
             -position,
@@ -139,16 +148,25 @@ def _candidates(
         yield rank, Header(position, separator, cells)
 
 
-def _check_nothing_above(path: Path, head: Sequence[tuple[int, str]], header: Header) -> None:
+def _hits(cells: Sequence[str], wanted: set[str]) -> int:
+    return len(wanted.intersection(folded(plain_cell(cell.strip())) for cell in cells))
+
+
+def _check_nothing_above(
+    path: Path, head: Sequence[tuple[int, str]], header: Header, wanted: set[str]
+) -> None:
     """Refuse to pass over, as a title, a line that looks like a row."""
-    width = filled(header.cells)
+    width, named = filled(header.cells), False
     for position, line in head:
         if position == header.position:
             return
+        if is_comment(line):
+            continue
         cells = split(line, header.separator)
-        numbers = sum(map(is_number, cells))
-        if not is_comment(line) and filled(cells) == width and numbers > width / 2:
+        count, numbers = filled(cells), sum(map(is_number, cells))
+        if numbers > count / 2 and (named or count == width or numbers == count > 1):
             raise InputError(
                 f"{path}, line {position + 1}: there are numbers above the column names on line "
                 f"{header.position + 1}: put the names first, or start this line with #"
             )
+        named = named or _hits(cells, wanted) > 0

@@ -9,15 +9,18 @@ time with nothing on `sys.path`, even on a worker that does not have the files.
 import ast
 import hashlib
 import importlib.util
+import re
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import suppress
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import cloudpickle
+
+_PREFIX = "_gpverify_model_"
 _HANDLE = "__local_modules__"  # the global through which a module reaches its siblings
 _LOCK = threading.RLock()  # a worker's threads may reach the same lazy import together
 
@@ -37,15 +40,18 @@ class _Source(NamedTuple):
 
 
 class LocalModules:
-    """The sources of a model file and of all that it may import from its folder."""
+    """The sources of a model file and of the modules that it may import.
 
-    def __init__(self, path: Path) -> None:
-        self._folder = path.parent
+    These are the modules in its own folder, then the installed ones, then those in `root`.
+    """
+
+    def __init__(self, path: Path, root: Path) -> None:
+        self._folder, self._root = path.parent, root
         self._main = path.stem.replace(".", "_")
         self._sources: dict[str, _Source] = {}
         self._add(self._main, _Source(path, path.read_bytes()))
         digest = hashlib.sha256(repr(self._sources).encode()).hexdigest()
-        self._package = f"_gpverify_model_{digest[:12]}"
+        self._package = f"{_PREFIX}{digest[:12]}"
 
     @property
     def files(self) -> list[Path]:
@@ -71,7 +77,8 @@ class LocalModules:
             source = self._sources[name] if name else _Source(self._folder, None)
             module = sys.modules[full_name] = _blank_module(full_name, source)
             if parent is None:
-                _pickle_by_value(module)
+                # No other process can import the package, so its code must be sent along.
+                cloudpickle.register_pickle_by_value(module)
                 return module
             try:
                 self._execute(name, source, module)
@@ -104,17 +111,17 @@ class LocalModules:
         parent, _, child = name.rpartition(".")
         if name == "gpverify" or not child.isidentifier() or (parent and not self._find(parent)):
             return False
-        folder = self._sources[parent].folder if parent else self._folder
-        if folder is None:
-            return False
-        for path in (folder / child / "__init__.py", folder / f"{child}.py"):
-            if path.is_file():
-                self._add(name, _Source(path, path.read_bytes()))
-                return True
-        if (folder / child).is_dir() and (parent or not _installed(name)):
-            self._add(name, _Source(folder / child, None))
-            return True
-        return False
+        if parent:
+            source = _look(self._sources[parent].folder, child)
+        else:
+            source = _look(self._folder, name)
+            if source is None or source.code is None:
+                source = source or _look(self._root, name)
+                if source is not None and _is_installed(name, source):
+                    return False
+        if source is not None:
+            self._add(name, source)
+        return source is not None
 
     def _base(self, node: ast.ImportFrom, importer: str) -> str:
         """The module after `from`, with leading dots resolved."""
@@ -154,6 +161,11 @@ class LocalModules:
         return statements
 
 
+def with_plain_names(message: str) -> str:
+    """`message` with local modules named as the user knows them."""
+    return re.sub(rf"{_PREFIX}\w+\.", "", message)
+
+
 class _Redirect(ast.NodeTransformer):
     def __init__(self, modules: LocalModules, importer: str) -> None:
         self._modules, self._importer = modules, importer
@@ -180,12 +192,26 @@ def _imports(node: ast.AST) -> Iterator[_Import]:
             yield from _imports(child)
 
 
-def _installed(name: str) -> bool:
-    """Whether a regular module has this name: it wins over a folder without __init__.py."""
-    if name in sys.modules:
+def _look(folder: Path | None, name: str) -> _Source | None:
+    """The package, module or plain folder `name` in `folder`."""
+    if folder is None:
+        return None
+    for path in (folder / name / "__init__.py", folder / f"{name}.py"):
+        if path.is_file():
+            return _Source(path, path.read_bytes())
+    return _Source(folder / name, None) if (folder / name).is_dir() else None
+
+
+def _is_installed(name: str, local: _Source) -> bool:
+    """Whether Python would import something other than `local` under this name."""
+    try:
+        spec = importlib.util.find_spec(name)
+    except ValueError:  # imported, and without a spec
         return True
-    spec = importlib.util.find_spec(name)
-    return spec is not None and spec.origin is not None
+    if spec is None:
+        return False
+    places = [spec.origin] if spec.origin else spec.submodule_search_locations or []
+    return local.path not in {Path(place).resolve() for place in places}
 
 
 def _blank_module(name: str, source: _Source) -> ModuleType:
@@ -198,11 +224,3 @@ def _blank_module(name: str, source: _Source) -> ModuleType:
         module.__file__ = str(source.path)
     module.__package__ = spec.parent
     return module
-
-
-def _pickle_by_value(package: ModuleType) -> None:
-    """No other process can import the package, so cloudpickle must send its code along."""
-    with suppress(ImportError):
-        import cloudpickle
-
-        cloudpickle.register_pickle_by_value(package)

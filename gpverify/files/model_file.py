@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from gpverify.errors import InputError, suggest
-from gpverify.files.local_modules import LocalModules
+from gpverify.files.local_modules import LocalModules, with_plain_names
 from gpverify.simulation.blame import user_error
 from gpverify.simulation.system import System
 
@@ -62,17 +62,18 @@ def _existing(written: str, folder: Path) -> Path:
 
 def _module(place: str, folder: Path) -> tuple[ModuleType, list[Path]]:
     if not place.lower().endswith(".py") and _is_dotted(place):
-        if not (folder / f"{place}.py").is_file():
+        file_name = f"{place.replace('.', '/')}.py"
+        if not (folder / file_name).is_file():
             with _users_code(f"importing {place}"):
                 module = importlib.import_module(place)
             file = getattr(module, "__file__", None)
             return module, [Path(file).resolve()] if file and Path(file).is_file() else []
-        place += ".py"
+        place = file_name
     path = _existing(place, folder)
     if path.suffix.lower() != ".py":
         raise InputError(f'{place} is not a Python file: use fmu = "...", or ask and tell')
     with _users_code(f"importing {place}"):
-        modules = LocalModules(path)
+        modules = LocalModules(path, folder.resolve())
         sys.path.append(str(path.parent))
         return modules.run(), modules.files
 
@@ -117,7 +118,7 @@ def _users_code(doing: str) -> Iterator[None]:
             f'{doing} ended the program: put script code under `if __name__ == "__main__":`'
         ) from error
     except Exception as error:
-        raise InputError(f"{doing} raised {user_error(error)}") from error
+        raise InputError(f"{doing} raised {with_plain_names(user_error(error))}") from error
 
 
 def _attribute(module: ModuleType, name: str, place: str) -> object:

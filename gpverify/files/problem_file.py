@@ -84,6 +84,10 @@ def _sections(document: dict[str, Any]) -> dict[str, dict[str, Any]]:
             raise InputError(f'"{name}" must be a section: write [{name}] on a line of its own')
         if name in _KEYS:
             _check_keys(section, _KEYS[name], f"in [{name}]")
+        else:  # any name will do here, so a stray setting shows by being a bare number
+            for key, value in section.items():
+                if isinstance(value, int | float):
+                    _check_not_a_setting(key, f"in [{name}]")
     return sections
 
 
@@ -91,12 +95,16 @@ def _check_keys(table: dict[str, Any], known: Collection[str], where: str) -> No
     for key, value in table.items():
         if key in known:
             continue
-        for section, keys in _KEYS.items():
-            if key in keys:
-                raise InputError(f'"{key}" is {where}: move it to [{section}]')
+        _check_not_a_setting(key, where)
         if known is _SECTIONS and isinstance(value, dict):
             raise InputError(f"unknown section [{key}]{suggest(key, known)}")
         raise InputError(f'unknown key "{key}" {where}{suggest(key, known)}')
+
+
+def _check_not_a_setting(key: str, where: str) -> None:
+    for section, keys in _KEYS.items():
+        if key in keys:
+            raise InputError(f'"{key}" is {where}: move it to [{section}]')
 
 
 def _parameter(name: str, given: object) -> Parameter:

@@ -4,6 +4,7 @@ import csv
 import re
 from array import array
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
@@ -13,6 +14,11 @@ from gpverify.files.header import SPACES, WIDE_SPACES, Header, filled, is_blank,
 
 _CHUNK = 500  # rows held as separate cells at a time; more would wake the garbage collector
 _SHEET_ERROR = re.compile(r"\s*(?:#N/A|#NV|#[A-Z/0]+[!?]|#{3,})\s*")
+_UNIT = (
+    r"(?:[nµμumckMG]?(?:s|m|g|N|Nm|V|A|W|J|Hz|Pa|bar|rad|K|l|L|Ω)"
+    r"|secs?|seconds?|min|h|deg|degC|°[CF]?|ft|in|kts?|lbf?|rpm|psi|dB|%)(?:\^?-?\d|[²³])?"
+)
+_UNITS = re.compile(rf"|-|\[\D.*\]|\(\D.*\)|(?!N/A)(?:1/)?{_UNIT}(?:[/*·. ]{_UNIT})*")
 
 
 class Rows:
@@ -36,34 +42,41 @@ class Rows:
         self.columns = [END.join([*column, ""]) for column in pieces]
 
     def _rows(self) -> Iterator[list[str]]:
-        separator, width = self._header.separator, self._width
-        quotable = separator not in (SPACES, WIDE_SPACES)
-        names = [folded(cell) for cell in self._header.cells[:width]]
-        numbered = islice(enumerate(self._text, 1), self._header.position + 1, None)
+        position, separator, _ = self._header
+        delimited = separator not in (SPACES, WIDE_SPACES)
+        repeated = self._text[position].strip()  # where files were joined
+        numbered = islice(enumerate(self._text, 1), position + 1, None)
         for number, line in numbered:
             # Most rows start with a digit, and that rules out everything but data.
-            plain = line.lstrip("- ")[:1].isdigit()
-            if not plain and (is_blank(line) or self._is_remark(number, line)):
+            if not line.lstrip('-" ')[:1].isdigit() and (
+                is_blank(line) or line.strip() == repeated or self._is_remark(number, line)
+            ):
                 continue
-            if quotable and '"' in line:
+            if not delimited:
+                cells = split(line, separator)
+            elif '"' in line:
                 cells = self._quoted(number, line, numbered)
             else:
-                cells = split(line, separator)
-            if not plain and self._repeats(cells, names):
+                cells = line.split(separator)
+            if not self.lines and self._is_units(number, cells):
                 continue
             if self._indexed:
                 cells = cells[1:]
             self.lines.append(number)
-            yield cells if len(cells) == width else self._trimmed(number, cells)
+            yield cells if len(cells) == self._width else self._trimmed(number, cells)
 
-    def _repeats(self, cells: list[str], names: list[str]) -> bool:
-        """Whether `cells` is the header again, as where files were joined."""
-        return (
-            len(cells) >= len(names)
-            and all(folded(cell) == name for cell, name in zip(cells, names, strict=False))
-            and filled(cells) == len(names)
-        )
+    def _is_units(self, number: int, cells: list[str]) -> bool:
+        """Whether `cells` is a row of units right below the header. Nothing is converted."""
+        units = [cell.strip() for cell in cells]
+        if not all(map(_UNITS.fullmatch, units)):
+            return False
+        for name, unit in zip(map(folded, self._header.cells), units, strict=False):
+            bare = unit.strip("[]()-")
+            if name == "time" and bare and folded(f"time [{bare}]") != "time":
+                raise self._error(number, f'time is in "{bare}": give it in seconds')
+        return True
 
+    @cached_property
     def _sample(self) -> list[str]:
         """The first few rows that carry no comment mark."""
         below = islice(self._text, self._header.position + 1, self._header.position + 1000)
@@ -76,7 +89,7 @@ class Rows:
             separator in (SPACES, WIDE_SPACES) and self._text[self._header.position][0] == " "
         )
         label = re.compile(r'(?:"\d+"|\d+\s)' if indented else r'"\d+"')
-        sample = self._sample()
+        sample = self._sample
         return bool(sample) and all(
             label.match(line) and filled(split(line, separator)) == self._width + 1
             for line in sample
@@ -87,17 +100,14 @@ class Rows:
         if not is_comment(line):
             return line.startswith(('"# ', '"% ', '"// ')) and self._is_lone_cell(line)
         cells = split(line, self._header.separator)
-        shaped = filled(cells) <= self._width <= len(cells)
-        if not shaped or (self._width > 1 and not any(map(is_number, cells[1:]))):
+        numbers = self._width == 1 or any(map(is_number, cells[1:]))
+        if _SHEET_ERROR.fullmatch(cells[0]) and (numbers or filled(cells) > 1):
+            return cells[0].strip("# ") == "" and len(cells) != self._width  # a ### heading
+        if not numbers or re.match(r"\s*[#%/]+\s", line):
             return True
-        if _SHEET_ERROR.fullmatch(cells[0]):
-            return False
-        if re.match(r"\s*[#%/]+\s", line):
-            return True
-        firsts = [split(row, self._header.separator)[0] for row in self._sample()]
-        if not firsts:
+        if not self._sample:
             return False  # every row is labelled so: #1, #2, ...
-        if all(map(is_number, firsts)):
+        if self._starts_with_numbers or not filled(cells) <= self._width <= len(cells):
             return True
         raise self._error(
             number,
@@ -112,6 +122,9 @@ class Rows:
     def _quoted(self, number: int, line: str, rest: Iterator[tuple[int, str]]) -> list[str]:
         """The cells of a row with quotes, taking further lines while a quote is open."""
         separator = self._header.separator
+        inner = line[1:-1].split(f'"{separator}"')
+        if line[0] == line[-1] == '"' and line.count('"') == 2 * len(inner):
+            return inner  # every cell is quoted, and none holds a quote
 
         def continued() -> Iterator[str]:
             yield line + "\n"
@@ -136,23 +149,42 @@ class Rows:
     def _trimmed(self, number: int, cells: list[str]) -> list[str]:
         """`cells` without trailing separators, and without notes in nameless last columns."""
         width, count = self._width, filled(cells)
-        if len(cells) > width and (
-            count <= width
-            or (count <= len(self._header.cells) and not any(map(is_number, cells[width:])))
-        ):
-            return cells[:width]
+        if len(cells) > width and not self._is_shifted(cells):
+            if count <= width:
+                return cells[:width]
+            if count <= len(self._header.cells) and not any(map(is_number, cells[width:])):
+                return cells[:width]
         fix = "give the row a cell per column, or start it with # if it is a comment"
-        if count > width and self._header.separator == ",":
+        if len(cells) > width and self._header.separator == ",":
             fix = (
                 "if numbers or text hold commas, put them in quotes or separate the columns with "
                 "semicolons; otherwise name every column"
             )
-        count = min(len(cells), max(count, width))
+        count = len(cells)
         raise self._error(
             number,
             f"this row has {count} {'cell' if count == 1 else 'cells'}, but the header on line "
             f"{self._header.position + 1} has {width}: {fix}",
         )
+
+    def _is_shifted(self, cells: list[str]) -> bool:
+        """Whether a decimal comma may have pushed a number into a last column of notes."""
+        return (
+            self._header.separator == ","
+            and len(cells) > len(self._header.cells)
+            and self._ends_with_notes
+            and is_number(cells[self._width - 1])
+            and any(cell.isdigit() for cell in cells[1:])
+        )
+
+    @cached_property
+    def _starts_with_numbers(self) -> bool:
+        return all(is_number(split(line, self._header.separator)[0]) for line in self._sample)
+
+    @cached_property
+    def _ends_with_notes(self) -> bool:
+        rows = [split(line, ",") for line in self._sample]
+        return any(len(row) == self._width and not is_number(row[-1]) for row in rows)
 
     def _error(self, number: int, message: str) -> InputError:
         return InputError(f"{self._path}, line {number}: {message}")

@@ -141,7 +141,7 @@ class Table:
 
     def _error(self, name: str, row: int, fault: str) -> InputError:
         cell = self.texts(name)[row]
-        shown = f'"{cell[:60]}"' if cell else "the cell"
+        shown = f'"{" ".join(cell[:60].split())}"' if cell else "the cell"
         return InputError(
             f'{self.path}, line {self.lines[row]}: {shown} in column "{name}" {fault}'
         )

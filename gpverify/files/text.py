@@ -33,21 +33,29 @@ _SIGNATURES = {
     b"{\\rtf": "a rich-text document",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+# Western words have an accent here and there. Another script read as Western is all accents.
+_GARBLED = re.compile(r"^[^#\n]*?(?:[\x80-\x9f\xa1-\u02ff\u2013-\u2122]{3}|\ufffd)", re.MULTILINE)
 
 
-def read_text(path: Path, *, kind: str, most: int, expect: Collection[str] = ()) -> str:
+def read_text(path: Path, *, kind: str, most: int, expect: Collection[str] | None = None) -> str:
     """The text of a file of at most `most` bytes, with every line ending as a line feed.
 
     Args:
         kind: The format to save as, for messages.
         expect: Words that the file should hold. They tell one legacy code page from another.
+            If `None`, any word outside a # comment may matter, and a garbled one is refused.
     """
-    text = _decode(_read_bytes(path, kind, most), expect)
+    text, guessed = _decode(_read_bytes(path, kind, most), expect or ())
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")  # joined files; DOS's end-of-file mark
-    text = re.sub(r"\r+\n|\r", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
-    text = text.replace("\r", "\n")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if _CONTROL.search(text, 0, _HEAD) or "\x00" in text:
         raise InputError(f"{path} holds binary data, not text: save or export it as {kind}")
+    if guessed and expect is None and (garbled := _GARBLED.search(text)):
+        line = text.count("\n", 0, garbled.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: this text is not UTF-8, and its code page cannot be told: "
+            "save the file as UTF-8"
+        )
     return text
 
 
@@ -74,19 +82,20 @@ def _read_bytes(path: Path, kind: str, most: int) -> bytes:
     return bytes(data)
 
 
-def _decode(data: bytes, expect: Collection[str]) -> str:
+def _decode(data: bytes, expect: Collection[str]) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
+            return data.decode(encoding, errors="replace"), False
     # Digits and separators have a zero high byte in UTF-16, and other text has no zeros.
     head = data[:_HEAD].rstrip(b"\x00")
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 20:
-        return data.decode("utf-16-le" if odd > even else "utf-16-be", errors="replace")
+        return data.decode("utf-16-le" if odd > even else "utf-16-be", errors="replace"), False
     try:
-        return data.decode("utf-8")
+        return data.decode("utf-8"), False
     except UnicodeDecodeError:
-        return data.decode(_code_page(head, expect), errors="replace")
+        return data.decode(_code_page(head, expect), errors="replace"), True
 
 
 def _code_page(head: bytes, expect: Collection[str]) -> str:
@@ -95,11 +104,18 @@ def _code_page(head: bytes, expect: Collection[str]) -> str:
     They all agree on digits, signs and separators, so the choice cannot change a number.
     """
     local = locale.getencoding()
-    pages = (local, *_CODE_PAGES) if local.startswith("cp") and local != "cp65001" else _CODE_PAGES
-    words = [word.casefold() for word in expect if not word.isascii()]
+    pages = [local] if local.startswith("cp") and local != "cp65001" else []
+    pages += _CODE_PAGES
+    # UTF-8 with a stray byte pasted in is still UTF-8.
+    text = head.decode("utf-8", errors="replace")
+    stray = text.count("\ufffd")
+    mostly_utf8 = sum(not character.isascii() for character in text) > 2 * stray
+    pages.insert(0 if mostly_utf8 else len(pages), "utf-8")
+    words = [re.escape(word.strip()) for word in expect if not word.isascii()]
+    cells = [re.compile(rf'(?<![^\s,;|"#]){word}(?![^\s,;|"])', re.IGNORECASE) for word in words]
 
     def spelled(page: str) -> int:
-        text = head.decode(page, errors="replace").casefold()
-        return sum(word in text for word in words)
+        text = head.decode(page, errors="replace")
+        return sum(cell.search(text) is not None for cell in cells)
 
-    return max(pages, key=spelled) if words else pages[0]
+    return max(pages, key=spelled) if cells else pages[0]
