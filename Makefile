@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Python compiles the few modules that are used when it first imports them.
+INSTALL := $(BIN)/python -m pip install --no-compile --constraint constraints.txt
+
+.PHONY: demo test lint install install-dev
+
+demo: install
+	$(BIN)/gpverify run mrac --out runs/mrac
+
+test: install-dev
+	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+
+lint: install-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: .venv/.installed
+
+install-dev: .venv/.installed-dev
+
+.venv/.torch: constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
+	"gpverify needs Python 3.11 or later: name one, as in make demo PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(INSTALL) torch
+	touch $@
+
+.venv/.installed: .venv/.torch pyproject.toml
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/.installed-dev: .venv/.torch pyproject.toml
+	$(INSTALL) --editable '.[dev]'
+	touch $@ .venv/.installed
