@@ -59,19 +59,19 @@ def region_figure(
     _draw_legend(figure, _draw_samples(axes, result, shown, others))
 
     title = (
-        f"{wording.shorten(result.provenance.problem, 40)}: "
-        f"{wording.percent(summary.satisfied_fraction)} satisfied"
+        f"{wording.shorten(result.provenance.problem, 40)}: {wording.satisfied(result)} satisfied"
     )
     notes = [
         f"95 % interval {wording.interval(summary.satisfied_interval)}, expected error "
-        f"{wording.percent(summary.expected_error, 2)}, "
+        f"{wording.expected_error(summary)}, "
         f"{wording.counted(summary.simulations, 'simulation')}"
     ]
     if others:
         order = [grid.names[index] for index in by_importance(result)]
         where = wording.located({name: others[name] for name in order if name in others}, grid)
         cut = f"Cut at {', '.join(entry.replace(' = ', '=') for entry in where)}."
-        notes += textwrap.wrap(f"{cut} Faint marks lie far from it.", 90, max_lines=3)
+        notes += textwrap.wrap(cut, 90, max_lines=2, placeholder=" ...")
+        notes.append("Faint marks are simulations far from this cut.")
     if any(block.shape[index] < grid.shape[index] for index in shown):
         sizes = " × ".join(f"{block.shape[index]:,}" for index in shown)
         notes.append(f"Drawn at {sizes} points, coarser than the grid.")
@@ -155,7 +155,7 @@ def _draw_samples(
             continue
         style = {"c": mark.colour, "marker": mark.matplotlib, "clip_on": False, "zorder": 3}
         area, far, close = size * (1.5 if code else 1), rows & ~near, rows & near
-        axes.scatter(across[far], up[far], 0.6 * area, alpha=0.25, linewidths=0, **style)  # type: ignore[arg-type]
+        axes.scatter(across[far], up[far], 0.6 * area, alpha=0.4, linewidths=0, **style)  # type: ignore[arg-type]
         label = f"{mark.label} ({rows.sum():,})"
         style |= {"edgecolors": "white", "linewidths": 0.3, "label": label}
         handles.append(axes.scatter(across[close], up[close], area, **style))  # type: ignore[arg-type]
@@ -167,7 +167,8 @@ def _draw_samples(
 def _draw_legend(figure: "Figure", marks: list["Artist"]) -> None:
     from matplotlib.patches import Patch
 
-    labels = {"satisfied": "satisfied", "uncertain": "uncertain (under 95 %)", "failed": "failed"}
+    unsure = f"under {100 * palette.SURE:g} % sure"
+    labels = {"satisfied": "satisfied", "uncertain": unsure, "failed": "failed"}
     areas = [
         Patch(facecolor=palette.CLASSES[name], edgecolor="#8a93a0", linewidth=0.5, label=label)
         for name, label in labels.items()

@@ -62,6 +62,7 @@ def render(result: Findings) -> str:
         data=data,
         panels=panels,
         examples=[_example(result, rank, example) for rank, example in examples],
+        diverged=[rank for rank, example in examples if example.requirement is None],
         formulas={name: wording.shorten(text, longest) for name, text in formulas.items()},
         colours=page_data.requirement_colours(result),
         ranked=[result.grid.names[index] for index in by_importance(result)],

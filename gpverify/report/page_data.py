@@ -14,6 +14,7 @@ from gpverify.report.panels import Panel, demand
 from gpverify.report.slices import Block, anchors, leading_axes
 
 _COORDINATES = 160_000  # of simulations, over all parameters
+_MARKS = 4_000  # more would hide the map and slow its sliders
 _HISTORY = 2_000
 
 
@@ -117,7 +118,7 @@ def _causes(result: Findings) -> tuple[list[dict[str, str]], NDArray[np.uint8]]:
 
 def _samples(result: Findings, arrays: _Arrays) -> dict[str, Any]:
     samples, codes = result.samples, outcomes(result.samples)
-    most = _COORDINATES // result.grid.dimension
+    most = min(_MARKS, _COORDINATES // result.grid.dimension)
     # Where not all fit, each outcome gets its turn, so the rare ones are all kept.
     turn = np.zeros(len(codes), np.int64)
     for code in np.unique(codes):

@@ -58,7 +58,7 @@ def _rows(result: Findings) -> dict[str, list[str]]:
     summary, provenance = result.summary, result.provenance
     rows = {
         "Satisfied": [
-            f"{percent(summary.satisfied_fraction)} of the grid "
+            f"{wording.satisfied(result)} of the grid "
             f"(95 % interval {interval(summary.satisfied_interval)})"
         ]
     }
@@ -67,10 +67,10 @@ def _rows(result: Findings) -> dict[str, list[str]]:
         rows["Satisfied"].append(f"from a sample of the grid, with standard error {error}")
     if result.grid.weighted:
         rows["Failure probability"] = [
-            f"{percent(summary.failure_probability)} "
+            f"{wording.failure_probability(result)} "
             f"(95 % interval {interval(summary.failure_interval)})"
         ]
-    error = f"{percent(summary.expected_error, 2)} of the grid"
+    error = f"{wording.expected_error(summary)} of the grid"
     if result.grid.weighted:
         error += f", {percent(summary.weighted_error, 2)} by probability"
     rows["Expected error"] = [error + ("; stopped early at the target" * summary.stopped_early)]
@@ -81,8 +81,9 @@ def _rows(result: Findings) -> dict[str, list[str]]:
     rows["Simulation"] = [str(path)] if (path := provenance.settings.get("path")) else []
     rows["rtamt"] = [wording.agreed(provenance.agreement)] if provenance.agreement else []
     rows["Warnings"] = wording.cautions(result) + [
-        f"Commonest error ({count:,} of {summary.errors:,}): {' '.join(message.split())}"
+        line
         for count, message in wording.error_messages(result, 1)
+        for line in f"Commonest error ({count:,} of {summary.errors:,}): {message}".split("\n")[:3]
     ]
     return {label: [*map(_printable, entries)] for label, entries in rows.items() if entries}
 
@@ -92,7 +93,7 @@ def _requirements(result: Findings) -> Iterator[str]:
         return
     ranked = sorted(result.summary.requirements.items(), key=lambda r: r[1].satisfied_fraction)
     for name, requirement in ranked[:_REQUIREMENTS]:
-        line = f"{name}: met on {percent(requirement.satisfied_fraction)}"
+        line = f"{name}: met on {wording.met(requirement)}"
         if len(ranked) > 1 and requirement.binding_fraction:
             line += f", the worst failure on {percent(requirement.binding_fraction)}"
         yield line

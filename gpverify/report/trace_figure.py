@@ -70,11 +70,15 @@ def _draw(axes: "Axes", panel: Panel) -> None:
         colour = palette.LINES[curve.trace % len(palette.LINES)]
         axes.plot(curve.time, curve.values, color=colour, linewidth=1.2)
     axes.margins(x=0, y=0.15)
+    limits = []
     for bound in panel.bounds:
         if bound.level is not None:
             style = "-" if bound.every else "--"
             ends = [bound.start, bound.end]
-            axes.plot(ends, [bound.level] * 2, style, marker="|", color=palette.LIMIT)
+            limit = {"marker": "|", "color": palette.LIMIT, "label": demand(bound)}
+            limits += axes.plot(ends, [bound.level] * 2, style, **limit)  # type: ignore[arg-type]
+    if limits:
+        axes.legend(handles=limits[:4], fontsize=8, loc="best")
     low, high = panel.span or axes.get_ylim()
     for bound in panel.bounds:
         if bound.level is None:
@@ -83,15 +87,6 @@ def _draw(axes: "Axes", panel: Panel) -> None:
         wrong = (bound.level, low if bound.above else high)
         shade = {"color": palette.CLASSES["failed"], "alpha": 0.22 if bound.every else 0.1}
         axes.fill_between([bound.start, bound.end], *wrong, linewidth=0, **shade)  # type: ignore[arg-type]
-        axes.annotate(
-            demand(bound),
-            (bound.start, bound.level),
-            (4, -4 if bound.above else 4),
-            textcoords="offset points",
-            va="top" if bound.above else "bottom",
-            color=palette.LIMIT,
-            fontsize=8,
-        ).set_in_layout(False)
     axes.set_ylim(low, high)
     axes.grid(color="#e6e9ee", linewidth=0.6)
     axes.set_axisbelow(True)

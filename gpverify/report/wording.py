@@ -8,7 +8,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decima
 from gpverify.grid import Grid, Parameter
 from gpverify.report.findings import Findings
 from gpverify.samples import OVERALL
-from gpverify.summary import Agreement, Audit, Counterexample, Interval, Summary
+from gpverify.summary import Agreement, Audit, Counterexample, Interval, RequirementSummary, Summary
 
 CAVEAT = "This is statistical evidence and no proof: a failure can hide between simulations."
 
@@ -29,6 +29,47 @@ def percent(share: float, digits: int = 3, rounding: str = ROUND_HALF_EVEN) -> s
     value = context.scaleb(Decimal(f"{share:.15g}"), 2)
     text = f"{context.quantize(value, Decimal(f'1e-{decimals}')):f}".rstrip("0")
     return f"{text}0 %" if text.endswith(".") else f"{text} %"
+
+
+def estimate(share: float, *, some: bool, not_all: bool) -> str:
+    """A predicted share, which is not given as 0 or 100 % where a simulation says otherwise."""
+    contradicted = (some and share <= 0) or (not_all and share >= 1)
+    return "nearly " * contradicted + percent(share)
+
+
+def satisfied(result: Findings) -> str:
+    """The share that satisfies: its lower bound, if nothing was seen or predicted to fail."""
+    summary, (passed, failed) = result.summary, _seen(result)
+    if not failed and summary.satisfied_interval[0] < summary.satisfied_fraction == 1:
+        return f"at least {percent(summary.satisfied_interval[0], rounding=ROUND_FLOOR)}"
+    if not passed and summary.satisfied_interval[1] > summary.satisfied_fraction == 0:
+        return f"at most {percent(summary.satisfied_interval[1], rounding=ROUND_CEILING)}"
+    return estimate(summary.satisfied_fraction, some=passed, not_all=failed)
+
+
+def failure_probability(result: Findings) -> str:
+    """The chance of failure: its upper bound, if nothing was seen or predicted to fail."""
+    summary, (passed, failed) = result.summary, _seen(result)
+    if not failed and summary.failure_interval[1] > summary.failure_probability == 0:
+        return f"at most {percent(summary.failure_interval[1], rounding=ROUND_CEILING)}"
+    return estimate(summary.failure_probability, some=failed, not_all=passed)
+
+
+def expected_error(summary: Summary) -> str:
+    """The expected error, which is 0 only once every grid point has been simulated."""
+    rounded = summary.expected_error <= 0 and summary.simulations < summary.grid_points
+    return "nearly " * rounded + percent(summary.expected_error, 2)
+
+
+def met(requirement: RequirementSummary) -> str:
+    """The share on which one requirement holds."""
+    return estimate(requirement.satisfied_fraction, some=False, not_all=requirement.failures > 0)
+
+
+def _seen(result: Findings) -> tuple[bool, bool]:
+    """Whether any simulation passed, and whether any failed."""
+    robustness = result.samples.robustness
+    return bool((robustness > 0).any()), bool((robustness <= 0).any())
 
 
 def interval(ends: Interval, digits: int = 3) -> str:
@@ -52,7 +93,8 @@ def figures(parameter: Parameter) -> int:
     """Significant figures that tell a parameter's neighbouring grid values apart."""
     step = (parameter.high - parameter.low) / ((parameter.points or 2) - 1)
     size = max(abs(parameter.low), abs(parameter.high))
-    return min(17, max(4, math.ceil(math.log10(size / step)) + 2))
+    whole = len(str(int(size))) if size < 1e9 else 0  # so that 32535 is not written 3.254e+04
+    return min(17, max(4, whole, math.ceil(math.log10(size / step)) + 2))
 
 
 def located(point: Mapping[str, float], grid: Grid) -> list[str]:
@@ -108,6 +150,8 @@ def outlook(summary: Summary) -> str:
         return "The run stopped early, because the expected error stayed below its target."
     if summary.simulations >= summary.grid_points and summary.expected_error == 0:
         return "Every grid point has been simulated."
+    if summary.weighted_error < _SMALLEST:
+        return "The map expects next to no error, so an audit would tell more than a larger budget."
     earlier = [entry for entry in summary.history if 2 * entry[0] <= summary.simulations]
     if not earlier or len(summary.history) < 3:
         return "The run is too short to show whether more simulations would help."
@@ -124,13 +168,18 @@ def outlook(summary: Summary) -> str:
 
 
 def cautions(result: Findings) -> list[str]:
-    """The run's warnings, with simulator errors first if they do not mention them."""
+    """The run's warnings, with those that its simulator errors and its audit call for."""
     summary, found = result.summary, list(dict.fromkeys(result.summary.warnings))
     if summary.errors and not any("no verdict" in warning for warning in found):
         found.insert(
             0,
             f"{summary.errors:,} of {counted(summary.simulations, 'simulation')} ended in a "
             "simulator error and gave no verdict. The map there is inferred from other points.",
+        )
+    if result.audit and result.audit.error_interval[0] > 2 * summary.weighted_error:
+        found.append(
+            "The audit found more errors than the map expects of itself: "
+            "rely on the audit's bounds rather than on the expected error."
         )
     return found
 

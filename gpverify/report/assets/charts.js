@@ -21,14 +21,15 @@ function drawPanel(target, panel) {
     hovertemplate: `#${curve.rank}: %{y:.5~g} at %{x} s<extra></extra>`,
   }));
   const bounded = panel.bounds.filter((bound) => bound.level !== null);
-  const limits = bounded.map(({ start, end, level, every }) => ({
+  const limits = bounded.map(({ start, end, level, every, text }, number) => ({
     type: "scatter",
+    name: text,
     mode: "lines+markers",
     x: [start, end],
     y: [level, level],
     line: { color: data.colours.limit, width: 2, dash: every ? "solid" : "dash" },
     marker: { symbol: "line-ns-open", size: 8 },
-    showlegend: false,
+    showlegend: number < 4,
     hoverinfo: "skip",
   }));
   const shapes = panel.bounds.map(({ start, end, level, above, every }) => ({
@@ -42,24 +43,13 @@ function drawPanel(target, panel) {
     opacity: every && level !== null ? 0.22 : 0.1,
     line: { width: 0 },
   }));
-  const annotations = bounded.map(({ start, level, above, text }) => ({
-    x: start,
-    y: level,
-    text,
-    xanchor: "left",
-    yanchor: above ? "top" : "bottom",
-    xshift: 3,
-    showarrow: false,
-    font: { size: 12, color: data.colours.limit },
-  }));
   const last = Math.max(...panel.curves.map((curve) => curve.time.at(-1)));
   return plot(target, [...curves, ...limits], {
     xaxis: axis("time (s)", { range: [0, last] }),
     yaxis: axis(panel.label, { range }),
     shapes,
-    annotations,
     showlegend: true,
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+    legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", font: { size: 12 } },
   });
 }
 

@@ -24,6 +24,8 @@ function element(tag, properties = {}, ...children) {
   return made;
 }
 
+const NONE_FAILS = [222, 236, 247];
+
 const byId = (id) => document.getElementById(id);
 const counted = (count) => count.toLocaleString("en");
 

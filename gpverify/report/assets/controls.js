@@ -25,7 +25,7 @@ function resolutionNote({ view, x, y }) {
   if (heldBy({ x, y }).some((i) => view.ticks[i].length > 1 && coarse(i))) {
     notes.push("The sliders skip some grid values.");
   }
-  if (notes.length) notes.push("gpverify predict answers at any point.");
+  if (notes.length) notes.push("The command “gpverify predict” answers at any point.");
   if (!data.causesExact) notes.push("Borders between requirements are drawn more coarsely than the verdict.");
   if (data.parameters.length > 2) {
     notes.push(

@@ -55,6 +55,8 @@ function areas(cut, z, text, colours) {
     zmin: -0.5,
     zmax: colours.length - 0.5,
     colorscale: colours.flatMap((c, i) => [[i / colours.length, c], [(i + 1) / colours.length, c]]),
+    // Drawn as one image where the cells are too small to make out: far quicker than cell by cell.
+    zsmooth: z.length > 300 && z[0].length > 300 ? "fast" : false,
     showscale: false,
     hovertemplate: ["%{text}", ...where, ...coordinates(at, heldBy(cut))].join("<br>") + "<extra></extra>",
   };
@@ -69,8 +71,8 @@ function boundary({ view, x, y }, levels) {
   const holds = (test) => levels.some((row) => row.some(test));
   if (!holds((level) => level > 100) || !holds((level) => level <= 100)) return [];
   const contours = { coloring: "none", start: 100.5, end: 100.5, size: 1 };
-  const [across, up] = [view.ticks[x], view.ticks[y]];
-  return [{ type: "contour", x: across, y: up, z: levels, autocontour: false, contours, line, hoverinfo: "skip" }];
+  const style = { autocontour: false, contours, line: { ...line, smoothing: 0 }, hoverinfo: "skip" };
+  return [{ type: "contour", x: view.ticks[x], y: view.ticks[y], z: levels, ...style }];
 }
 
 function marks(cut) {
@@ -99,8 +101,8 @@ function marks(cut) {
         marker: {
           symbol: mark.plotly,
           color: mark.colour,
-          size: (near ? size : 0.7 * size) + (outcome ? 1.5 : 0),
-          opacity: near ? 1 : 0.25,
+          size: (near ? size : 0.75 * size) + (outcome ? 1.5 : 0),
+          opacity: near ? 1 : 0.4,
           line: { color: "#fff", width: near ? 0.6 : 0 },
         },
       };
@@ -130,12 +132,12 @@ function drawMaps(cut) {
     each(levels, (level) => LEVEL_TEXTS[level]),
     CLASSES.map((name) => data.colours[name]),
   );
-  const chance = axis("probability of satisfaction (%)", { tickvals: [0, 50, 100], showgrid: false });
+  const chance = axis("probability (%)", { tickvals: [0, 50, 100], showgrid: false });
   const drawn = [plot("map", [verdict, ...boundary(cut, levels), ...marks(cut)], frame(cut, chance))];
   if (data.causes.length) {
     const causes = image(cut, cut.view.causes);
     const names = ["none fails", ...data.causes.map((cause) => cause.name)].map((n) => `<b>${plain(n)}</b>`);
-    const colours = ["#f1f5f9", ...data.causes.map((cause) => cause.colour)];
+    const colours = [`rgb(${NONE_FAILS})`, ...data.causes.map((cause) => cause.colour)];
     const traces = [areas(cut, causes, each(causes, (code) => names[code]), colours)];
     if (cut.y !== undefined) traces.push(...boundary(cut, levels));
     drawn.push(plot("causes", traces, frame(cut, axis("", { showticklabels: false, ticks: "" }))));
@@ -153,7 +155,7 @@ function drawKeys() {
     swatch(data.colours.satisfied, "satisfied"),
     swatch(data.colours.uncertain, `uncertain (under ${data.sure / 2} % sure)`),
     swatch(data.colours.failed, "failed"),
-    glyph(data.colours.ink, "—", single ? "probability" : "boundary"),
+    glyph(data.colours.ink, "—", single ? "probability of satisfaction" : "boundary"),
     element("span", { className: "break" }),
     element("span", {}, "Simulations:"),
     ...data.marks.flatMap((mark, outcome) => {
@@ -161,6 +163,9 @@ function drawKeys() {
       return count ? glyph(mark.colour, GLYPHS[mark.plotly], `${mark.label} (${counted(count)})`) : [];
     }),
   );
-  byId("causes-key")?.append(...data.causes.map((cause) => swatch(cause.colour, cause.name)));
+  byId("causes-key")?.append(
+    ...data.causes.map((cause) => swatch(cause.colour, cause.name)),
+    swatch(`rgb(${NONE_FAILS})`, "none fails"),
+  );
   document.querySelector(".maps").classList.toggle("line", single);
 }

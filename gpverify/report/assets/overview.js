@@ -1,6 +1,5 @@
 // A tile per pair of parameters. Canvases, because 64 parameters make 2,016 tiles.
 
-const NONE_FAILS = [222, 236, 247];
 const RAMP = [[253, 235, 214], [238, 154, 85], [140, 48, 4]];
 
 // `share` runs from 0 to 255. None at all has a colour of its own, so that a little stands out.
@@ -18,7 +17,8 @@ function tile({ pair: [x, y], shape: [width, height], shares }) {
     pixels.data.set([...shade(share), 255], 4 * (row * width + column));
   });
   const canvas = element("canvas", { width, height });
-  canvas.getContext("2d").putImageData(pixels, 0, 0);
+  // The option keeps thousands of small canvases off the GPU.
+  canvas.getContext("2d", { willReadFrequently: true }).putImageData(pixels, 0, 0);
   const button = element("button", { type: "button", value: [x, y].join() }, canvas);
   button.title = `${data.parameters[x].name} across, ${data.parameters[y].name} up`;
   button.disabled = !offered.includes(x) || !offered.includes(y);
@@ -33,7 +33,7 @@ function tile({ pair: [x, y], shape: [width, height], shares }) {
 function drawOverview() {
   const board = byId("overview");
   const count = data.parameters.length;
-  const side = Math.max(22, Math.min(170, Math.floor(760 / (count - 1))));
+  const side = Math.max(22, Math.min(200, Math.floor(760 / (count - 1))));
   board.style.setProperty("--tile", `${side}px`);
   board.classList.toggle("dense", side < 70);
   const label = (index, kind, area) => {
