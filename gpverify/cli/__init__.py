@@ -1,13 +1,15 @@
 """The command line. Commands import what they need when they run, so that help is instant."""
 
 import atexit
+import io
+import sys
 from typing import Annotated
 
 import typer
 
 from gpverify import __version__
 from gpverify.cli import by_files, points, starting, verifying
-from gpverify.cli.streams import stdout_to_stderr_for_good
+from gpverify.cli.streams import FAILURE, say, stdout_to_stderr_for_good
 
 app = typer.Typer(
     name="gpverify",
@@ -52,8 +54,13 @@ for command in (starting.init, starting.examples):
 
 def main() -> None:
     """The `gpverify` program."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal can show θ
     try:
         app(prog_name="gpverify")
+    except OSError as error:
+        say(f"Error: the answer could not be printed: {error.strerror}", err=True)
+        sys.exit(FAILURE)
     finally:
         # Registered last, so it runs before whatever a model has set to print at exit.
         atexit.register(stdout_to_stderr_for_good)

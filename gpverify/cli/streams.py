@@ -43,9 +43,8 @@ def working(if_interrupted: str = "") -> Iterator[None]:
 
 
 def say(text: str, *, err: bool = False) -> None:
-    """Print `text` as it is. Characters that the terminal's encoding lacks are escaped."""
-    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
-    typer.echo(printable(text).encode(encoding, "backslashreplace").decode(encoding), err=err)
+    """Print `text` as it is."""
+    typer.echo(printable(text), err=err)
 
 
 def print_json(content: Mapping[str, Any]) -> None:

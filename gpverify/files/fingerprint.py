@@ -1,23 +1,15 @@
 """A problem as plain data: enough to rebuild it without its model, and to notice a change."""
 
 import codecs
-import dis
 import hashlib
-import inspect
 import os
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType
-
-import numpy as np
-import torch
-from torch import Tensor, nn
 
 from gpverify.errors import InputError
 from gpverify.files.examples import example_path, list_examples
+from gpverify.files.live_model import live_digest
 from gpverify.files.model_file import KINDS
 from gpverify.files.run_folder import Json
 from gpverify.files.toml_text import read_toml
@@ -118,15 +110,12 @@ def _model(problem: Problem) -> Json:
             section = read_toml(problem.files[0]).get("model", {})
             written = [section[kind] for kind in KINDS if kind in section]
             name = written[0].rpartition(":")[2].strip() if written else name
-    contents = hashlib.sha256()
-    for part in _contents(model, set(), source=not files):
-        contents.update(part + b"\0")
     digests = {
         f"{file.parent.name}/{file.name}" if _shares_name(file, files) else file.name: _digest(file)
         for file in files
         if file.is_file()
     }
-    return {"name": name, "files": digests, "contents": contents.hexdigest()}
+    return {"name": name, "files": digests, "contents": live_digest(model, source=not files)}
 
 
 def _shares_name(file: Path, files: list[Path]) -> bool:
@@ -139,76 +128,3 @@ def _digest(file: Path) -> str:
         return hashlib.sha256(b"\n".join(lines)).hexdigest()
     with file.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
-
-
-def _contents(value: object, seen: set[int], *, source: bool) -> Iterator[bytes]:
-    """The numbers and arrays that a live model holds and, if `source`, its code.
-
-    Lists and dicts are passed over: models keep logs and caches in them.
-    """
-    if isinstance(value, Tensor):
-        dense = value.detach().to_dense().cpu().contiguous()
-        yield dense.reshape(-1).view(torch.uint8).numpy().tobytes()
-    elif isinstance(value, np.ndarray | np.generic):
-        yield b"" if value.dtype.hasobject else value.tobytes()
-    elif isinstance(value, int | float):
-        yield repr(value).encode()
-    elif id(value) not in seen and (callable(value) or isinstance(value, tuple)):
-        seen.add(id(value))
-        if source:
-            yield _source(value)
-        for member in _members(value):
-            yield from _contents(member, seen, source=source)
-
-
-def _source(value: object) -> bytes:
-    """The code of a function or of a callable's class. Libraries may be upgraded mid-run."""
-    owner = value if isinstance(value, FunctionType) else type(value)
-    try:
-        if "site-packages" in Path(inspect.getfile(owner)).parts:
-            return b""
-        return inspect.getsource(owner).encode()
-    except (OSError, TypeError):
-        return b""
-
-
-def _members(value: object) -> list[object]:
-    if isinstance(value, tuple):
-        return list(value)
-    if isinstance(value, partial):
-        return [value.func, *value.args, *value.keywords.values()]
-    if isinstance(value, MethodType):
-        return [value.__func__, *_attributes(value.__self__)]
-    if isinstance(value, FunctionType):
-        return _captured(value)
-    if isinstance(value, nn.Module):
-        own = [*value.parameters(recurse=False), *value.buffers(recurse=False)]
-        return [*own, *_attributes(value), *value.children()]
-    return [] if isinstance(value, type) else _attributes(value)
-
-
-def _attributes(value: object) -> list[object]:
-    members = getattr(value, "__dict__", {}).items()
-    return [member for name, member in members if name[:1] != "_" and name != "training"]
-
-
-def _captured(function: FunctionType) -> list[object]:
-    """Defaults, enclosed variables and global weights, less the counters that it assigns."""
-    code = function.__code__
-    steps = list(_instructions(code))
-    assigned = {step.argval for step in steps if step.opname in ("STORE_DEREF", "STORE_GLOBAL")}
-    found = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # an empty cell
-            found += [] if name in assigned else [cell.cell_contents]
-    for name in sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"} - assigned):
-        if isinstance(member := function.__globals__.get(name), nn.Module | Tensor):
-            found.append(member)
-    return found
-
-
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _instructions(constant)

@@ -20,7 +20,7 @@ TABLE = "samples.csv"
 Json = dict[str, Any]
 
 _LOCK = ".lock"
-_TEMPORARY = ".*.tmp*"
+_TEMPORARY = f".*.{'[0-9a-f]' * 8}.tmp*"  # as `replacing` names them
 # What file managers leave in any folder that they have shown.
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 _WRONG_PATH = (
@@ -69,10 +69,10 @@ class RunFolder:
             return None
         manifest = read_json(self.manifest) or {}
         version = manifest.get("format")
-        if isinstance(version, int) and version > FORMAT and "kind" in manifest:
+        if isinstance(version, int) and version > FORMAT and "gpverify" in manifest:
             raise InputError(
                 f"{self.path} has format {version}, and this gpverify reads up to format "
-                f"{FORMAT}: upgrade to gpverify {manifest.get('gpverify', 'of a later release')}"
+                f"{FORMAT}: upgrade to gpverify {manifest['gpverify']}"
             )
         if version != FORMAT or not {"kind", "problem", "options"} <= manifest.keys():
             raise InputError(f"{self.manifest} is not gpverify's: name another folder")

@@ -59,8 +59,7 @@ class SampleLog:
 
     def read(self, device: torch.device) -> Samples:
         """All the simulations."""
-        nothing = torch.empty((0, len(self._names)), dtype=torch.float64, device=device)
-        return Samples.concat([Samples.unscored(nothing, Status.OK), *self.pieces(device)])
+        return Samples.concat([no_samples(len(self._names), device), *self.pieces(device)])
 
     def has_verdict(self) -> bool:
         """Whether any simulation ended in something other than an error."""
@@ -153,8 +152,9 @@ class SampleLog:
                     return False
                 if lacking := text[len(held) :]:
                     break
-        if left:
-            return False
+            file.seek(whole)
+            if left or b"\r" in file.read():  # what follows the last line end is no torn line
+                return False
         _truncate(self.table, whole)
         if lacking:
             with self.table.open("ab") as file:
@@ -177,6 +177,12 @@ class SampleLog:
             cells.append(map(repr, own[0] if len(own) == 1 else map(min, *own)))
         lines = map(",".join, zip(*cells, entry["status"], strict=True))
         return ("\n".join(lines) + "\n").encode()
+
+
+def no_samples(dimension: int, device: torch.device) -> Samples:
+    """The empty set of simulations."""
+    points = torch.empty((0, dimension), dtype=torch.float64, device=device)
+    return Samples.unscored(points, Status.OK)
 
 
 def _entry(samples: Samples) -> Entry:

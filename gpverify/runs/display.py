@@ -1,17 +1,23 @@
 """Progress and warnings on stderr."""
 
+import sys
 import time
 from typing import Self
 
 from rich import progress
 from rich.console import Console
 
-_LOG_SECONDS = 30.0  # between lines of progress where stderr is no terminal
+# Where the output is no terminal:
+_LOG_SECONDS = 30.0  # between lines of progress
+_LOG_WIDTH = 120
 
 
 def plain_console(*, stderr: bool = False) -> Console:
     """A console that shows users' text as it is written."""
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = _LOG_WIDTH
+    return console
 
 
 def printable(text: str) -> str:
@@ -44,6 +50,7 @@ class Display:
                 progress.TextColumn("{task.fields[note]}", markup=False),
                 console=self._console,
                 transient=True,
+                redirect_stdout=sys.stdout.isatty(),  # to print above the bar
             )
             self._bar.start()
         return self

@@ -63,7 +63,7 @@ def ask(problem: Problem, out: Path, given: Json, *, device: str, display: Displ
         path = store.folder.pending
         if _holds_untold_results(path, problem, run):
             kept = path.rename(free_name(path, "edited"))
-            display.notify(f"{path} held results that were not told: they are now in {kept}.")
+            display.notify(f"{path} had changes that were never told: it is now {kept.name}.")
         write_table(path, _pending(problem, run))
         store.mark_asked()
         return _standing(problem, run)

@@ -11,7 +11,6 @@ from torch import Tensor
 from gpverify.errors import InputError, SimulatorError, finite, suggest
 from gpverify.execution import Execution
 from gpverify.files.atomic import replacing
-from gpverify.files.cells import with_ascii_minus
 from gpverify.files.run_folder import free_name
 from gpverify.files.sample_log import STATUS_WORDS
 from gpverify.files.tables import write_table
@@ -40,7 +39,7 @@ def point_from(assignments: Sequence[str], grid: Grid) -> list[float]:
         if name in values:
             raise InputError(f'--at gives "{name}" twice: use --points for several points')
         try:
-            number: object = float(with_ascii_minus(text))
+            number: object = float(text.replace("\N{MINUS SIGN}", "-"))
         except ValueError:
             number = text
         values[name] = finite(number, f"--at {name}")

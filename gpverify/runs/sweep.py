@@ -12,7 +12,9 @@ from gpverify.errors import InputError
 from gpverify.execution import Execution
 from gpverify.files.atomic import replacing
 from gpverify.files.run_folder import JOURNAL, RunFolder, read_json, write_json
+from gpverify.files.sample_log import no_samples
 from gpverify.grid import Grid
+from gpverify.numerics import stream, uniform
 from gpverify.problem import Problem
 from gpverify.runs.display import Display
 from gpverify.runs.simulating import (
@@ -109,7 +111,7 @@ class _Sweeper:
         self._stored = store.log.pieces(device)
         self._watch = ErrorWatch()
         self._watch.working = bool(store.earlier)
-        self._notable: list[Samples] = []
+        self._notable = no_samples(grid.dimension, device)
         self._done = 0
 
     def run(self, block: int) -> Sweep:
@@ -131,11 +133,11 @@ class _Sweeper:
                 diverged += int(robustness.isneginf().sum())
                 errors += int(robustness.isnan().sum())
                 if simulated and not checked and self._done < grid.size:
-                    self._simulator.check(self._notable[0])  # early, while time can be saved
+                    self._simulator.check(self._notable)  # early, while time can be saved
                     checked = True
             self._watch.require_verdict()
             self._display.progress("Checking the scores")
-            agreement = self._simulator.check(self._notable[0])
+            agreement = self._simulator.check(self._notable)
         if errors:
             self._display.notify(
                 f"{errors:,} of {grid.size:,} simulations ended in an error and gave no verdict. "
@@ -173,8 +175,8 @@ class _Sweeper:
         simulated = self._done < end
         while self._done < end:
             waiting = torch.ones(len(points), dtype=torch.bool, device=self._device)
-            for piece in pieces and [Samples.concat(pieces)]:
-                waiting[self._positions(piece, start, end)] = False
+            if pieces:
+                waiting[self._positions(Samples.concat(pieces), start, end)] = False
             try:
                 simulate_each(self._simulator, points[waiting], keep)
             except NoVerdictError:
@@ -182,7 +184,7 @@ class _Sweeper:
                     raise
                 self._watch.working = True
         samples = Samples.concat(pieces)
-        self._notable = [_notable(Samples.concat([*self._notable, samples]))]
+        self._notable = _notable(Samples.concat([self._notable, samples]))
         robustness = points.new_empty(len(points))
         robustness[self._positions(samples, start, end)] = samples.robustness
         return robustness, simulated
@@ -198,10 +200,8 @@ class _Sweeper:
 
     def _elsewhere(self) -> Iterator[Samples]:
         """Simulations across the box. A sweep starts in a corner, where models often fail."""
-        generator = torch.Generator().manual_seed(0)
-        shape = (SEVERAL, self._grid.dimension)
-        uniforms = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
-        for point in self._grid.points(self._grid.quantiles(uniforms.to(self._device))):
+        uniforms = uniform((SEVERAL, self._grid.dimension), stream(0, "probe", 0, self._device))
+        for point in self._grid.points(self._grid.quantiles(uniforms)):
             yield from list(self._simulator.run(point[None]))
 
 
