@@ -1,0 +1,1 @@
+from tests.runs.fixtures import quick_pictures  # noqa: F401
