@@ -15,6 +15,7 @@ from gpverify.stl.tree import COMPARISONS, Node, nodes
 from gpverify.summary import Agreement
 
 _ROUND_OFF = 1e-10  # of the largest number on the way: libraries round exp and sin differently
+_PLANNED = 0.4  # of the budget; the rest is slack for a slow or busy machine
 _FEWEST_SAMPLES = 8  # in a thinned trace that is still worth checking
 
 
@@ -36,10 +37,10 @@ def cross_check(
     if not rows:
         return Agreement(skipped="no trace was finite")
     reference = Reference(monotonic() + seconds)
-    plan, cost = _plan(requirements, seconds)
+    plan, cost = _plan(requirements, seconds * _PLANNED)
     traces, difference = 0, 0.0
     try:
-        for row in rows[: max(1, int(seconds / cost))] if plan else ():
+        for row in rows[: max(1, int(seconds * _PLANNED / cost))] if plan else ():
             for name, (requirement, stride) in plan.items():
                 trace = {
                     leaf: inputs[leaf][::stride, row : row + 1][: requirement.samples]
@@ -70,7 +71,7 @@ def _plan(
         while cost > share and whole.samples >= 2 * stride * _FEWEST_SAMPLES:
             stride *= 2
             cost = predicted_seconds(whole.formula, whole.samples, stride)
-        if cost <= share:
+        if cost <= seconds - spent:
             try:
                 thinned = whole.thinned(stride) if stride > 1 else whole
             except InputError:  # `next` does not shrink, so the formula may no longer fit

@@ -31,7 +31,8 @@ _SLACK = 1e-6  # of a step: 0.3 / 0.1 falls just short of 3
 
 def seconds(text: Text, interval: Syntax) -> tuple[float, float]:
     """The two ends of a time window; the second may be infinite."""
-    values, units = [], []
+    values: list[float] = []
+    units: list[str | None] = []
     for time in operands(interval):
         sign, amount, unit = time.children
         if unit is not None and unit not in _UNITS:
@@ -40,7 +41,7 @@ def seconds(text: Text, interval: Syntax) -> tuple[float, float]:
         if not unbounded and getattr(amount, "type", None) != "NUMBER":
             raise text.error("a window's ends must be numbers, as in [0, 2.5]", *span(time))
         values.append(math.inf if unbounded else _literal(text, time, str(amount)))
-        units.append(unit and str(unit))
+        units.append(None if unit is None else str(unit))
         if sign == "-" and values[-1]:
             message = 'a window cannot be negative: look back with "once" or "historically"'
             raise text.error(message, *span(time))

@@ -58,7 +58,7 @@ class _Tokens(Lexer):
         pass
 
     def lex(self, tokens: Any) -> Iterator[Token]:  # type: ignore[override]
-        return iter(tokens)
+        yield from tokens
 
 
 @cache
@@ -87,6 +87,14 @@ def parse(text: Text, names: Collection[str] | None) -> Syntax:
 def operands(syntax: Syntax) -> list[Syntax]:
     """The subtrees, without a time interval."""
     return [c for c in syntax.children if isinstance(c, Tree) and c.data != "interval"]
+
+
+def walk(syntax: Syntax) -> Iterator[Syntax]:
+    """`syntax` and all its subtrees, in the order of the text."""
+    yield syntax
+    for child in syntax.children:
+        if isinstance(child, Tree):
+            yield from walk(child)
 
 
 def words(syntax: Syntax) -> list[str]:
@@ -118,6 +126,10 @@ def _syntax_error(text: Text, tokens: list[Token], error: UnexpectedToken) -> In
         fix = 'compare with "==", "<=" or ">="'
     elif before.count("_FROM") > before.count("_TO") or before[-1:] == ["_FROM"]:
         fix = "write a time window as [start, end]"
+    elif error.token.type == "_COMMA":
+        fix = "write decimals with a point, and a time window as [start, end]"
+    elif text.formula[start:end] == "|":
+        fix = "write an absolute value as abs(x)"
     elif "NUMBER" in error.expected:
         fix = 'a signal, a number or "(" belongs here'
     elif error.token.type == "_CLOSE":

@@ -66,7 +66,7 @@ def predicted_seconds(formula: Node, samples: int, stride: int = 1) -> float:
             per_sample += pairs * _PAIR if node.op == "until" else (end - begin) * _WINDOW
         elif node.op == "until":
             per_sample += begin * _WINDOW
-        total += (length + 20) * per_sample
+        total += (length + 40) * per_sample
     return total
 
 
@@ -118,7 +118,7 @@ class Reference:
             stop = 1
         elif just_first and window.end is not None:
             # Cut at the window's end, the unbounded operator gives the same value in linear time.
-            window, stop = window._replace(end=None), window.end + 1
+            stop, window = window.end + 1, window._replace(end=None)
             if node.op != "until":
                 return self._evaluate(f"{node.op}(a)", args[0][window.begin : stop])
         neutral = [math.inf if node.op == "always" else -math.inf] * window.first

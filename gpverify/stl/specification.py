@@ -15,7 +15,7 @@ from gpverify.stl import agreement
 from gpverify.stl.binding import CONSTANTS, seconds
 from gpverify.stl.bounds import Bound, find_bounds
 from gpverify.stl.monitor import Monitor
-from gpverify.stl.parser import parse, words
+from gpverify.stl.parser import parse, walk, words
 from gpverify.stl.reference import Reference, unavailable
 from gpverify.stl.requirement import Requirement
 from gpverify.stl.tokens import Text
@@ -29,7 +29,7 @@ def check_syntax(requirements: Mapping[str, str], source: str = "") -> tuple[str
     """Raise what errors can be found without the signals. Returns the names that formulas read."""
     names: list[str] = []
     for text in _texts(requirements, source).values():
-        for syntax in parse(text, None).iter_subtrees_topdown():
+        for syntax in walk(parse(text, None)):
             if syntax.data == "interval":
                 seconds(text, syntax)
             elif syntax.data == "name":
