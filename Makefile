@@ -1,7 +1,7 @@
 PYTHON ?= python3
+PIP_FLAGS ?=
 BIN := .venv/bin
-# Python compiles the few modules that are used when it first imports them.
-INSTALL := $(BIN)/python -m pip install --no-compile --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install $(PIP_FLAGS) --constraint constraints.txt
 
 .PHONY: demo test lint install install-dev
 
