@@ -23,9 +23,9 @@ def test_points_are_in_c_order():
     assert torch.equal(GRID.keys(cells), flat)
 
 
-def test_axis_between_whole_numbers_holds_the_nearest_doubles():
-    axis = Grid({"a": Parameter(-10, 10, 201)}).axis(0, CPU)
-    assert axis.tolist() == [float(Fraction(tenths, 10)) for tenths in range(-100, 101)]
+def test_decimal_axis_holds_the_nearest_doubles():
+    axis = Grid({"a": Parameter(-0.3, 1.7, 201)}).axis(0, CPU)
+    assert axis.tolist() == [float(Fraction(count, 100)) for count in range(-30, 171)]
 
 
 @pytest.mark.parametrize(("low", "high"), [(0.1, 0.7), (-3e-9, 1e-9), (1e6, 1e6 + 1)])
@@ -45,6 +45,13 @@ def test_nearest_cell_of_points_off_the_grid():
     assert cells.tolist() == [[1, 3, 0], [0, 3, 1], [1, 1, 1]]
     assert on_grid.tolist() == [False, False, True]
     assert GRID.unit(points)[2].tolist() == [0.5, 1 / 3, 1]
+
+
+def test_snap_undoes_float32_and_moves_no_other_point():
+    grid = Grid({"a": Parameter(0.2, 2, 1001)})
+    points = grid.axis(0, CPU)[:, None]
+    assert torch.equal(grid.snap(points.float().double()), points)
+    assert torch.equal(grid.snap(points + 1e-5), points + 1e-5)
 
 
 @pytest.mark.parametrize(("dimension", "points"), [(1, 1001), (2, 1001), (3, 101), (8, 21)])
@@ -86,6 +93,9 @@ def test_default_device_is_never_used():
         ({"low": 1}, "below high"),
         ({"low": float("nan")}, "finite"),
         ({"high": float("inf")}, "finite"),
+        ({"high": 10**400}, "finite"),
+        ({"low": -1e308, "high": 1e308}, "cannot hold"),
+        ({"low": 1 - 1e-15}, "cannot hold"),
         ({"high": True}, "finite"),
         ({"points": 1}, "at least 2"),
         ({"points": 2.5}, "whole"),

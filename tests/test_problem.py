@@ -62,6 +62,7 @@ def test_bad_search(options, message):
         ({"duration": -1}, "above 0"),
         ({"duration": 1, "step": 2}, "longer than duration"),
         ({"duration": limits.TRACE_SAMPLES + 1, "step": 1}, "past the limit"),
+        ({"solver": 4}, "solver must be"),
         ({"budget": 2.5}, "whole number"),
     ],
 )
