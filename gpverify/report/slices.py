@@ -60,10 +60,9 @@ class Block:
 
     def ticks(self, grid: Grid) -> list[Floats]:
         """Per parameter, the block's values in the user's units."""
-        return [
-            Grid({name: parameter}).points(torch.from_numpy(axis)[:, None])[:, 0].numpy()
-            for (name, parameter), axis in zip(grid.parameters.items(), self.cells, strict=True)
-        ]
+        padded = np.stack([np.resize(axis, max(self.shape)) for axis in self.cells], 1)
+        points = grid.points(torch.from_numpy(padded)).numpy()
+        return [points[:count, index] for index, count in enumerate(self.shape)]
 
     def probability(self, result: Findings) -> Floats:
         """`(size,)` probability of satisfaction, from the stored map if there is one."""

@@ -14,6 +14,7 @@ _REQUIREMENTS = 8
 _PARAMETERS = 5
 _COUNTEREXAMPLES = 3
 _COORDINATES = 12
+_SIMULATION = ("path", "solver", "precision")
 _STYLES = {"Satisfied": "bold", "Failure probability": "bold", "Warnings": "yellow"}
 
 
@@ -78,7 +79,8 @@ def _rows(result: Findings) -> dict[str, list[str]]:
     rows["Requirements"] = list(_requirements(result))
     rows["Importance"] = list(_importance(result))
     rows["Counterexamples"] = list(_counterexamples(result))
-    rows["Simulation"] = [str(path)] if (path := provenance.settings.get("path")) else []
+    how = [str(value) for key in _SIMULATION if (value := provenance.settings.get(key))]
+    rows["Simulation"] = [", ".join(how)] if how else []
     rows["rtamt"] = [wording.agreed(provenance.agreement)] if provenance.agreement else []
     rows["Warnings"] = wording.cautions(result) + [
         line

@@ -100,9 +100,8 @@ function marks(cut) {
         cliponaxis: false,
         marker: {
           symbol: mark.plotly,
-          color: mark.colour,
+          color: mark.colour + (near ? "" : "66"),
           size: (near ? size : 0.75 * size) + (outcome ? 1.5 : 0),
-          opacity: near ? 1 : 0.4,
           line: { color: "#fff", width: near ? 0.6 : 0 },
         },
       };

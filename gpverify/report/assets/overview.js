@@ -1,4 +1,4 @@
-// A tile per pair of parameters. Canvases, because 64 parameters make 2,016 tiles.
+// A tile per pair of parameters: clear buttons over one canvas, as there can be 2,016 of them.
 
 const RAMP = [[253, 235, 214], [238, 154, 85], [140, 48, 4]];
 
@@ -10,16 +10,28 @@ function shade(share) {
   return RAMP[step].map((from, i) => from + (position - step) * (RAMP[step + 1][i] - from));
 }
 
-function tile({ pair: [x, y], shape: [width, height], shares }) {
-  const pixels = new ImageData(width, height);
-  unpack(shares).forEach((share, n) => {
-    const [column, row] = [Math.floor(n / height), height - 1 - (n % height)];
-    pixels.data.set([...shade(share), 255], 4 * (row * width + column));
-  });
-  const canvas = element("canvas", { width, height });
-  // The option keeps thousands of small canvases off the GPU.
-  canvas.getContext("2d", { willReadFrequently: true }).putImageData(pixels, 0, 0);
-  const button = element("button", { type: "button", value: [x, y].join() }, canvas);
+function paintTiles(count, side, gap) {
+  const size = (count - 1) * (side + gap) - gap;
+  const pixels = new ImageData(size, size);
+  for (const { pair: [x, y], shape: [width, height], shares } of data.overview) {
+    const colours = Array.from(unpack(shares), (share) => [...shade(share), 255]);
+    const corner = ((y - 1) * size + x) * (side + gap);
+    for (let row = 0; row < side; row++) {
+      const up = height - 1 - Math.floor((row * height) / side);
+      for (let column = 0; column < side; column++) {
+        const across = Math.floor((column * width) / side);
+        pixels.data.set(colours[across * height + up], 4 * (corner + row * size + column));
+      }
+    }
+  }
+  const canvas = element("canvas", { width: size, height: size });
+  canvas.style.gridArea = `1 / 2 / ${count} / ${count + 1}`;
+  canvas.getContext("2d").putImageData(pixels, 0, 0);
+  return canvas;
+}
+
+function tile({ pair: [x, y] }) {
+  const button = element("button", { type: "button", value: [x, y].join() });
   button.title = `${data.parameters[x].name} across, ${data.parameters[y].name} up`;
   button.disabled = !offered.includes(x) || !offered.includes(y);
   button.style.gridArea = `${y} / ${x + 2}`;
@@ -33,7 +45,10 @@ function tile({ pair: [x, y], shape: [width, height], shares }) {
 function drawOverview() {
   const board = byId("overview");
   const count = data.parameters.length;
-  const side = Math.max(22, Math.min(200, Math.floor(760 / (count - 1))));
+  const room = Math.min(760, board.parentElement.clientWidth - 130);
+  const side = Math.max(14, Math.min(200, Math.floor(room / (count - 1))));
+  const gap = side < 70 ? 2 : 5;
+  board.style.gap = `${gap}px`;
   board.style.setProperty("--tile", `${side}px`);
   board.classList.toggle("dense", side < 70);
   const label = (index, kind, area) => {
@@ -44,7 +59,7 @@ function drawOverview() {
   for (let index = 1; index < count; index++) {
     board.append(label(index, "row", `${index} / 1`), label(index - 1, "column", `${count} / ${index + 1}`));
   }
-  board.append(...data.overview.map(tile));
+  board.append(paintTiles(count, side, gap), ...data.overview.map(tile));
   const stops = [`rgb(${NONE_FAILS}) 0 8%`, ...RAMP.map((colour, i) => `rgb(${colour}) ${8 + 46 * i}%`)];
   byId("ramp").style.background = `linear-gradient(to right, ${stops})`;
 }

@@ -1,0 +1,100 @@
+"""Findings whose map is a formula, so that what is drawn can be checked against it."""
+
+import math
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+
+import torch
+
+from gpverify.grid import Grid, Parameter
+from gpverify.samples import Column, Samples, Status
+from gpverify.summary import Counterexample, Provenance, RequirementSummary, Summary
+
+CPU = torch.device("cpu")
+
+
+@dataclass
+class Known:
+    """Two requirements on unit coordinates u: a slanted plane, and u[0] > 0.1."""
+
+    grid: Grid
+    samples: Samples = None
+    summary: Summary = None
+    provenance: Provenance = field(default_factory=Provenance)
+    audit: object = None
+    traces: tuple = ()
+    map: object = None
+    counterexamples: list = field(default_factory=list)
+    asked: int = 0
+
+    def scores(self, points):
+        unit = self.grid.unit(points)
+        slopes = 0.6 ** torch.arange(self.grid.dimension, dtype=torch.float64, device=CPU)
+        return torch.stack([0.2137 - (unit - 0.5) @ slopes, unit[:, 0] - 0.1013], 1)
+
+    def probability(self, points):
+        return torch.special.ndtr(self.scores(points).amin(1) / 0.02)
+
+    def predict(self, points):
+        self.asked += len(points)
+        return SimpleNamespace(probability=self.probability(points))
+
+    def binding(self, points):
+        self.asked += len(points)
+        return self.scores(points).argmin(1)
+
+
+def known(names, *, points=None, count=60, stored=False, errors=(), requirements=("slant", "edge")):
+    """Findings on parameters whose ranges all differ: the k-th is from k to 2k + 2."""
+    names = [f"p{index}" for index in range(names)] if isinstance(names, int) else names
+    result = Known(Grid({name: Parameter(k, 2 * k + 2, points) for k, name in enumerate(names)}))
+    grid, generator = result.grid, torch.Generator().manual_seed(0)
+    uniforms = torch.rand(count + len(errors), len(names), generator=generator, device=CPU)
+    drawn = grid.points(grid.quantiles(uniforms.double()))
+    scores = result.scores(drawn[:count])
+    parts = [Samples.scored(drawn[:count], scores, [Column(name) for name in requirements])]
+    for row, message in enumerate(errors, count):
+        parts.append(Samples.unscored(drawn[row : row + 1], Status.ERROR, message))
+    result.samples = Samples.concat(parts)
+    least, which = scores.min(1)
+    result.counterexamples = [
+        Counterexample(
+            dict(zip(names, drawn[row].tolist(), strict=True)),
+            float(least[row]),
+            requirements[which[row]],
+        )
+        for row in least.argsort().tolist()
+        if least[row] <= 0
+    ]
+    share = float((least > 0).double().mean())
+    result.summary = Summary(
+        method="lookahead",
+        seed=7,
+        simulations=len(drawn),
+        diverged=0,
+        errors=len(errors),
+        grid_points=grid.size,
+        satisfied_fraction=share,
+        satisfied_interval=(share - 0.01, share + 0.01),
+        expected_error=0.004,
+        failure_probability=1 - share,
+        failure_interval=(0.99 - share, 1.01 - share),
+        weighted_error=0.004,
+        sampling_error=0.0,
+        requirements={
+            name: RequirementSummary(
+                float((scores[:, k] > 0).double().mean()),
+                float(((least <= 0) & (which == k)).double().mean()),
+                int((scores[:, k] <= 0).sum()),
+            )
+            for k, name in enumerate(requirements)
+        },
+        importance={name: 0.3 * 0.6**k for k, name in enumerate(names)},
+        history=tuple((n, 0.004 * math.pow(count / n, 2)) for n in range(20, count + 1, 5)),
+        stopped_early=False,
+        warnings=(),
+    )
+    if stored:
+        everywhere = grid.points(grid.unravel(torch.arange(grid.size, device=CPU)))
+        result.map = result.probability(everywhere).float().reshape(grid.shape)
+    return result

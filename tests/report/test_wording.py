@@ -1,0 +1,136 @@
+import ast
+import io
+import shlex
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from rich.console import Console
+
+from gpverify.report import commands, wording
+from gpverify.report.findings import worst
+from gpverify.report.text import print_summary, summary_text
+from gpverify.summary import Agreement, Audit, Counterexample, Provenance
+from tests.report.known import known
+
+
+@pytest.mark.parametrize(
+    ("share", "text"),
+    [
+        (0, "0 %"),
+        (1, "100 %"),
+        (0.5, "50.0 %"),
+        (0.6127, "61.3 %"),
+        (0.002218, "0.222 %"),
+        (0.99996, "99.996 %"),
+        (1e-7, "0.00001 %"),
+        (1e-300, "<0.000001 %"),
+        (1 - 1e-15, ">99.999999 %"),
+    ],
+)
+def test_percent(share, text):
+    assert wording.percent(share) == text
+
+
+def test_intervals_round_outwards_and_never_to_the_ends():
+    small = 10 ** np.random.default_rng(0).uniform(-7.9, -0.3, 300)
+    for share in [*small, *(1 - small)]:
+        low, high = map(float, wording.interval((share, share)).removesuffix(" %").split(" to "))
+        assert 0 < low <= 100 * share <= high < 100
+
+
+def test_a_share_does_not_deny_a_simulated_failure():
+    result = known(2)
+    result.summary = replace(result.summary, satisfied_fraction=1.0, failure_probability=0.0)
+    assert wording.satisfied(result) == "nearly 100 %"
+    assert wording.failure_probability(result) == "nearly 0 %"
+
+
+def test_without_a_failure_the_share_is_its_lower_bound():
+    result = known(2)
+    result.samples, result.counterexamples = result.samples[result.samples.robustness > 0], []
+    result.summary = replace(result.summary, satisfied_fraction=1, satisfied_interval=(0.9056, 1))
+    assert "at least 90.56 % of the grid" in summary_text(result)
+    assert "none found" in summary_text(result)
+
+
+@pytest.mark.parametrize(
+    ("last", "advice"),
+    [(0.001, "still falling"), (0.01, "levelled off"), (0.02, "It rose"), (0, "an audit")],
+)
+def test_outlook_follows_the_second_half_of_the_run(last, advice):
+    history = ((20, 0.3), (30, 0.01), (45, 0.01), (60, last))
+    assert advice in wording.outlook(
+        replace(known(1).summary, history=history, weighted_error=last)
+    )
+
+
+@pytest.mark.parametrize(
+    ("agreement", "text"),
+    [
+        (Agreement(3, 2e-15), "agrees to 2.0e-15 on 3 traces"),
+        (Agreement(skipped="not installed"), "check skipped: not installed"),
+        (Agreement(1, 0.0, "in part"), "agrees exactly on 1 trace (in part)"),
+    ],
+)
+def test_agreement(agreement, text):
+    assert wording.agreed(agreement) == text
+
+
+def test_every_kind_of_failure_is_listed_before_repeats():
+    result = known(1)
+    kinds = ["a", "a", "a", "a", "b", "b", None, None]
+    result.counterexamples = [Counterexample({}, rank - 9.0, k) for rank, k in enumerate(kinds)]
+    assert [rank for rank, _ in worst(result, 4)] == [1, 2, 5, 7]
+
+
+def test_the_terminal_summary_keeps_names_and_messages_as_text():
+    result = known(["[red]k[/red]", ":smile:"], errors=["Boom \x1b[2J[/]"] * 2)
+    result.audit = Audit(200, 1, 12, 90, 3, 0.95, (0.031, 0.103), (0.0069, 0.095))
+    result.provenance = Provenance(settings={"path": "fused"}, agreement=Agreement(2))
+    console = Console(file=io.StringIO(), width=200)
+    print_summary(result, console)
+    printed = console.file.getvalue()
+    assert printed.split() == summary_text(result).split()
+    assert "\x1b" not in printed
+    for expected in (
+        "[red]k[/red] 30.0 %, :smile: 18.0 %",
+        f"breaks slant (robustness {result.samples.robustness[:60].min():.3g})",
+        "2 of 62 simulations ended in a simulator error",
+        "wrong at 12 of 200 fresh random simulations: its error is 3.1 to 10.3 %",
+        "The audit found more errors than the map expects",
+        "fused",
+        "no proof",
+    ):
+        assert expected in printed
+
+
+def test_a_shell_reads_the_replay_command_as_written():
+    point = {"a b": 0.1 + 0.2, "$(echo x)'`;": -2.0}
+    provenance = Provenance(argument="-my plant.toml", formulas={"r": "x > 0"})
+    script = "gpverify() { printf '%s\\n' \"$@\"; }; " + commands.replay(point, provenance)
+    words = subprocess.run(["sh", "-c", script], capture_output=True, text=True, check=True).stdout
+    assert words.splitlines() == [
+        "simulate",
+        "./-my plant.toml",
+        *("--at", "a b=0.30000000000000004", "--at", "$(echo x)'`;=-2", "--plot", "trace.png"),
+    ]
+
+
+def test_replay_suits_the_model():
+    point = {"it's": 1.5}
+    line = commands.replay(point, Provenance(settings={"model": "function"}))
+    assert ast.literal_eval(line.removeprefix("problem.model")) == point
+    assert "--plot" not in commands.replay(point, Provenance(argument="p.toml"))
+    assert commands.replay(point, Provenance(argument="p.toml", settings={"model": "none"})) is None
+
+
+def test_the_repeat_command_names_what_changes_the_run():
+    result = known(1)
+    settings = {"model": "ode", "budget": 60, "target_error": 0.01, "precision": "float32"}
+    result.provenance = Provenance(argument="a b.toml", settings=settings | {"monitor": "torch"})
+    assert shlex.split(commands.repeat(result)) == shlex.split(
+        "gpverify run 'a b.toml' --out repeat --method lookahead --seed 7 --budget 60 "
+        "--target-error 0.01 --precision float32"
+    )
