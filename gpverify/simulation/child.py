@@ -10,7 +10,6 @@ import signal
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import IO, Any
 
 from gpverify.errors import InputError, SimulatorError
@@ -20,11 +19,22 @@ END = b""  # the frame that follows a request's last reply
 SLICE = 0.1  # seconds after which the rest of a request is handed back undone
 
 
-@dataclass(frozen=True)
-class Raised:
-    """An exception in the process, as one of the two kinds that users see."""
+def seal(answers: list[Any]) -> bytes:
+    """A reply that a worker can count and pass on without importing what it holds."""
+    return len(answers).to_bytes(4, "little") + pickle.dumps(answers, pickle.HIGHEST_PROTOCOL)
 
-    error: InputError | SimulatorError
+
+def count(reply: bytes) -> int:
+    """The number of answers in a reply."""
+    return int.from_bytes(reply[:4], "little")
+
+
+def unseal(replies: list[bytes]) -> list[Any]:
+    """The answers in `replies`. Raises what the job raised."""
+    answers = [answer for reply in replies for answer in pickle.loads(reply[4:])]
+    if answers and isinstance(answers[-1], InputError | SimulatorError):
+        raise answers[-1]
+    return answers
 
 
 def write_frame(stream: IO[bytes], frame: bytes) -> None:
@@ -54,7 +64,7 @@ def main(lifeline: int, stack_file: int) -> None:
         faulthandler.register(signal.SIGTERM, stack_file, all_threads=False, chain=True)
     jobs: dict[str, Callable[[Any], Any]] = {}
     while (frame := read_frame(requests)) is not None:
-        key, live, parcel, items, start = pickle.loads(frame)
+        key, live, parcel, items, start, hold = pickle.loads(frame)
         jobs = {name: job for name, job in jobs.items() if name in live}
         if parcel is not None:
             try:
@@ -62,27 +72,33 @@ def main(lifeline: int, stack_file: int) -> None:
             except (Exception, SystemExit) as error:
                 write_frame(replies, _raised(error, "a worker could not load the model"))
         else:
-            _answer(jobs[key], pickle.loads(items)[start:], replies)
+            _answer(jobs[key], pickle.loads(items)[start:], hold, replies)
         write_frame(replies, END)
 
 
-def _answer(job: Callable[[Any], Any], items: list[Any], replies: IO[bytes]) -> None:
-    deadline = time.monotonic() + SLICE
-    for item in items:
-        try:
-            reply = pickle.dumps(job(item), pickle.HIGHEST_PROTOCOL)
-        except Exception as error:
-            reply = _raised(error, "a worker failed")
-        write_frame(replies, reply)
-        if time.monotonic() > deadline:
-            return
+def _answer(job: Callable[[Any], Any], items: list[Any], hold: float, replies: IO[bytes]) -> None:
+    """Send answers once they have waited `hold` seconds, until all are done or time is up."""
+    answers = []
+    began = sent = time.monotonic()
+    try:
+        for item in items:
+            answers.append(job(item))
+            if (now := time.monotonic()) - sent >= hold:
+                write_frame(replies, seal(answers))
+                answers, sent = [], now
+                if now - began > SLICE:
+                    break
+        if answers:
+            write_frame(replies, seal(answers))
+    except Exception as error:
+        write_frame(replies, _raised(error, "a worker failed"))
 
 
 def _raised(error: BaseException, context: str) -> bytes:
     for kind in (InputError, SimulatorError):
         if isinstance(error, kind):
-            return pickle.dumps(Raised(kind(str(error))))
-    return pickle.dumps(Raised(SimulatorError(f"{context}: {user_error(error)}")))
+            return seal([kind(str(error))])
+    return seal([SimulatorError(f"{context}: {user_error(error)}")])
 
 
 def _die_with_parent(lifeline: int) -> None:

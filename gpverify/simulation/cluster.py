@@ -16,11 +16,12 @@ from typing import Any
 from gpverify.errors import InputError, SimulatorError
 from gpverify.execution import Execution, Notify
 from gpverify.simulation import worker
+from gpverify.simulation.child import unseal
 from gpverify.simulation.connection import connect
 from gpverify.simulation.isolated import WORKERS_DIED, Orders
 from gpverify.simulation.parcel import Parcel, as_is, pack
 from gpverify.simulation.returns import Failure
-from gpverify.simulation.station import Order, unseal
+from gpverify.simulation.station import Order
 
 # Local workers share this machine's cores, and each takes seconds to import torch, so `spread`
 # turns to them only for work that lasts longer than this many seconds.
@@ -163,7 +164,7 @@ class Cluster:
             return None
 
         for number, replies in self.serve(parcel, next_order):
-            early[number] = WORKERS_DIED if replies is None else unseal(replies[0])
+            early[number] = WORKERS_DIED if replies is None else unseal(replies)[0]
             while due in early:
                 if isinstance(answer := early.pop(due), Failure):
                     raise SimulatorError(f"the cluster could not finish a task: {answer.message}")

@@ -1,6 +1,7 @@
 """Starts or joins a Dask cluster, and leaves the host program's settings as they were."""
 
 import logging
+import random
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -18,6 +19,7 @@ def connect(execution: Execution) -> Iterator[Any]:
     """A client of the cluster that `execution` asks for. It does not become Dask's default."""
     with ExitStack() as stack:
         stack.enter_context(_loggers_restored())
+        stack.callback(random.setstate, random.getstate())  # Dask draws from the global generator
         try:
             import distributed
         except ImportError:
@@ -32,7 +34,7 @@ def connect(execution: Execution) -> Iterator[Any]:
             if not address.strip():
                 raise ValueError("it is blank")
             distributed.comm.addressing.get_address_host_port(address.strip())
-            client = distributed.Client(address.strip(), set_as_default=False)
+            client = distributed.Client(address.strip(), set_as_default=False)  # type: ignore[no-untyped-call]
         except (ValueError, TypeError) as error:
             raise InputError(
                 f'the cluster "{address}" cannot be joined ({error}): '
@@ -57,7 +59,7 @@ def _local_cluster(workers: int) -> Iterator[str]:
     from distributed import LocalCluster
 
     with tempfile.TemporaryDirectory(prefix="gpverify-", ignore_cleanup_errors=True) as scratch:
-        settings = {
+        settings: dict[str, Any] = {
             "temporary-directory": scratch,
             # Dask always opens HTTP ports; these leave them nothing to serve.
             "distributed.scheduler.http.routes": [],
@@ -67,7 +69,7 @@ def _local_cluster(workers: int) -> Iterator[str]:
             "distributed.admin.system-monitor.gil.enabled": False,
         }
         with dask.config.set(settings):
-            cluster = LocalCluster(
+            cluster = LocalCluster(  # type: ignore[no-untyped-call]
                 n_workers=workers,
                 threads_per_worker=1,
                 processes=False,

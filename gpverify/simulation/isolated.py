@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
 from gpverify.execution import Execution
-from gpverify.simulation.child import SLICE
+from gpverify.simulation.child import SLICE, unseal
 from gpverify.simulation.parcel import Parcel
 from gpverify.simulation.returns import Array, Failure
 from gpverify.simulation.runner import FEW, Piece, Runner
-from gpverify.simulation.station import Order, Station, unseal
+from gpverify.simulation.station import Order, Station
 
 WORKERS_DIED = Failure("each worker that was given this task died")
 _LARGEST = 16_384  # points in an order
@@ -87,12 +87,13 @@ class Isolated(Runner):
             elif replies is None:
                 yield span, [WORKERS_DIED]
             else:
-                if len(replies) < len(span):
-                    waiting.appendleft(span[len(replies) :])
-                    self._size = len(replies)
+                answers = unseal(replies)
+                if len(answers) < len(span):
+                    waiting.appendleft(span[len(answers) :])
+                    self._size = len(answers)
                 elif len(span) >= self._size and time.monotonic() - sent < 2 * SLICE:
                     self._size = min(2 * len(span), _LARGEST)
-                yield span[: len(replies)], [unseal(reply) for reply in replies]
+                yield span[: len(answers)], answers
 
     def spread(self, work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         return self._engine.spread(work, items)

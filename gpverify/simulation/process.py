@@ -47,7 +47,7 @@ class ModelProcess:
 
     Attributes:
         loaded: Keys of the jobs that it holds.
-        calls: Replies that it has given.
+        calls: Items that it has answered.
     """
 
     def __init__(self, environment: Mapping[str, str]) -> None:
@@ -84,7 +84,6 @@ class ModelProcess:
         with contextlib.suppress(OSError, ValueError):  # its death is reported below
             write_frame(self._process.stdin, pickle.dumps(request, pickle.HIGHEST_PROTOCOL))
         while (reply := self._next(timeout)) != END:
-            self.calls += 1
             yield reply
 
     def _next(self, timeout: float | None) -> bytes:

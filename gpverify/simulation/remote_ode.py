@@ -14,13 +14,14 @@ from torch import Tensor
 from gpverify.execution import Execution, Notify, resolve_device
 from gpverify.problem import Problem
 from gpverify.samples import Samples, Status
+from gpverify.simulation.child import unseal
 from gpverify.simulation.cluster import Cluster
 from gpverify.simulation.isolated import WORKERS_DIED, where
 from gpverify.simulation.ode import OdeSimulator
 from gpverify.simulation.parcel import Place, pack
 from gpverify.simulation.returns import Array, Failure
 from gpverify.simulation.simulator import Answer, Item, Simulator
-from gpverify.simulation.station import Order, unseal
+from gpverify.simulation.station import Order
 from gpverify.summary import Agreement, Trace
 
 # Points in a chunk. A step costs about the same for one point as for the smallest chunk.
@@ -67,7 +68,7 @@ class RemoteOdeSimulator(Simulator):
             return span, Order(self._parcel.key, pickle.dumps([item]), 1)
 
         for span, replies in self._cluster.serve(self._parcel, next_order):
-            answer = WORKERS_DIED if replies is None else unseal(replies[0])
+            answer = WORKERS_DIED if replies is None else unseal(replies)[0]
             if not isinstance(answer, Failure):
                 samples, warnings, self._settings = answer
                 for warning in warnings:

@@ -1,16 +1,14 @@
 """One run's processes and files on one worker, or in the caller when there is only a timeout."""
 
 import itertools
-import pickle
 import tempfile
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from gpverify.errors import SimulatorError
-from gpverify.simulation.child import Raised
+from gpverify.simulation.child import count, seal, unseal
 from gpverify.simulation.parcel import Parcel
 from gpverify.simulation.process import ModelProcess, ProcessLostError
 from gpverify.simulation.returns import Failure
@@ -18,6 +16,7 @@ from gpverify.simulation.returns import Failure
 # A crash is tried again in a fresh process, since an earlier point may have done the damage.
 _TRIES = 2
 _TRIES_IF_KILLED = 4
+_HOLD = 0.01  # seconds of quick answers that share a reply
 
 
 @dataclass(frozen=True)
@@ -35,14 +34,6 @@ class Order:
     items: bytes
     count: int
     timeout: float | None = None
-
-
-def unseal(reply: bytes) -> Any:
-    """An item's answer: `Failure` if it cost its process. Raises what the job raised."""
-    answer = pickle.loads(reply)
-    if isinstance(answer, Raised):
-        raise answer.error
-    return answer
 
 
 class Station:
@@ -91,24 +82,28 @@ class Station:
 
     def _serve(self, order: Order, slot: int) -> list[bytes]:
         replies: list[bytes] = []
-        tries = 0
+        done = tries = 0
+        hold = _HOLD if order.count > 1 else 0.0
         while True:
-            done, loaded = len(replies), False
+            process = None
             try:
                 process = self._process(order.job, slot)
-                loaded = True
-                request = (order.job, set(self._jobs), None, order.items, done)
+                request = (order.job, set(self._jobs), None, order.items, done, hold)
                 for reply in process.ask(request, order.timeout):
                     replies.append(reply)
+                    answered = count(reply)
+                    done, process.calls, tries = done + answered, process.calls + answered, 0
                 return replies
             except ProcessLostError as lost:
-                if len(replies) == order.count:
+                if done == order.count:
                     return replies
-                tries = tries + 1 if len(replies) == done else 1
-                if lost.timed_out or tries >= (_TRIES_IF_KILLED if lost.killed else _TRIES):
-                    if not loaded:
+                tries += 1
+                if hold:  # any of the held items may be to blame, so go through them one by one
+                    hold = 0.0
+                elif lost.timed_out or tries >= (_TRIES_IF_KILLED if lost.killed else _TRIES):
+                    if process is None:
                         raise SimulatorError(f"while the model was loaded, {lost}") from None
-                    return [*replies, pickle.dumps(Failure(str(lost)))]
+                    return [*replies, seal([Failure(str(lost))])]
 
     def _process(self, key: str, slot: int) -> ModelProcess:
         """The slot's process, holding the job."""
@@ -121,15 +116,9 @@ class Station:
                     process.close()
                 process = self._processes[slot] = ModelProcess(self._environment)
         if key not in process.loaded:
-            request = (
-                key,
-                set(self._jobs),
-                replace(job, place=job.place._replace(slot=slot)),
-                b"",
-                0,
-            )
-            for complaint in process.ask(request, None):
-                unseal(complaint)
+            placed = replace(job, place=job.place._replace(slot=slot))
+            request = (key, set(self._jobs), placed, b"", 0, 0.0)
+            unseal(list(process.ask(request, None)))
             process.loaded.add(key)
         return process
 

@@ -5,6 +5,7 @@ import importlib
 import itertools
 import logging
 import os
+import random
 import shutil
 import signal
 import socket
@@ -57,7 +58,7 @@ def test_local_workers_run_side_by_side_and_leave_the_host_alone(tmp_path, monke
     def listening():
         return {c.laddr for c in psutil.Process().net_connections() if c.status == "LISTEN"}
 
-    before, ports = settings(), listening()
+    before, ports, generator = settings(), listening(), random.getstate()
     with opened(Problem(model, BOX), workers=3, timeout=100) as simulator:
         samples = in_order(simulator.run(points([0, 0.5, 1])), [0, 0.5, 1])
         assert {address.ip for address in listening() - ports} == {"127.0.0.1"}
@@ -66,6 +67,7 @@ def test_local_workers_run_side_by_side_and_leave_the_host_alone(tmp_path, monke
     assert samples.robustness.tolist() == [0, 0.5, 1]
     assert settings() == before
     assert listening() == ports
+    assert random.getstate() == generator
     assert all(gone(file.name) for file in meeting.iterdir())
     assert not list(scratch.iterdir())
     assert capfd.readouterr() == ("", "")

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -33,6 +34,12 @@ def test_a_hang_in_c_is_stopped_with_all_that_it_started(tmp_path):
     assert samples.status.tolist() == [Status.OK, Status.ERROR, Status.OK]
     assert "timeout of 1 s" in samples.messages[1]
     assert "sleep(600)" in samples.messages[1]
+
+
+def test_a_hang_among_quick_calls_costs_only_its_point():
+    problem = Problem(lambda p: time.sleep(600) if p["a"] == 500 else 1.0, BOX)
+    samples = simulate(problem, np.arange(1000), timeout=0.5)
+    assert (~samples.ok).nonzero().flatten().tolist() == [500]
 
 
 def test_crashes_among_quick_calls_cost_only_their_points():
