@@ -1,8 +1,11 @@
 """Trace a kernel into a flat graph, and compile that with Inductor, torch.compile's backend.
 
 Tracing anew for each simulator picks up every change to the model. Its tensors become inputs of
-the graph, so new weights reuse the compiled code. Dynamo is left out: its guards would be checked
-at every step, and it stops compiling after a few models.
+the graph, so new weights reuse the compiled code.
+
+The two stages that torch.compile puts before Inductor are left out. Dynamo checks guards at every
+call and stops compiling after a few models. AOTAutograd would trace twice more, even with a warm
+cache, and its wrappers take longer than a small batch's whole step.
 """
 
 import logging
@@ -16,14 +19,21 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._dispatch.python import enable_python_dispatcher
 from torch._guards import TracingContext, tracing
-from torch._inductor import compile as inductor
+from torch._inductor import config
+from torch._inductor.compile_fx import compile_fx_inner
+from torch._inductor.decomposition import select_decomp_table
+from torch._inductor.utils import BoxedBool
+from torch._inductor.virtualized import V
 from torch._subclasses import FakeTensorMode
 from torch.fx import GraphModule, Node
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.experimental.symbolic_shapes import ShapeEnv, is_concrete_int
 
 from gpverify.simulation.stepping import LANES, Kernel
+
+Run = Callable[[list[Tensor]], Sequence[Tensor]]
 
 _TRACED_BLOCKS = 15
 _KEPT = 64
@@ -34,6 +44,8 @@ _OPTIONS: dict[str, Any] = {
     # One loop over the batch, whose intermediate values never reach memory.
     "max_fusion_size": 4096,
     "cpp.max_horizontal_fusion_size": 4096,
+    # A value with several readers is worked out once, not inlined into each.
+    "realize_reads_threshold": 1,
     # These only cost time and memory here: patterns for transformers, a pool of worker
     # processes, and trial builds for instructions that the processor already reports.
     "pattern_matcher": False,
@@ -48,7 +60,7 @@ _INDEXING = ("index", "gather", "scatter", "embedding", "take")
 
 @dataclass(frozen=True)
 class _Program:
-    run: Callable[..., list[Tensor]]
+    run: Run
     rows: int | None
 
 
@@ -73,36 +85,66 @@ def compile_kernel(
             inputs = [blocks, *(torch.empty(size, dtype=dtype, device=device) for size in sizes)]
 
         def flat(blocks: Tensor, *arguments: Tensor) -> list[Tensor]:
-            dense = torch.contiguous_format
-            return [value.clone(memory_format=dense) for value in kernel(*arguments)]
+            return [value.contiguous() for value in kernel(*arguments)]
 
-        graph = make_fx(flat, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*inputs)
-        constants = _lift_constants(graph)
+        graph = _trace(flat, inputs)
+        if any(_writes(node) for node in graph.graph.nodes):
+            graph = _trace(torch.func.functionalize(graph), inputs)
+        constants, turned = _lift_constants(graph), _untranspose(graph)
+        graph.recompile()
         layouts = tuple((c.shape, c.stride(), c.dtype, c.device) for c in constants)
         fixed = is_concrete_int(blocks.shape[0])
         key = (graph.code, tuple(shapes), layouts, fixed, dtype, device)
         if key not in _programs:
             inputs += [mode.from_tensor(constant, static_shapes=True) for constant in constants]
-            with tracing(TracingContext(mode)):
-                run = inductor(graph, list(inputs), _options(graph))
+            run = _compile(graph, inputs, mode)
             fixed = is_concrete_int(blocks.shape[0])
             _programs[key] = _Program(run, LANES * _TRACED_BLOCKS if fixed else None)
             if len(_programs) > _KEPT:
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
-    return _bind(_programs[key].run, constants, device), _programs[key].rows
+    return _bind(_programs[key].run, constants, turned, device), _programs[key].rows
 
 
-def _bind(
-    run: Callable[..., list[Tensor]], constants: list[Tensor], device: torch.device
-) -> Kernel:
+def _trace(function: Callable[..., Any], inputs: list[Tensor]) -> GraphModule:
+    """The operations of `function` as a graph, in the forms that Inductor takes."""
+    with enable_python_dispatcher():
+        tracer = make_fx(function, select_decomp_table(), "symbolic", _allow_non_fake_inputs=True)
+        return tracer(*inputs)
+
+
+def _writes(node: Node) -> bool:
+    return isinstance(node.target, torch._ops.OpOverload) and node.target._schema.is_mutable
+
+
+def _compile(module: GraphModule, inputs: list[Tensor], mode: FakeTensorMode) -> Run:
+    output: Any = module.graph.output_node()
+    # These keep the layout that they were traced with, which the next call expects.
+    output.meta["user_visible_output_idxs"] = list(range(len(output.args[0])))
+    with (
+        config.patch(_options(module)),
+        tracing(TracingContext(mode)),
+        V.set_fake_mode(mode),
+        enable_python_dispatcher(),
+    ):
+        compiled: Any = compile_fx_inner(
+            module, inputs, is_inference=True, cudagraphs=BoxedBool(False)
+        )
+    run: Run = compiled.current_callable
+    return run
+
+
+def _bind(run: Run, constants: list[Tensor], turned: list[int], device: torch.device) -> Kernel:
     blocks: dict[int, Tensor] = {}
 
-    def bound(row: Tensor, tainted: Tensor, *values: Tensor) -> list[Tensor]:
+    def bound(row: Tensor, tainted: Tensor, *values: Tensor) -> Sequence[Tensor]:
         count = tainted.shape[0] // LANES
         if count not in blocks:
             blocks[count] = torch.empty(count, device=device)
-        return run(blocks[count], row, tainted, *values, *constants)
+        results = list(run([blocks[count], row, tainted, *values, *constants]))
+        for index in turned:
+            results[index] = results[index].T
+        return results
 
     return bound
 
@@ -123,8 +165,23 @@ def _lift_constants(module: GraphModule) -> list[Tensor]:
             lifted[id(value)] = last, value
         node.replace_all_uses_with(lifted[id(value)][0])
         graph.erase_node(node)
-    module.recompile()
     return [value.detach() for _, value in lifted.values()]
+
+
+def _untranspose(module: GraphModule) -> list[int]:
+    """Leave it to the caller to transpose results, which Inductor would copy. Returns which."""
+    output: Any = module.graph.output_node()
+    results = list(output.args[0])
+    turned = [
+        index
+        for index, node in enumerate(results)
+        if node.target is torch.ops.aten.permute.default and list(node.args[1]) == [1, 0]
+    ]
+    for index in turned:
+        results[index] = results[index].args[0]
+    output.args = (results,)
+    module.graph.eliminate_dead_code()
+    return turned
 
 
 def _options(module: GraphModule) -> dict[str, Any]:

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from gpverify.errors import InputError, SimulatorError, suggest
 from gpverify.grid import Grid
-from gpverify.simulation.blame import user_error
 from gpverify.simulation.hooks import Hooks, Shapes, Tensors
 from gpverify.simulation.system import System
 from gpverify.simulation.twin import twin
@@ -32,7 +31,7 @@ def probe(grid: Grid, count: int, dtype: torch.dtype, device: torch.device) -> T
 
 
 def dry_run(model: object, grid: Grid, dtype: torch.dtype, device: torch.device) -> Hooks:
-    """Checked hooks into a twin of `model`, which is a `System` or a subclass of it."""
+    """Checked hooks into a twin of `model`, which must be a `System`."""
     gpus = [device] if device.type == "cuda" else []
     with torch.random.fork_rng(gpus, device_type="cuda"):
         hooks = Hooks(twin(_instance(model), dtype, device), dtype, device)
@@ -49,17 +48,10 @@ def dry_run(model: object, grid: Grid, dtype: torch.dtype, device: torch.device)
 def _instance(model: object) -> System:
     if isinstance(model, System):
         return model
-    if not (isinstance(model, type) and issubclass(model, System)):
-        raise InputError(f"the model must be a gpverify.System, not {model!r:.60}")
-    if not _accepts(model.__init__, 1) and model.__init__ is not System.__init__:
-        raise InputError(
-            f"{model.__name__} needs arguments: give an instance, {model.__name__}(...), "
-            "or give the arguments defaults"
-        )
-    try:
-        return model()
-    except Exception as error:
-        raise SimulatorError(f"{model.__name__}() raised {user_error(error)}") from error
+    if isinstance(model, type) and issubclass(model, System):
+        name = model.__name__
+        raise InputError(f"the model is the class {name}: give an instance, {name}()")
+    raise InputError(f"the model must be a gpverify.System, not {model!r:.60}")
 
 
 def _accepts(function: Callable[..., Any], count: int) -> bool:
@@ -183,7 +175,8 @@ def _check_rows(hooks: Hooks, x: Tensors, p: Tensors) -> None:
                 raise InputError(
                     f'{hooks.title(method)}: "{name}" differs between two calls for the same '
                     "point. Give sums and norms a dim, so that they do not mix the batch's rows; "
-                    "keep memory in states, not attributes; make random numbers parameters"
+                    "keep memory in states, not attributes; make random numbers parameters; and "
+                    "make each module an attribute of the System, so that it runs in eval mode"
                 )
 
 

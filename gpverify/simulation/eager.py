@@ -10,7 +10,7 @@ from torchdiffeq import odeint
 from gpverify.errors import InputError, one_of
 from gpverify.simulation.adaptive import adaptive_step
 from gpverify.simulation.clock import Clock
-from gpverify.simulation.hooks import Hooks, Tensors, batch_of
+from gpverify.simulation.hooks import Hooks, Tensors
 
 FIXED = ("rk4", "euler", "midpoint", "heun2", "heun3", "explicit_adams")
 ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
@@ -33,8 +33,7 @@ def check_solver(solver: str) -> None:
 
 def solve(hooks: Hooks, p: Tensors, clock: Clock, solver: str) -> Iterator[Moment]:
     """Each sample in turn, for the parameters `p`."""
-    x = hooks.initial(p)
-    tainted = torch.zeros(batch_of(p), dtype=hooks.dtype, device=hooks.device)
+    x, tainted = hooks.start(p)
     packing = _Packing(hooks)
     ahead: list[Tensor] = []
     times = [clock.times(0, 0, hooks.device)[0]]

@@ -87,14 +87,20 @@ class Hooks:
         """Every state at time 0."""
         return self._conform("initial", self.call("initial", None, {}, p), batch_of(p))
 
+    def start(self, p: Tensors) -> tuple[Tensors, Tensor]:
+        """Every state at time 0, and their taint."""
+        x = self.initial(p)
+        return x, taint(x, torch.zeros(batch_of(p), dtype=self.dtype, device=self.device))
+
     def derivative(self, t: Tensor, x: Tensors, p: Tensors) -> Tensors:
         """The continuous states' rates."""
         return self._conform("derivative", self.call("derivative", t, x, p), batch_of(p))
 
     def update(self, t: Tensor, x: Tensors, p: Tensors, tainted: Tensor) -> tuple[Tensors, Tensor]:
-        """The sampled states' new values, and `tainted` by the values that they replace."""
+        """The sampled states' new values, and `tainted` by any that comes or goes."""
         new = self._conform("update", self.call("update", t, x, p), batch_of(p))
-        return new, taint({name: x[name] for name in new}, tainted)
+        reset = {name: x[name] for name in new if name in self.shapes["derivative"]}
+        return new, taint(new, taint(reset, tainted))
 
     def outputs(self, t: Tensor, x: Tensors, p: Tensors) -> Tensors:
         """The derived signals."""

@@ -10,7 +10,7 @@ from gpverify.samples import Samples, Status
 from gpverify.simulation.clock import Clock
 
 Rerun = Callable[[Tensor, Clock], tuple[Tensor, Tensor | None]]
-"""Gives signals `(signals, samples, n)` and, if the clock reaches the horizon, robustness `(n,)`."""
+"""Gives signals `(signals, samples, n)` and, if it reaches the horizon, robustness `(n,)`."""
 
 # Shares of the samples' range of robustness. The points nearest the boundary flip with any change
 # at all, so a flip counts only if it is more than slight.

@@ -1,6 +1,6 @@
 """The RK4 step as a pure function of tensors: it can be compiled, and never waits for a GPU."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,9 +8,9 @@ from torch import Tensor
 
 from gpverify.simulation.clock import Clock
 from gpverify.simulation.eager import Moment
-from gpverify.simulation.hooks import Hooks, Tensors, batch_of
+from gpverify.simulation.hooks import Hooks, Tensors
 
-Kernel = Callable[..., list[Tensor]]
+Kernel = Callable[..., Sequence[Tensor]]
 """Takes one row of `timetable`, the taint, the states and the parameters, as flat arguments."""
 
 LANES = 32
@@ -75,9 +75,8 @@ def timetable(clock: Clock, dtype: torch.dtype, device: torch.device) -> Iterato
 
 def march(hooks: Hooks, p: Tensors, clock: Clock, kernels: Kernels) -> Iterator[Moment]:
     """Each sample in turn, for the parameters `p`."""
-    dense = torch.contiguous_format
-    x = {name: value.clone(memory_format=dense) for name, value in hooks.initial(p).items()}
-    tainted = torch.zeros(batch_of(p), dtype=hooks.dtype, device=hooks.device)
+    x, tainted = hooks.start(p)
+    x = {name: value.clone(memory_format=torch.contiguous_format) for name, value in x.items()}
     sampled, continuous, outputs = (hooks.shapes[m] for m in ("update", "derivative", "outputs"))
     for tick, row in enumerate(timetable(clock, hooks.dtype, hooks.device)):
         if clock.updates(tick):

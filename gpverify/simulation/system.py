@@ -28,10 +28,12 @@ class System(nn.Module):
     period: float | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        # A subclass may then assign modules without having called super().__init__().
         system = super().__new__(cls)
         nn.Module.__init__(system)
         return system
+
+    def __init__(self) -> None:
+        """A subclass may call this at any point of its own `__init__`, or never."""
 
     def initial(self, p: Named) -> Values:
         """Every state at time 0. This fixes the states' names and shapes."""

@@ -1,0 +1,156 @@
+"""The compiled step. Each new graph costs seconds, so the tests share a few."""
+
+import logging
+import os
+import re
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from gpverify import SimulatorError
+from gpverify.simulation import compiling
+from tests.simulation.systems import (
+    Steered,
+    column,
+    problem,
+    run,
+    scalar,
+    simulator,
+    spaced,
+    steered,
+)
+
+
+@pytest.fixture
+def compiles(monkeypatch):
+    """Grows by one whenever a graph goes to the compiler."""
+    seen, real = [], compiling.compile_fx_inner
+    monkeypatch.setattr(
+        compiling, "compile_fx_inner", lambda *a, **k: seen.append(1) or real(*a, **k)
+    )
+    return seen
+
+
+def assert_equals_eager(subject, points, **options):
+    fused = simulator(subject, fused=True, **options)
+    found, expected = run(fused, points), run(simulator(subject, **options), points)
+    assert fused.settings()["path"] == "fused"
+    slack = 1e-5 if options.get("precision") == "float32" else 1e-13
+    torch.testing.assert_close(found.scores, expected.scores, atol=slack, rtol=0, equal_nan=True)
+    return found
+
+
+def test_it_equals_torchdiffeq_and_disturbs_nothing(capfd):
+    def state():
+        random = torch.get_rng_state().tolist()
+        return random, torch.get_num_threads(), logging.root.manager.disable
+
+    subject, before = steered(), state()
+    with torch.inference_mode(), torch.autocast("cpu"), torch.device("meta"):
+        assert_equals_eager(subject, spaced(40))
+    assert state() == before
+    assert capfd.readouterr() == ("", "")
+
+
+def test_its_traces_equal_torchdiffeqs():
+    found, expected = (simulator(steered(), fused=f).traces(column(1.0))[0] for f in (True, False))
+    assert set(found.signals) == {"x[0]", "x[1]", "u", "y"}
+    for name, values in expected.signals.items():
+        np.testing.assert_allclose(found.signals[name], values, atol=1e-13)
+
+
+def test_one_compile_serves_every_batch_size_step_and_formula(compiles):
+    fused = simulator(steered(), fused=True)
+    whole = run(fused, spaced(5000))
+    compiles.clear()
+    for count in (1, 2, 33, 600):
+        part = run(fused, whole.points[-count:])
+        torch.testing.assert_close(part.scores, whole.scores[-count:], atol=1e-14, rtol=0)
+    fused.check(whole)
+    assert_equals_eager(problem(Steered(), "always (u <= 1)", step=0.02), spaced(3))
+    assert compiles == []
+
+
+def test_new_weights_are_used_without_a_compile(compiles):
+    model = Steered()
+    seen = [assert_equals_eager(steered(model), spaced(3)).scores]
+    compiles.clear()
+    for change in (
+        lambda: model.policy[0].weight.mul_(2),
+        lambda: model.policy[1].running_mean.add_(1),
+        lambda: setattr(model, "dynamics", 2 * model.dynamics),
+        lambda: setattr(model, "offset", torch.tensor(0.5)),
+        lambda: setattr(model, "policy", Steered(seed=1).policy),
+    ):
+        with torch.no_grad():
+            change()
+        seen.append(assert_equals_eager(steered(model), spaced(3)).scores)
+        assert not torch.allclose(seen[-1], seen[-2])
+    assert compiles == []
+
+    model.gain = 3.0  # a plain number is part of the code
+    assert not torch.allclose(assert_equals_eager(steered(model), spaced(3)).scores, seen[-1])
+
+
+def test_float32_with_divergence_and_a_fixed_batch_size():
+    model = scalar(lambda t, y, a: y * y + torch.zeros(len(y)))
+    subject = problem(model, "always[0, 1] (y >= 0)", step=0.05)
+    samples = assert_equals_eager(subject, spaced(1000), precision="float32")
+    assert 0 < samples.ok.sum() < 1000
+
+
+def test_an_index_out_of_range_shows_the_users_line():
+    table = torch.tensor([1.0, 2.0, 3.0])
+    subject = problem(scalar(lambda t, y, a: table[a.long()]))
+    assert_equals_eager(subject, spaced(3))
+    with pytest.raises(SimulatorError, match=r"(?s)IndexError.*table\[a.long\(\)\]"):
+        run(simulator(subject, fused=True), 3 * spaced(1000))
+
+
+@pytest.mark.parametrize(
+    ("subject", "reason"),
+    [
+        (problem(scalar(lambda t, y, a: y if t < 0.5 else -y)), "torch.where.*test_fused.py, line"),
+        (problem(scalar(lambda t, y, a: np.sin(y.numpy()))), "NumPy"),
+        (replace(steered(), solver="dopri5"), 'only the solver "rk4"'),
+    ],
+    ids=["branch", "numpy", "solver"],
+)
+def test_what_cannot_be_compiled_runs_eagerly_with_one_line(subject, reason, capfd):
+    notes = []
+    ours = simulator(subject, notes, fused=True)
+    for _ in range(2):
+        assert torch.equal(run(ours, spaced(3)).scores, run(simulator(subject), spaced(3)).scores)
+    (note,) = notes
+    assert re.fullmatch(f"simulating eagerly.*{reason}.*", note)
+    assert ours.settings()["path"] == "eager"
+    assert capfd.readouterr() == ("", "")
+
+
+def test_without_a_compiler_it_runs_eagerly_with_one_line(tmp_path):
+    code = (
+        "from tests.simulation.systems import *; notes = []; "
+        "ours = simulator(problem(scalar(lambda t, y, a: -y)), notes, fused=True); "
+        "print(run(ours, column(1.0)).robustness.item(), *notes)"
+    )
+    environment = os.environ | {"CXX": "no-such-compiler", "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    environment["PYTHONPATH"] = str(Path(__file__).parents[2])
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert done.stderr == b""
+    assert done.stdout.startswith(b"9.0 simulating eagerly, which is slower: no C++ compiler")
+    assert done.stdout.count(b"\n") == 1
+
+
+def test_the_path_is_chosen_by_the_work_to_come():
+    def path(points, batches, fused=None):
+        ours = simulator(steered(), fused=fused)
+        ours.expect(points, batches)
+        return ours.settings()["path"]
+
+    assert path(100, 10) == path(10**9, 10**5, fused=False) == "eager"
+    assert path(10**4, 10**4) == path(10**9, 1) == path(1, 1, fused=True) == "fused"
