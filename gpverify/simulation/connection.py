@@ -2,6 +2,7 @@
 
 import logging
 import random
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,12 +21,16 @@ def connect(execution: Execution) -> Iterator[Any]:
     with ExitStack() as stack:
         stack.enter_context(_loggers_restored())
         stack.callback(random.setstate, random.getstate())  # Dask draws from the global generator
+        host_uses_dask = "distributed" in sys.modules
         try:
             import distributed
         except ImportError:
             raise InputError(
                 'workers and cluster need Dask: pip install "gpverify[dask]"'
             ) from None
+        if not host_uses_dask:  # what goes wrong is raised, and needs no logged traceback too
+            for name in ("distributed", "distributed.client"):
+                logging.getLogger(name).setLevel(logging.CRITICAL)
         address = execution.cluster
         if address is None:
             address = stack.enter_context(_local_cluster(int(execution.workers or 1)))

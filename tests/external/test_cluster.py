@@ -23,6 +23,7 @@ import gpverify
 from gpverify import InputError, Problem, SimulatorError, load_problem
 from gpverify.samples import Status
 from gpverify.simulation import cluster
+from gpverify.simulation.choose import open_simulator
 from tests.external.fmus import build_fmu
 from tests.external.running import gone, in_order, opened, points, simulate, wait_for
 
@@ -168,7 +169,7 @@ def test_an_fmu_reaches_workers_without_its_file(site, tmp_path):
     assert not list(site.folder.glob("gpverify-*"))
 
 
-def test_a_system_runs_in_chunks(site):
+def decay():
     class Decay(gpverify.System):
         def __init__(self):
             super().__init__()
@@ -180,8 +181,21 @@ def test_a_system_runs_in_chunks(site):
         def derivative(self, t, x, p):
             return {"x": self.gain * x["x"] ** 2 - x["x"]}
 
-    problem = Problem(Decay(), BOX, {"r": "always (x < 0.9)"}, duration=2, step=0.1)
-    rows = np.linspace(0, 1, 600)
+    return Problem(Decay(), BOX, {"r": "always (x < 0.9)"}, duration=2, step=0.1)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_workers_simulate_on_gpus():
+    rows, device = np.linspace(0, 1, 600), torch.device("cuda", 0)
+    with open_simulator(decay(), gpverify.Execution(workers=2), device, print) as simulator:
+        chunks = list(simulator.run(points(rows).to(device)))
+    assert {chunk.scores.device for chunk in chunks} == {device}
+    found = in_order([chunk.to(torch.device("cpu")) for chunk in chunks], rows)
+    torch.testing.assert_close(found.robustness, simulate(decay(), rows).robustness)
+
+
+def test_a_system_runs_in_chunks(site):
+    problem, rows = decay(), np.linspace(0, 1, 600)
     with opened(problem, cluster=site.staff(2).address, fused=False) as simulator:
         simulator.expect(600, 1)
         chunks = list(simulator.run(points(rows)))
