@@ -42,14 +42,18 @@ def _about(
     """
 
 
-for command in (verifying.run, verifying.sweep, points.simulate, points.predict):
-    app.command()(command)
+app.command()(verifying.run)
+app.command()(verifying.sweep)
+app.command()(points.simulate)
+app.command()(points.predict)
 # So that a formula may start with a minus.
 app.command(context_settings={"ignore_unknown_options": True})(points.monitor)
-for command in (by_files.ask, by_files.tell, verifying.audit, verifying.report):
-    app.command()(command)
-for command in (starting.init, starting.examples):
-    app.command()(command)
+app.command()(by_files.ask)
+app.command()(by_files.tell)
+app.command()(verifying.audit)
+app.command()(verifying.report)
+app.command()(starting.init)
+app.command()(starting.examples)
 
 
 def main() -> None:

@@ -46,6 +46,8 @@ def write_result(folder: RunFolder, result: Result) -> Result:
     # Whatever stops this, the next command finds either no pictures or current ones.
     for path in (folder.result, folder.picture, folder.report):
         path.unlink(missing_ok=True)
+    if result.map is None:
+        folder.map.unlink(missing_ok=True)
     write_json(folder.traces, {"traces": [vars(trace) for trace in result.traces]}, indent=None)
     content = {
         "simulations": len(result.samples),

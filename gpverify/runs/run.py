@@ -26,7 +26,7 @@ from gpverify.simulation.simulator import Simulator
 from gpverify.summary import Agreement, Trace
 from gpverify.verifier import Verifier
 
-_DEFAULTS = {"method": DEFAULT_METHOD, "seed": 0}
+_DEFAULTS: Json = {"method": DEFAULT_METHOD, "seed": 0}
 _SEARCH = ("method", "seed", "budget", "initial", "batch", "target_error")
 _MAY_CHANGE = ("budget", "target_error")  # these only say when to stop
 _TRACES = 5
@@ -49,7 +49,7 @@ class Run:
         previous: Result | None = None,
     ) -> None:
         self._problem, self._store, self._display = problem, store, display
-        options = _DEFAULTS | scoring_options(Execution()) | self._resumed_options()
+        options: Json = _DEFAULTS | scoring_options(Execution()) | self._resumed_options()
         options |= {key: value for key, value in given.items() if value is not None}
         self.verifier = verifier_for(problem, options, device, previous)
         self.options = {key: options.get(key) for key in _SEARCH} | options

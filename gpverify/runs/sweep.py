@@ -31,7 +31,7 @@ from gpverify.simulation.choose import open_simulator
 from gpverify.simulation.simulator import Simulator
 from gpverify.summary import Agreement
 
-SWEEP_POINTS = 100_000_000  # about 15 GB of files
+SWEEP_POINTS = 100_000_000  # 7 GB of files with two parameters
 BLOCK = 2**16  # points in memory at a time
 _CHECKED = 16  # of each block, the worst and the closest calls are offered to the check
 

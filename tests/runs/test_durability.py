@@ -108,6 +108,15 @@ def test_a_finished_run_is_repeated_for_free_and_extended_by_a_larger_budget(tmp
     assert np.array_equal(np.load(tmp_path / "probability.npy"), longer.map.numpy())
 
 
+def test_a_large_grid_gets_its_full_map_on_request_with_no_new_simulation(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpverify.limits.MAP_POINTS", 100)
+    model = Counting()
+    assert verify(model.problem, out=tmp_path, **SIZES).map is None
+    assert not (tmp_path / "probability.npy").exists()
+    assert verify(model.problem, out=tmp_path, full_map=True).map.shape == (21, 31)
+    assert len(model.calls) == 12
+
+
 def test_a_budget_raised_in_the_problem_file_extends_too(tmp_path):
     problem = write_problem(tmp_path, more="[search]\nbudget = 50\nbatch = 2\n")
     options = {"method": "random", "out": tmp_path / "run"}
