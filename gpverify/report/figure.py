@@ -52,7 +52,8 @@ def region_figure(
         _draw_line(axes, ticks[0], probability)
     else:
         image = probability.reshape([block.shape[index] for index in sorted(shown)])
-        _draw_plane(axes, *(ticks[i] for i in shown), image.T if shown[0] < shown[1] else image)
+        rows = image.T if shown[0] < shown[1] else image
+        _draw_plane(axes, ticks[shown[0]], ticks[shown[1]], rows)
         axes.set_ylabel(grid.names[shown[1]], **PLAIN)
     axes.set_xlabel(grid.names[shown[0]], **PLAIN)
     others = {name: float(ticks[i][0]) for i, name in enumerate(grid.names) if i not in shown}

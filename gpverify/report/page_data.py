@@ -37,7 +37,7 @@ class _Arrays:
 def levels(probability: Floats) -> NDArray[np.uint8]:
     """Probabilities in half percents, rounded so that none changes its label or its class."""
     steps = np.floor(np.abs(probability - 0.5) * 200 + 1e-9)
-    return np.where(probability > 0.5, 100 + steps.clip(min=1), 100 - steps).astype(np.uint8)
+    return np.array(np.where(probability > 0.5, 100 + steps.clip(min=1), 100 - steps), np.uint8)
 
 
 def map_data(result: Findings) -> dict[str, Any]:
@@ -127,6 +127,7 @@ def _samples(result: Findings, arrays: _Arrays) -> dict[str, Any]:
     robustness = samples.robustness.cpu().numpy()[rows]
     return {
         "total": len(samples),
+        "counts": np.bincount(codes, minlength=len(palette.MARKS)).tolist(),
         "unit": arrays.add(result.grid.unit(samples.points).cpu().numpy()[rows], "<f4"),
         "outcomes": arrays.add(codes[rows]),
         "robustness": _numbers(robustness, 4),

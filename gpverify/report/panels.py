@@ -1,5 +1,6 @@
 """Traces set against the bounds and windows of their requirements, ready to draw."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from gpverify.errors import InputError, positive
 from gpverify.report.findings import Floats
 from gpverify.stl import Bound, Specification
 from gpverify.summary import Trace
 
 _POINTS = 800  # per curve: about a plot's width in pixels
-_RUNAWAY = 20  # a curve this many times beyond its bounds and early values is cut off
+_REACH = 25  # a diverging curve is shown to this many times its bounds or its first value
+_RUNAWAY = 1e6  # a finite curve this many times beyond that counts as diverging
 
 
 class Curve(NamedTuple):
@@ -39,25 +42,23 @@ class Panel:
 
 
 def requirement_panels(name: str, formula: str, traces: Mapping[int, Trace]) -> list[Panel]:
-    """A panel per expression that `formula` bounds, with a curve per trace. Broken ones first."""
+    """A panel per expression that `formula` bounds, with a curve per trace. Broken ones first.
+
+    A model that diverges may stop before the formula's horizon. Such traces show their signals.
+    """
     bounds: dict[str, dict[Bound, None]] = {}
     curves: dict[str, dict[int, tuple[Floats, Floats]]] = {}
+    unscored = {}
     for number, trace in traces.items():
-        time = np.array(trace.time, dtype=np.float64)
-        specification = Specification(
-            {name: formula},
-            signals=list(trace.signals),
-            parameters=list(trace.point),
-            step=float(time[-1] - time[0]) / (len(time) - 1) if len(time) > 1 else 1.0,
-            samples=len(time),
-        )
-        signals = {key: _tensor(trace.signals[key])[:, None] for key in specification.signals}
-        parameters = {key: _tensor([value]) for key, value in trace.point.items()}
-        values = specification.bound_values(name, signals, parameters)
-        for bound, series in zip(specification.bounds(name), values, strict=True):
+        try:
+            quantities = _quantities(name, formula, trace)
+        except InputError:
+            unscored[number] = trace
+            continue
+        time = np.array(trace.time) - trace.time[0]
+        for bound, values in quantities.items():
             bounds.setdefault(bound.label, {})[bound] = None
-            along = series[:, 0].numpy()
-            curves.setdefault(bound.label, {})[number] = (time[: len(along)] - time[0], along)
+            curves.setdefault(bound.label, {})[number] = (time[: len(values)], values)
     broken = {
         label: any(_broken(bound, *curve) for bound in found for curve in curves[label].values())
         for label, found in bounds.items()
@@ -65,22 +66,41 @@ def requirement_panels(name: str, formula: str, traces: Mapping[int, Trace]) -> 
     return [
         _panel(name, label, tuple(bounds[label]), curves[label])
         for label in sorted(bounds, key=lambda label: not broken[label])
-    ]
+    ] + signal_panels(unscored, name)
 
 
-def signal_panels(traces: Mapping[int, Trace]) -> list[Panel]:
-    """A panel per signal, for traces without formulas."""
+def signal_panels(traces: Mapping[int, Trace], requirement: str = "") -> list[Panel]:
+    """A panel per signal, without bounds."""
     curves: dict[str, dict[int, tuple[Floats, Floats]]] = {}
     for number, trace in traces.items():
         for name, values in trace.signals.items():
             curves.setdefault(name, {})[number] = (np.array(trace.time), np.array(values, float))
-    return [_panel("", name, (), found) for name, found in curves.items()]
+    return [_panel(requirement, name, (), found) for name, found in curves.items()]
 
 
 def demand(bound: Bound) -> str:
     """What a bound asks for, in a few words."""
     side = "above" if bound.above else "below"
     return f"{'must stay' if bound.every else 'wanted'} {side} {bound.level:.6g}"
+
+
+def _quantities(name: str, formula: str, trace: Trace) -> dict[Bound, Floats]:
+    """Each of the formula's bounds, with the values `(time,)` that it limits."""
+    samples = len(trace.time)
+    step = (trace.time[-1] - trace.time[0]) / (samples - 1) if samples > 1 else math.nan
+    specification = Specification(
+        {name: formula},
+        signals=list(trace.signals),
+        parameters=list(trace.point),
+        step=positive(step, "the trace's step"),
+        samples=samples,
+    )
+    signals = {key: _tensor(trace.signals[key])[:, None] for key in specification.signals}
+    parameters = {key: _tensor([value]) for key, value in trace.point.items()}
+    values = [
+        series[:, 0].numpy() for series in specification.bound_values(name, signals, parameters)
+    ]
+    return dict(zip(specification.bounds(name), values, strict=True))
 
 
 def _tensor(values: Sequence[float]) -> torch.Tensor:
@@ -100,17 +120,20 @@ def _panel(
 ) -> Panel:
     curves = tuple(Curve(number, *_thinned(*curve)) for number, curve in series.items())
     levels = [bound.level for bound in bounds if bound.level is not None]
-    shown, cut = list(levels), False
+    tame: list[float] = []
+    cut: list[float] = []
     for curve in curves:
         finite = curve.values[~np.isnan(curve.values)]
         if not len(finite):
             continue
         ends = np.array([finite.min(), finite.max()])
-        reach = _RUNAWAY * np.abs([*levels, *finite[: 1 + len(finite) // 20]]).max()
-        if reach and (len(finite) < len(curve.values) or abs(ends).max() > 1e3 * reach):
-            ends, cut = ends.clip(-reach, reach), True
-        shown += ends.tolist()
-    margin = 0.05 * (max(shown) - min(shown)) if cut else 0.0
+        reach = _REACH * (np.abs([*levels, finite[0]]).max() or np.median(np.abs(finite)))
+        if reach and (len(finite) < len(curve.values) or abs(ends).max() > _RUNAWAY * reach):
+            cut += ends.clip(-reach, reach).tolist()
+        else:
+            tame += ends.tolist()
+    shown = levels + (tame or cut)
+    margin = 0.15 * (max(shown) - min(shown)) if cut else 0.0
     span = (min(shown) - margin, max(shown) + margin) if margin else None
     return Panel(name, label, bounds, curves, span)
 

@@ -57,7 +57,7 @@ def _cuts(grid: Grid, anchors: Sequence[Anchor], ranked: list[int], budget: int)
         for number, anchor in enumerate(anchors)
     ]
     spare = budget - sum(view.block.size for view in planes)
-    views = []
+    views: list[View] = []
     for plane in planes:
         block = plane.block
         for index in (index for index in ranked if index not in plane.axes):
@@ -78,12 +78,13 @@ def binding(
 
     Where there are too many, neighbouring points share the answer for one of them.
     """
+    budget = _BINDING if result.map is None else 2 * _BINDING
     failing = [np.flatnonzero(probability <= 0.5) for probability in probabilities]
     for stride in (math.ceil(1.3**power) for power in itertools.count()):
         groups = [
             _neighbours(v.block, rows, stride) for v, rows in zip(views, failing, strict=True)
         ]
-        if sum(len(chosen) for chosen, _ in groups) <= _BINDING:
+        if sum(len(chosen) for chosen, _ in groups) <= budget:
             break
     cells = [view.block.at(chosen) for view, (chosen, _) in zip(views, groups, strict=True)]
     asked = np.concatenate(cells)

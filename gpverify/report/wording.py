@@ -129,7 +129,9 @@ def audited(audit: Audit) -> list[str]:
             f"{audit.false_satisfied:,} failed: {interval(audit.false_satisfied_interval, 2)}."
         )
     if audit.errors:
-        sentences.append(f"Another {audit.errors:,} gave no verdict and are left out.")
+        sentences.append(
+            f"Another {audit.errors:,} gave no verdict: the upper ends count them as wrong."
+        )
     return sentences
 
 

@@ -105,6 +105,17 @@ def test_a_diverging_trace_leaves_its_bound_in_view(values):
     assert low < 3 < high < 100
 
 
+def test_a_large_but_finite_excursion_is_shown_whole():
+    (panel,) = requirement_panels("r", "always (x < 0.001)", {1: ramp([0, 0, 500, 0])})
+    assert panel.span is None
+
+
+@pytest.mark.parametrize("values", [[1, 1e9, math.inf], [math.nan], []])
+def test_a_trace_that_stops_before_the_window_is_still_drawn(values):
+    figure = trace_figure([ramp(values)], {"r": "always[5, 10] (abs(x) < 3)"})
+    assert [axes.get_ylabel() for axes in figure.axes] == ["x"]
+
+
 def test_traces_without_formulas_show_their_signals():
     assert trace_figure([ramp([1, 2])], {}).axes[0].get_ylabel() == "x"
     with pytest.raises(InputError, match="no trace"):

@@ -158,7 +158,7 @@ function drawKeys() {
     element("span", { className: "break" }),
     element("span", {}, "Simulations:"),
     ...data.marks.flatMap((mark, outcome) => {
-      const count = simulations.filter((s) => s.outcome === outcome).length;
+      const count = data.samples.counts[outcome];
       return count ? glyph(mark.colour, GLYPHS[mark.plotly], `${mark.label} (${counted(count)})`) : [];
     }),
   );
