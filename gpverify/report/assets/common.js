@@ -41,7 +41,7 @@ function nearest(values, value) {
 
 function axis(title, options = {}) {
   return {
-    title: { text: plain(title), standoff: 8 },
+    title: { text: plain(title), standoff: 8, font: { size: title.length > 45 ? 11 : 14 } },
     automargin: true,
     showline: true,
     mirror: true,
@@ -51,6 +51,7 @@ function axis(title, options = {}) {
     tickcolor: "#9aa3b0",
     zeroline: false,
     exponentformat: "e",
+    minexponent: 5,
     ...options,
   };
 }
