@@ -9,6 +9,7 @@ cache, and its wrappers take longer than a small batch's whole step.
 """
 
 import logging
+import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -33,7 +34,7 @@ from torch.fx.experimental.symbolic_shapes import ShapeEnv, is_concrete_int
 
 from gpverify.simulation.stepping import LANES, Kernel
 
-Run = Callable[[list[Tensor]], Sequence[Tensor]]
+Run = Callable[[list[Any]], Sequence[Tensor]]
 
 _TRACED_BLOCKS = 15
 _KEPT = 64
@@ -65,6 +66,7 @@ class _Program:
 
 
 _programs: OrderedDict[Hashable, _Program] = OrderedDict()
+_lock = threading.Lock()
 
 
 def compile_kernel(
@@ -75,16 +77,16 @@ def compile_kernel(
     Otherwise it takes any multiple of `LANES`. `shapes` are those of the arguments after the
     first, without their last axis, the batch.
     """
-    with _quietly():
+    with _lock, _quietly():
         mode = FakeTensorMode(shape_env=ShapeEnv(), allow_non_fake_inputs=True)
-        # The batch's size is given as a number of blocks, by the length of an unread tensor.
-        # The compiler then knows that no rows are left over, and writes half the code.
-        blocks = mode.from_tensor(torch.empty(_TRACED_BLOCKS, device=device), static_shapes=False)
+        # The batch's size is a number of blocks. The compiler then knows that no rows are left
+        # over, and writes half the code.
+        blocks = mode.from_tensor(torch.empty(_TRACED_BLOCKS), static_shapes=False).shape[0]
         with mode:
-            sizes = [(6,), *((*shape, LANES * blocks.shape[0]) for shape in shapes)]
+            sizes = [(6,), *((*shape, LANES * blocks) for shape in shapes)]
             inputs = [blocks, *(torch.empty(size, dtype=dtype, device=device) for size in sizes)]
 
-        def flat(blocks: Tensor, *arguments: Tensor) -> list[Tensor]:
+        def flat(blocks: int, *arguments: Tensor) -> list[Tensor]:
             return [value.contiguous() for value in kernel(*arguments)]
 
         graph = _trace(flat, inputs)
@@ -93,20 +95,20 @@ def compile_kernel(
         constants, turned = _lift_constants(graph), _untranspose(graph)
         graph.recompile()
         layouts = tuple((c.shape, c.stride(), c.dtype, c.device) for c in constants)
-        fixed = is_concrete_int(blocks.shape[0])
+        fixed = is_concrete_int(blocks)
         key = (graph.code, tuple(shapes), layouts, fixed, dtype, device)
         if key not in _programs:
             inputs += [mode.from_tensor(constant, static_shapes=True) for constant in constants]
             run = _compile(graph, inputs, mode)
-            fixed = is_concrete_int(blocks.shape[0])
+            fixed = is_concrete_int(blocks)
             _programs[key] = _Program(run, LANES * _TRACED_BLOCKS if fixed else None)
             if len(_programs) > _KEPT:
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
-    return _bind(_programs[key].run, constants, turned, device), _programs[key].rows
+    return _bind(_programs[key].run, constants, turned), _programs[key].rows
 
 
-def _trace(function: Callable[..., Any], inputs: list[Tensor]) -> GraphModule:
+def _trace(function: Callable[..., Any], inputs: list[Any]) -> GraphModule:
     """The operations of `function` as a graph, in the forms that Inductor takes."""
     with enable_python_dispatcher():
         tracer = make_fx(function, select_decomp_table(), "symbolic", _allow_non_fake_inputs=True)
@@ -117,7 +119,7 @@ def _writes(node: Node) -> bool:
     return isinstance(node.target, torch._ops.OpOverload) and node.target._schema.is_mutable
 
 
-def _compile(module: GraphModule, inputs: list[Tensor], mode: FakeTensorMode) -> Run:
+def _compile(module: GraphModule, inputs: list[Any], mode: FakeTensorMode) -> Run:
     output: Any = module.graph.output_node()
     # These keep the layout that they were traced with, which the next call expects.
     output.meta["user_visible_output_idxs"] = list(range(len(output.args[0])))
@@ -134,14 +136,9 @@ def _compile(module: GraphModule, inputs: list[Tensor], mode: FakeTensorMode) ->
     return run
 
 
-def _bind(run: Run, constants: list[Tensor], turned: list[int], device: torch.device) -> Kernel:
-    blocks: dict[int, Tensor] = {}
-
+def _bind(run: Run, constants: list[Tensor], turned: list[int]) -> Kernel:
     def bound(row: Tensor, tainted: Tensor, *values: Tensor) -> Sequence[Tensor]:
-        count = tainted.shape[0] // LANES
-        if count not in blocks:
-            blocks[count] = torch.empty(count, device=device)
-        results = list(run([blocks[count], row, tainted, *values, *constants]))
+        results = list(run([tainted.shape[0] // LANES, row, tainted, *values, *constants]))
         for index in turned:
             results[index] = results[index].T
         return results
@@ -169,7 +166,7 @@ def _lift_constants(module: GraphModule) -> list[Tensor]:
 
 
 def _untranspose(module: GraphModule) -> list[int]:
-    """Leave it to the caller to transpose results, which Inductor would copy. Returns which."""
+    """Drop the results' last transposes, which Inductor would copy, and say which had one."""
     output: Any = module.graph.output_node()
     results = list(output.args[0])
     turned = [

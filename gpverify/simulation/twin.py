@@ -4,6 +4,7 @@ import copy
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from operator import attrgetter
 from types import MethodType
 from typing import Any, TypeVar, cast
 
@@ -34,14 +35,20 @@ def twin(module: Module, dtype: torch.dtype, device: torch.device) -> Module:
     """
     copies: dict[int, Any] = {}
 
+    def convert(tensor: Tensor) -> Tensor:
+        return tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype, copy=True)
+
     def visit(item: Any) -> Any:
         if id(item) in copies:
             return copies[id(item)]
         made: Any = item
         if isinstance(item, Tensor):
-            made = item.to(device, dtype if item.is_floating_point() else item.dtype, copy=True)
-        elif isinstance(item, torch.jit.ScriptModule):  # its tensors live outside Python
-            made = copy.deepcopy(item).to(device, dtype).eval() if not _learns(item) else item
+            made = convert(item)
+        elif isinstance(item, torch.jit.ScriptModule):  # its attributes live outside Python
+            made = copy.deepcopy(item).eval()
+            for name, tensor in (*item.named_parameters(), *item.named_buffers()):
+                owner, _, leaf = name.rpartition(".")
+                setattr(attrgetter(owner)(made) if owner else made, leaf, convert(tensor))
         elif isinstance(item, nn.Module) and "_orig_mod" in item._modules:  # by torch.compile
             made = visit(item._modules["_orig_mod"])
         elif isinstance(item, nn.Module):
@@ -59,10 +66,6 @@ def twin(module: Module, dtype: torch.dtype, device: torch.device) -> Module:
         return made
 
     return cast(Module, visit(module))
-
-
-def _learns(module: nn.Module) -> bool:
-    return torch.is_grad_enabled() and any(weight.requires_grad for weight in module.parameters())
 
 
 class Coercion(TorchFunctionMode):

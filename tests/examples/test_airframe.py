@@ -29,7 +29,7 @@ def rates(state):
 
 
 def test_nothing_accelerates_at_the_published_trim():
-    assert float(rates(TRIM).abs().max()) < 1e-4
+    assert float(rates(TRIM).detach().abs().max()) < 1e-4
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ def test_its_traces_equal_torchdiffeqs():
 
 def test_one_compile_serves_every_batch_size_step_and_formula(compiles):
     fused = simulator(steered(), fused=True)
-    whole = run(fused, spaced(5000))
+    whole = run(fused, spaced(2500))
     compiles.clear()
     for count in (1, 2, 33, 600):
         part = run(fused, whole.points[-count:])

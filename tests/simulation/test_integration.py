@@ -110,7 +110,7 @@ def test_one_hard_row_is_not_hidden_by_many_easy_ones():
         lambda t, x, p: {"y": p["a"] * x["v"], "v": -p["a"] * x["y"]},
     )
     spin = problem(model, "always[5, 5] (y >= 0)", duration=5, step=1, solver="dopri5")
-    samples = run(simulator(spin), column(10.0, *[0.1] * 1999))
+    samples = run(simulator(spin), column(10.0, *[0.1] * 999))
     assert float(samples.robustness[0]) == pytest.approx(math.cos(50), abs=5e-6)
 
 

@@ -7,7 +7,7 @@ from gpverify import SimulatorError
 from gpverify.simulation.dry_run import probe
 from gpverify.simulation.integrator import Integrator
 from gpverify.simulation.stepping import march, plain_kernels
-from gpverify.simulation.twin import isolated
+from gpverify.simulation.twin import isolated, twin
 from gpverify.stl.reference import unavailable
 from tests.simulation.systems import (
     CPU,
@@ -88,7 +88,7 @@ def test_the_gpus_step_equals_torchdiffeq_and_reads_no_value_back():
 
         # Meta tensors hold no values, so anything that would wait for a GPU raises.
         hooks.device = torch.device("meta")
-        hooks.system.to("meta").offset = hooks.system.offset.to("meta")
+        hooks.system = twin(hooks.system, hooks.dtype, hooks.device)
         p = probe(integrator.grid, 4, hooks.dtype, hooks.device)
         assert len(list(march(hooks, p, clock, kernels))) == clock.samples
 
