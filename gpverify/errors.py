@@ -3,7 +3,9 @@
 import difflib
 import math
 import numbers
+import reprlib
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 
 
 class InputError(ValueError):
@@ -36,9 +38,11 @@ def finite(value: object, what: str) -> float:
     """`value` as a float, if it is a finite number."""
     if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{what} must be a finite number, not {value!r}")
-    return float(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            if math.isfinite(value):
+                return float(value)
+    raise InputError(f"{what} must be a finite number, not {reprlib.repr(value)}")
 
 
 def positive(value: object, what: str) -> float:

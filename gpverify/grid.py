@@ -11,6 +11,7 @@ from gpverify import limits
 from gpverify.errors import InputError, finite, positive, whole
 
 _ON_GRID = 1e-6  # in steps: covers round-off, and nothing that a person would call another point
+_LARGEST, _NARROWEST = 1e290, 1e-9
 _FLOAT32 = 2**-23  # a grid point that passed through a float32 tensor is still that point
 
 
@@ -35,6 +36,12 @@ class Parameter:
         low, high = finite(self.low, "low"), finite(self.high, "high")
         if low >= high:
             raise InputError(f"low ({low:g}) must be below high ({high:g})")
+        size = max(-low, high)
+        if size > _LARGEST or high - low < _NARROWEST * size:
+            raise InputError(
+                f"float64 cannot hold a grid from {low!r} to {high!r}: rescale the parameter, "
+                "or make it an offset from its nominal value"
+            )
         object.__setattr__(self, "low", low)
         object.__setattr__(self, "high", high)
         if self.points is not None:
@@ -67,6 +74,7 @@ class Grid:
         self.dimension = len(self.names)
         self.size = math.prod(self.shape)
         self.weighted = any(parameter.normal for parameter in parameters.values())
+        self._decimals = [_decimal_scale(parameter) for parameter in parameters.values()]
 
     def _box(self, device: torch.device) -> tuple[Tensor, ...]:
         """Low ends, high ends and numbers of steps, each `(d,)`."""
@@ -77,8 +85,10 @@ class Grid:
     def points(self, cells: Tensor) -> Tensor:
         """The points at `cells`."""
         low, high, steps = self._box(cells.device)
-        # One division, so that decimal grids give the doubles nearest their decimals.
-        inner = (low * (steps - cells) + high * cells) / steps
+        # Whole numbers and one division, so that a decimal grid prints as its decimals.
+        scale = low.new_tensor(self._decimals)
+        first, last = (torch.where(scale > 1, (end * scale).round(), end) for end in (low, high))
+        inner = (first * (steps - cells) + last * cells) / (steps * scale)
         return torch.where(cells == 0, low, torch.where(cells == steps, high, inner))
 
     def axis(self, index: int, device: torch.device) -> Tensor:
@@ -134,6 +144,13 @@ class Grid:
             found = torch.searchsorted(cumulative, uniforms[..., index].contiguous(), right=True)
             columns.append(found.clamp(max=points - 1))
         return torch.stack(columns, -1)
+
+
+def _decimal_scale(parameter: Parameter) -> float:
+    """The least power of ten that makes both ends whole numbers, or 1 if no small one does."""
+    ends = (parameter.low, parameter.high)
+    scales = (10.0**digits for digits in range(10))
+    return next((s for s in scales if all(round(end * s) / s == end for end in ends)), 1.0)
 
 
 def unravel(flat: Tensor, shape: tuple[int, ...]) -> Tensor:

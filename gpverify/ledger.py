@@ -26,7 +26,9 @@ class Ledger:
     def add(self, samples: Samples) -> None:
         """Keep the new rows. A contradiction is an `InputError`, and then nothing is kept."""
         grid, old = self._grid, len(self.samples)
-        everything = Samples.concat([self.samples, replace(samples, points=grid.snap(samples.points))])
+        everything = Samples.concat(
+            [self.samples, replace(samples, points=grid.snap(samples.points))]
+        )
         rows = torch.arange(len(everything), device=samples.points.device)
         first = same_point(grid, everything.points, everything.points)
         repeats = rows[first != rows]

@@ -69,6 +69,8 @@ class Problem:
         parameters = {name: _parameter(name, given) for name, given in self.parameters.items()}
         object.__setattr__(self, "parameters", parameters)
         object.__setattr__(self, "requirements", dict(self.requirements))
+        if not isinstance(self.solver, str):
+            raise InputError(f'solver must be a name such as "rk4", not {self.solver!r}')
         for key in ("duration", "step"):
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, positive(getattr(self, key), key))

@@ -105,7 +105,9 @@ class Result:
         failed = self.samples[self.samples.robustness <= 0]
         failed = failed[failed.robustness.nan_to_num(neginf=1).argsort(stable=True)]
         worst = failed.scores.nan_to_num().argmin(1).tolist() if failed.columns else []
-        rows = zip(failed.points.tolist(), failed.robustness.tolist(), failed.ok.tolist(), strict=True)
+        rows = zip(
+            failed.points.tolist(), failed.robustness.tolist(), failed.ok.tolist(), strict=True
+        )
         return [
             Counterexample(
                 dict(zip(self.grid.names, point, strict=True)),

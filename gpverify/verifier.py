@@ -22,10 +22,9 @@ from gpverify.result import Result
 from gpverify.samples import OVERALL, Column, Samples
 from gpverify.surrogate.ensemble import Part
 from gpverify.surrogate.learner import Learner
-from gpverify.surrogate.survey import survey
+from gpverify.surrogate.survey import quick_survey
 from gpverify.surrogate.totals import Spread
 
-_SURVEY_POINTS = 2048
 _STEADY_BATCHES = 3  # for which the expected error must stay below the target
 
 
@@ -164,7 +163,7 @@ class Verifier:
         if len(self.samples) < self.search.initial:
             cells, count = grid.nearest(self._boundary)[0], self.search.initial - len(self.samples)
         elif surrogate is not None:
-            found = survey(surrogate, generator, weighted=grid.weighted, size=_SURVEY_POINTS)
+            found = quick_survey(surrogate, generator, self.expected_error or 0.0)
             self._history.append((len(self.samples), found.expected_error))
             if self._target_met():
                 return cells

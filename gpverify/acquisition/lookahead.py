@@ -33,16 +33,16 @@ class Outlook:
         """`(m,)` share of each point's variance that the batch so far leaves."""
         return (self.covariance.diagonal() / self.variance).clamp(0, 1)
 
-    def explained(self, rows: Tensor) -> Tensor:
-        """`(rows, m)` share of variance at `rows` that is explained once each point is added."""
+    def explained(self) -> Tensor:
+        """`(m, m)` float32 share of each row's variance that is explained with each column added."""
         gain = self.told / self.covariance.diagonal().clamp(min=self.floor)
-        extra = self.covariance[rows].square_().mul_(gain).div_(self.variance[rows, None])
-        return extra.add_(1 - self.left[rows, None]).clamp_(max=1)
+        extra = self.covariance.square().mul_(gain).div_(self.variance[:, None]).float()
+        return extra.add_(1 - self.left[:, None].float()).clamp_(max=1)
 
     def add(self, point: Tensor) -> None:
-        """Put the point at position `point` `(1,)` in the batch."""
-        column = self.covariance[point][0]
-        gain = self.told[point] / column[point].clamp(min=self.floor)
+        """Put in the batch the point at which `point` `(m,)` is 1; none if it is all zeros."""
+        column = self.covariance @ point
+        gain = self.told @ point / (column @ point).clamp(min=self.floor)
         self.covariance.addr_(column * -gain, column)
 
 
@@ -57,29 +57,35 @@ def resolved_variance(z: Tensor, explained: Tensor) -> Tensor:
     return angle.mul_(total).div_(4 * math.pi)
 
 
-def greedy_batch(outlooks: list[Outlook], weights: Tensor, count: int) -> Tensor:
-    """Positions `(count,)` of the points that leave the least weighted Bernoulli variance.
+def greedy_batch(
+    gps: list[GaussianProcess], points: Tensor, z: Tensor, weights: Tensor, count: int
+) -> Tensor:
+    """Positions `(count,)` of the unit `points` that leave the least weighted Bernoulli variance.
 
-    The points are both the candidates and, with `weights` `(m,)`, the reference set.
+    The `points` `(m, d)` are the candidates and, with `weights` `(m,)`, the reference set.
+    `z` `(m, gps)` is each GP's mean over its standard deviation.
     """
-    z = torch.stack([outlook.z for outlook in outlooks])
-    chances = torch.special.ndtr(z).float()
-    open_rows = [(doubt < _SETTLED).nonzero()[:, 0] for doubt in z.abs().maximum(-z.amin(0))]
-    # Float32 is ample for ranking, and halves the cost of the transcendentals.
-    weights = (weights / weights.max()).float()
-    # Where nothing is in doubt, all gains tie and the least sure points win.
-    taken = 1e-20 * (-z.amin(0).abs()).argsort().argsort().double()
+    chances = torch.special.ndtr(z)
+    # E[p²] after the batch is p² times a product over the independent GPs. To first order each
+    # GP adds its own term, and only at the points that it leaves in doubt.
+    terms = []
+    for index, gp in enumerate(gps):
+        rows = (z[:, index].abs().maximum(-z.amin(1)) < _SETTLED).nonzero()[:, 0]
+        others = chances[rows].prod(1) / chances[rows, index]
+        stakes = (weights[rows] / weights.max() * others.square()).float()
+        terms.append((rows, stakes, Outlook(gp, points[rows], z[rows, index])))
+    # Where nothing is in doubt all gains are 0, and the least sure points win.
+    base = -1e-20 * z.amin(1).abs()
     chosen = []
     for _ in range(count):
-        # E[p²] after the batch, over p² now, is a product over the independent GPs.
-        growth = weights.new_ones((len(weights), len(weights)))
-        for outlook, chance, rows in zip(outlooks, chances, open_rows, strict=True):
-            resolved = resolved_variance(outlook.z[rows, None].float(), outlook.explained(rows).float())
-            growth[rows] *= resolved.div_(chance[rows, None].square()).add_(1)
-        gains = (weights * chances.prod(0).square()) @ growth.sub_(1)
-        point = (gains + taken).argmax()[None]
-        taken[point] = -torch.inf
-        for outlook in outlooks:
-            outlook.add(point)
-        chosen.append(point)
+        gains = base.clone()
+        for rows, stakes, outlook in terms:
+            doubt = outlook.z.float()
+            so_far = resolved_variance(doubt, 1 - outlook.left.float())
+            after = resolved_variance(doubt[:, None], outlook.explained())
+            gains[rows] += stakes @ after.sub_(so_far[:, None])
+        chosen.append(gains.argmax()[None])
+        base[chosen[-1]] = -torch.inf
+        for rows, _, outlook in terms:
+            outlook.add((rows == chosen[-1]).double())
     return torch.cat(chosen)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -18,11 +18,12 @@ from gpverify.acquisition.scores import (
     Variance,
 )
 from gpverify.numerics import priority_sample
+from gpverify.samples import Status
 from gpverify.surrogate.ensemble import Surrogate
 from gpverify.surrogate.survey import Survey
 
 ENTROPY_DRAWS = 1000  # the paper's M_T
-_REFERENCE_POINTS = 400
+_REFERENCE_POINTS = 300
 _SHORTLIST = 10  # candidates for each point of a batch
 _EXPLORE_EVERY = 10  # simulations
 
@@ -47,12 +48,21 @@ class Choice:
     def entropy_mass(self) -> Tensor:
         """`(m,)` proportional to the paper's P_H over the survey's points; uniform if H is 0."""
         entropy = BinaryEntropy.score(self.survey.mean, self.survey.sd).clamp(min=1e-200)
-        return entropy * self.survey.weights * ~self.survey.simulated + 1e-300
+        return entropy * self.survey.weights * ~self.closed + 1e-300
 
-    def outlooks(self, rows: Tensor) -> list[Outlook]:
-        """Each GP's outlook on the survey's `rows`."""
-        points, z = self.unit(self.survey.cells[rows]), (self.survey.mean / self.survey.sd)[rows]
-        return [Outlook(gp, points, z[:, index]) for index, gp in enumerate(self.surrogate.gps)]
+    @cached_property
+    def closed(self) -> Tensor:
+        """`(m,)` bool: the survey's points that are simulated, or nearest to a simulator error.
+
+        An error teaches the GP nothing, so its doubt alone would draw the search back for ever.
+        """
+        samples = self.surrogate.samples
+        failed = samples.status == Status.ERROR
+        if not failed.any():
+            return self.survey.simulated
+        simulated = self.surrogate.grid.unit(samples.points)
+        nearest = torch.cdist(self.unit(self.survey.cells), simulated).argmin(1)
+        return self.survey.simulated | failed[nearest]
 
 
 Rule = Callable[[Choice, int], Tensor]
@@ -81,14 +91,15 @@ def greedy(acquisition: type[PointScore], choice: Choice, count: int) -> Tensor:
     """The best score each time, with the variance that the batch so far will remove taken out."""
     survey = choice.survey
     rows = _best(acquisition, choice, max(_REFERENCE_POINTS, _SHORTLIST * count))
-    outlooks = choice.outlooks(rows)
+    points, z = choice.unit(survey.cells[rows]), (survey.mean / survey.sd)[rows]
+    outlooks = [Outlook(gp, points, own) for gp, own in zip(choice.surrogate.gps, z.T, strict=True)]
     chosen = rows[:0]
     for _ in range(min(count, len(rows))):
         left = torch.stack([outlook.left for outlook in outlooks], 1).clamp(min=1e-12)
         scores = acquisition.score(survey.mean[rows], survey.sd[rows] * left.sqrt())
         chosen = torch.cat([chosen, scores.index_fill(0, chosen, -torch.inf).argmax()[None]])
         for outlook in outlooks:
-            outlook.add(chosen[-1:])
+            outlook.add((rows == rows[chosen[-1:]]).double())
     return survey.cells[rows[chosen]]
 
 
@@ -101,6 +112,7 @@ def spread_out(acquisition: type[PointScore], choice: Choice, count: int) -> Ten
 
 def _best(acquisition: type[PointScore], choice: Choice, count: int) -> Tensor:
     scores = acquisition.score(choice.survey.mean, choice.survey.sd)
+    scores = scores.masked_fill(choice.closed, -torch.inf)
     rows = scores.argsort(descending=True, stable=True)
     return rows[choice.free(rows)[:count]]
 
@@ -115,7 +127,8 @@ def lookahead(choice: Choice, count: int) -> Tensor:
     rows, weights = rows[free], (choice.survey.weights[rows] * factors)[free]
     cells = choice.survey.cells[:0]
     if wanted := min(count - exploring, len(rows)):
-        cells = choice.survey.cells[rows[greedy_batch(choice.outlooks(rows), weights, wanted)]]
+        cells, z = choice.survey.cells[rows], (choice.survey.mean / choice.survey.sd)[rows]
+        cells = cells[greedy_batch(choice.surrogate.gps, choice.unit(cells), z, weights, wanted)]
     return torch.cat([cells, _explore(choice, cells, exploring)]) if exploring else cells
 
 

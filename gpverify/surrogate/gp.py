@@ -11,8 +11,8 @@ from gpverify.surrogate.signs import propagate
 
 _NEIGHBOURS = 8
 _MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)
-_CACHE_ENTRIES = 2**16  # of a kernel block, so that its elementwise passes stay in a CPU's cache
-_BLOCK_ENTRIES = 2**19
+_CACHE_ENTRIES = 2**17
+_BLOCK_ENTRIES = 2**20
 _GPU_ENTRIES = 2**25
 
 
@@ -33,7 +33,7 @@ class GaussianProcess:
         self.inputs, self.hyper = inputs, hyper
         self.lengthscales = inputs.new_tensor(hyper.lengthscales)
         self.targets = hyper.warp(values)
-        self.noise = torch.full_like(values, hyper.nugget)
+        self.noise = hyper.noise(values)
         if hyper.signs_only:
             sites = propagate(self.kernel(inputs), values > 0, hyper.nugget)
             self.targets, self.noise, known = sites.targets, sites.noise, None
@@ -41,11 +41,28 @@ class GaussianProcess:
         self.weights = self.solve(self.targets[:, None])[:, 0]
         if hyper.calibrated:
             self._precisions: Tensor = self._precision_diagonal(known)
-            self._surprises = self.weights.abs() / self._precisions.sqrt() / _MEAN_ABSOLUTE_NORMAL
-            nearest = _squared_distances(inputs, inputs).topk(
-                min(_NEIGHBOURS + 1, len(inputs)), largest=False
-            )
-            self._reach = nearest.values[:, -1].clamp(min=1e-12)
+            self._surprises = self._leave_one_out_surprises()
+            self._nearest: Tensor = self._neighbour_distances(known)
+            # _with_squares(x) @ _reach is 1 + |x - input|² / (distance to its kth neighbour)².
+            reach = self._nearest[:, -1].clamp(min=1e-10)
+            offsets = inputs.square().sum(1) + reach
+            self._reach = torch.stack([*(-2 * inputs.T), torch.ones_like(reach), offsets]) / reach
+
+    def _leave_one_out_surprises(self) -> Tensor:
+        """`(n,)` size of each leave-one-out error over the size that the GP expects of it."""
+        errors, variance = self.weights / self._precisions, 1 / self._precisions
+        # The slack excuses a wrong value, never a wrong verdict.
+        wrong = (self.targets > errors) != (self.targets > 0)
+        strict = (variance - self.noise).clamp(min=0) + self.hyper.nugget
+        return errors.abs() / strict.where(wrong, variance).sqrt() / _MEAN_ABSOLUTE_NORMAL
+
+    def _neighbour_distances(self, known: "GaussianProcess | None") -> Tensor:
+        """`(n, k)` squared distances from each input to those nearest it, itself included."""
+        old = 0 if known is None else len(known.inputs)
+        count = min(_NEIGHBOURS + 1, len(self.inputs))
+        new = _squared_distances(self.inputs[old:], self.inputs)
+        groups = [new] if known is None else [torch.cat([known._nearest, new[:, :old].T], 1), new]
+        return torch.cat([group.topk(count, largest=False).values for group in groups])
 
     def _factor(self, known: "GaussianProcess | None") -> Tensor:
         old = 0 if known is None else len(known.inputs)
@@ -70,13 +87,12 @@ class GaussianProcess:
             diagonal[:old] += known._precisions
         return diagonal
 
-    def kernel(self, left: Tensor, right: Tensor | None = None, axes: slice = slice(None)) -> Tensor:
+    def kernel(
+        self, left: Tensor, right: Tensor | None = None, axes: slice = slice(None)
+    ) -> Tensor:
         """`(m, n)` prior correlations along `axes` of `left` with `right`, or with the inputs."""
         right = self.inputs[:, axes] if right is None else right
-        scales, name = self.lengthscales[axes], self.hyper.kernel
-        entries = _CACHE_ENTRIES if left.is_cpu else _GPU_ENTRIES
-        pieces = left.split(max(1, entries // max(1, len(right))))
-        return torch.cat([correlation(piece, right, scales, name) for piece in pieces])
+        return correlation(left, right, self.lengthscales[axes], self.hyper.kernel)
 
     def solve(self, targets: Tensor) -> Tensor:
         """The weights `(n, k)` that turn `kernel` into posterior means of `targets` `(n, k)`."""
@@ -120,7 +136,8 @@ class GaussianProcess:
         mean, variance = self.latent(points)
         sd = (variance + self.hyper.nugget).sqrt()
         if self.hyper.calibrated:
-            sd *= torch.cat([self._calibration(block) for block in self.blocks(points)])
+            rows = max(1, _CACHE_ENTRIES // len(self.inputs)) if points.is_cpu else 2**12
+            sd *= torch.cat([self._calibration(block) for block in points.split(rows)])
         return mean, sd
 
     def covariance(self, points: Tensor) -> Tensor:
@@ -136,8 +153,7 @@ class GaussianProcess:
         One lengthscale cannot suit both a smooth region and a kink. This factor moves doubt,
         and with it the next simulations, to where the GP has been wrong.
         """
-        nearness = _squared_distances(points, self.inputs).div_(self._reach).add_(1)
-        nearness = nearness.square_().square_().reciprocal_()
+        nearness = (_with_squares(points) @ self._reach).square_().square_().reciprocal_()
         prior = _PRIOR
         return (nearness @ self._surprises + prior) / (nearness.sum(1) + prior) * _FACTOR
 
@@ -149,6 +165,11 @@ class GaussianProcess:
 
 _PRIOR = 0.3
 _FACTOR = 1.0
+
+
+def _with_squares(points: Tensor) -> Tensor:
+    squares = points.square().sum(1, keepdim=True)
+    return torch.cat([points, squares, torch.ones_like(squares)], 1)
 
 
 def _squared_distances(left: Tensor, right: Tensor) -> Tensor:

@@ -19,6 +19,9 @@ class Hyperparameters:
         nugget: Variance of the roughness that the kernel does not resolve.
         amplitude: Prior standard deviation, after the asinh.
         knee: Robustness at which the asinh turns from linear to logarithmic. `None`: no asinh.
+        slack, size: A sample's noise grows by `slack * asinh(robustness / size)²`. Values far
+            from 0 then need only be matched roughly, and a cliff there does not ring through
+            to the boundary.
         signs_only: Learn from the verdicts alone, as is better where robustness jumps across 0.
         calibrated: Rescale the standard deviation by nearby leave-one-out errors.
     """
@@ -28,6 +31,8 @@ class Hyperparameters:
     nugget: float
     amplitude: float = 1.0
     knee: float | None = None
+    slack: float = 0.0
+    size: float = 1.0
     signs_only: bool = False
     calibrated: bool = False
 
@@ -35,6 +40,10 @@ class Hyperparameters:
         """The GP's targets. Signs are kept, so the boundary stays at 0."""
         bent = robustness if self.knee is None else torch.asinh(robustness / self.knee)
         return bent / self.amplitude
+
+    def noise(self, robustness: Tensor) -> Tensor:
+        """Each sample's noise variance."""
+        return self.nugget + self.slack * (robustness / self.size).asinh().square()
 
     def unwarp(self, targets: Tensor) -> Tensor:
         """The inverse of `warp`."""

@@ -1,4 +1,8 @@
-"""ARD kernels that are products over the axes, which makes the mean on a grid a matrix product."""
+"""ARD kernels that are products over the axes.
+
+That makes the mean on a grid a matrix product. And as grid points share their coordinates, each
+axis's factor is a small table, looked up instead of computed for every pair.
+"""
 
 import math
 
@@ -8,45 +12,80 @@ from torch import Tensor
 ORDERS = {"matern32": 1.5, "matern52": 2.5, "squared-exponential": math.inf}
 """The kernels by name, roughest first, with their Matérn orders."""
 
-_LEAST_EXPONENT = -300.0  # keeps products of two entries clear of slow subnormal numbers
+_NEGLIGIBLE = 1e-100  # keeps products of entries clear of slow subnormal numbers
+_CACHE_ENTRIES = 2**16  # of a block, so that its elementwise passes stay in a CPU's cache
+
+Levels = list[tuple[Tensor, Tensor]]
+"""For each axis, the distinct coordinates of some points and which of them each point has."""
 
 
-def correlation(left: Tensor, right: Tensor, lengthscales: Tensor, kernel: str) -> Tensor:
-    """`(m, n)` correlations of `left` `(m, d)` with `right` `(n, d)`; all ones where d is 0."""
-    order = ORDERS[kernel]
-    exponent = left.new_zeros((len(left), len(right)))
-    distance = torch.empty_like(exponent)
-    scale = (1 if math.isinf(order) else math.sqrt(2 * order)) / lengthscales
-    axes = zip((left * scale).T.contiguous(), (right * scale).T.contiguous(), strict=True)
+def levels(points: Tensor) -> Levels:
+    """The `Levels` of `points` `(m, d)`."""
+    return [values.unique(return_inverse=True) for values in points.T]
+
+
+def _distances(here: Tensor, there: Tensor, lengthscale: Tensor, order: float) -> Tensor:
+    scale = (1 if math.isinf(order) else math.sqrt(2 * order)) / lengthscale
+    return ((here * scale)[:, None] - there * scale).abs_()
+
+
+def _factor(distance: Tensor, order: float) -> Tensor:
     if math.isinf(order):
-        for here, there in axes:
-            torch.sub(here[:, None], there, out=distance)
-            exponent.addcmul_(distance, distance, value=-0.5)
-        return exponent.clamp_(min=_LEAST_EXPONENT).exp_()
-    polynomial = torch.ones_like(exponent)
-    for here, there in axes:
-        torch.sub(here[:, None], there, out=distance).abs_()
-        exponent.sub_(distance)
-        if order == 2.5:
-            distance.addcmul_(distance, distance, value=1 / 3)
-        polynomial.addcmul_(polynomial, distance)
-    # Unclamped: a large polynomial must meet its own small exponential.
-    return exponent.exp_().mul_(polynomial).clamp_(min=math.exp(_LEAST_EXPONENT))
+        return distance.square_().mul_(-0.5).clamp_(min=-200).exp_()
+    decay = distance.clamp_(max=200).neg().exp_()
+    if order == 2.5:
+        distance.addcmul_(distance, distance, value=1 / 3)
+    return decay.addcmul_(decay, distance)
+
+
+def correlation(
+    left: Tensor, right: Tensor, lengthscales: Tensor, kernel: str, known: Levels | None = None
+) -> Tensor:
+    """`(m, n)` correlations of `left` `(m, d)` with `right` `(n, d)`; all ones where d is 0.
+
+    `known` saves finding the `levels` of `left` again.
+    """
+    order = ORDERS[kernel]
+    if not left.shape[1]:
+        return left.new_ones((len(left), len(right)))
+    axes = list(zip(known or levels(left), right.T, lengthscales, strict=True))
+    tables = [
+        _factor(_distances(values, there, scale, order), order)
+        if 3 * len(values) <= 2 * len(left)
+        else None
+        for (values, _), there, scale in axes
+    ]
+    result = left.new_empty((len(left), len(right)))
+    rows = max(1, _CACHE_ENTRIES // max(1, len(right)) if left.is_cpu else len(left))
+    for start in range(0, len(left), rows):
+        block = result[start : start + rows]
+        for axis, (((values, which), there, scale), table) in enumerate(
+            zip(axes, tables, strict=True)
+        ):
+            own = which[start : start + rows]
+            if table is None:
+                factor = _factor(_distances(values[own], there, scale, order), order)
+            else:
+                factor = table.index_select(0, own)
+            block.mul_(factor) if axis else block.copy_(factor)
+        block.clamp_(min=_NEGLIGIBLE)
+    return result
 
 
 def log_lengthscale_gradient(
-    inputs: Tensor, lengthscales: Tensor, kernel: str, weighted: Tensor
+    inputs: Tensor, lengthscales: Tensor, kernel: str, weighted: Tensor, known: Levels | None = None
 ) -> Tensor:
     """`(d,)` gradient of sum(W * K) by the log lengthscales, given `weighted` = W * K `(n, n)`."""
     order = ORDERS[kernel]
-    scale = (1 if math.isinf(order) else math.sqrt(2 * order)) / lengthscales
     gradient = []
-    for values in (inputs * scale).T.contiguous():
-        distance = (values[:, None] - values).abs_()
+    for (values, which), there, scale in zip(
+        known or levels(inputs), inputs.T, lengthscales, strict=True
+    ):
+        distance = _distances(values, there, scale, order)
         slope = distance.square()
         if order == 1.5:
             slope.div_(distance.add_(1))
         elif order == 2.5:
             slope.div_(slope.div(distance.add_(1)).add_(3))
-        gradient.append(slope.flatten() @ weighted.flatten())
+        gradient.append(slope.index_select(0, which).flatten() @ weighted.flatten())
     return torch.stack(gradient)

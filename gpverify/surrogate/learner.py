@@ -9,7 +9,7 @@ from gpverify.samples import Samples, Status
 from gpverify.surrogate.ensemble import Part, Surrogate
 from gpverify.surrogate.learning import learn
 
-_GROWTH = 1.15  # of the data between fits, so that all fits together cost a few of the last
+_GROWTH = 1.25  # of the data between fits, so that all fits together cost a few of the last
 
 
 @dataclass(frozen=True)

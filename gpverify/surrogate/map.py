@@ -60,14 +60,18 @@ def block_probability(surrogate: Surrogate, block: Block) -> Tensor:
     for gp, doubt in zip(surrogate.gps, doubts, strict=True):
         flat = (doubt & (probability > 1e-8)).nonzero()[:, 0]
         count = halves[1].shape[1]
-        mean, sd = gp.moments(torch.cat([halves[0][0, flat // count], halves[1][0, flat % count]], 1))
+        mean, sd = gp.moments(
+            torch.cat([halves[0][0, flat // count], halves[1][0, flat % count]], 1)
+        )
         probability[flat] *= torch.special.ndtr(mean / sd)
     probability = surrogate.temper(probability).view(shape)
 
     robustness = surrogate.samples.robustness
     cells, on_grid = grid.nearest(surrogate.samples.points)
     cells -= cells.new_tensor([span.start for span in block])
-    inside = on_grid & ~robustness.isnan() & ((cells >= 0) & (cells < cells.new_tensor(shape))).all(1)
+    inside = (
+        on_grid & ~robustness.isnan() & ((cells >= 0) & (cells < cells.new_tensor(shape))).all(1)
+    )
     probability[cells[inside].unbind(1)] = (robustness[inside] > 0).double()
     return probability.flatten()
 
@@ -84,7 +88,9 @@ def sd_bound(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
     shared = own = axes[0].new_ones(())
     for axis, values in enumerate(axes):
         count = min(len(values), max(_STENCIL, round(len(values) / stride)))
-        coarse = values[torch.arange(count, device=values.device) * (len(values) - 1) // max(1, count - 1)]
+        coarse = values[
+            torch.arange(count, device=values.device) * (len(values) - 1) // max(1, count - 1)
+        ]
         weights = _interpolation(coarse, values)
         along = slice(axis, axis + 1)
         cross = gp.kernel(values[:, None], coarse[:, None], along)

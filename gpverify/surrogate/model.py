@@ -25,10 +25,10 @@ _OUTLIER = 1e3  # in typical sizes
 
 
 @contextmanager
-def _exact(device: torch.device) -> Iterator[None]:
+def _exact() -> Iterator[None]:
     """Cholesky at every size and no floors on variances, whatever the process's defaults are."""
     with (
-        torch.device(device),
+        gpytorch.settings.debug(False),
         gpytorch.settings.fast_computations(False, False, False),
         gpytorch.settings.fast_pred_var(False),
         gpytorch.settings.max_cholesky_size(2**31),
@@ -53,7 +53,7 @@ class ExactModel(gpytorch.models.ExactGP, GPyTorchModel):  # type: ignore[misc]
     def __init__(
         self, inputs: Tensor, targets: Tensor, hyper: Hyperparameters, noise: Tensor | None = None
     ) -> None:
-        with _exact(inputs.device):
+        with _exact(), torch.device(inputs.device):
             if noise is None:
                 likelihood = GaussianLikelihood(noise_constraint=_logarithmic()).double()
                 likelihood.noise = inputs.new_tensor(hyper.nugget)
@@ -69,7 +69,7 @@ class ExactModel(gpytorch.models.ExactGP, GPyTorchModel):  # type: ignore[misc]
 
     def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
         """The joint posterior of each group of q points in `X` `(batch, q, d)`."""
-        with _exact(X.device):
+        with _exact():
             return super().posterior(X, *args, **kwargs)
 
 
@@ -81,7 +81,9 @@ def _kernel(name: str, lengthscales: Tensor) -> Any:
         MaternKernel(ORDERS[name], active_dims=(axis,)).double().initialize(lengthscale=scale)
         for axis, scale in enumerate(lengthscales)
     ]
-    return ProductKernel(*factors) if len(factors) > 1 else gpytorch.kernels.AdditiveKernel(*factors)
+    return (
+        ProductKernel(*factors) if len(factors) > 1 else gpytorch.kernels.AdditiveKernel(*factors)
+    )
 
 
 def fit_paper(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
@@ -89,9 +91,11 @@ def fit_paper(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> 
     size = max(float(typical_size(values)), float(values.abs().max()) / _OUTLIER)
     dimension, name = inputs.shape[1], "squared-exponential"
     starts = [] if start is None or start.signs_only or start.knee else [start]
-    if not starts or len(inputs) < 200:  # little data: several optima, and cheap to look
+    if not starts or len(inputs) < 60:  # little data: several optima, and cheap to look
         scales = (0.2 * math.sqrt(dimension),) * dimension
-        starts.append(Hyperparameters(kernel=name, lengthscales=scales, nugget=1e-2, amplitude=size))
+        starts.append(
+            Hyperparameters(kernel=name, lengthscales=scales, nugget=1e-2, amplitude=size)
+        )
     fits = [_maximise(inputs, values / size, start, size) for start in starts]
     return min(fits, key=lambda fit: fit[0])[1]
 
@@ -116,7 +120,7 @@ def _maximise(
         loss = -likelihood(model(inputs), targets)
         return loss, torch.autograd.grad(loss, list(parameters.values()))
 
-    with _exact(inputs.device), torch.enable_grad():
+    with _exact(), gpytorch.settings.lazily_evaluate_kernels(False), torch.enable_grad():
         outcome = scipy_minimize(
             closure,
             parameters,

@@ -7,6 +7,7 @@ points near the boundary, with weights that undo the favour.
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -14,11 +15,16 @@ from torch import Tensor
 from gpverify.grid import Grid, unravel
 from gpverify.numerics import priority_sample, sobol
 from gpverify.surrogate.ensemble import Surrogate, log_satisfaction
+from gpverify.surrogate.gp import GaussianProcess
 
 WIDENING = 2.5
 """Half of the draws of a normal parameter have its sd multiplied by this, to reach rare failures."""
 
+_CROSSES, _SIDE = 16, 128
 _LONGEST_SIDE = 4096
+_QUICK_POINTS = 1536
+_MATTERS = 10  # typical sds from 0, within which a GP may share in the verdict
+_BEYOND_DOUBT = 8
 
 
 @dataclass(frozen=True)
@@ -60,12 +66,14 @@ def survey(
     *,
     weighted: bool,
     size: int,
-    crosses: tuple[int, int] = (16, 128),
+    crosses: tuple[int, int] = (_CROSSES, _SIDE),
+    quick: bool = False,
 ) -> Survey:
     """Survey the grid with `size` points, under the parameters' weights or uniformly.
 
     `crosses` gives the number of random crosses and their side. A grid with no more points than
-    they have is taken whole.
+    they have is taken whole. A `quick` survey computes only the variances that are likely to
+    matter: good for choosing points, not for reporting.
     """
     grid, device = surrogate.grid, surrogate.device
     split = balanced_split(grid.shape)
@@ -81,26 +89,49 @@ def survey(
 
     steps = weights.new_tensor(grid.shape) - 1
     units = leading / steps[:split], trailing / steps[split:]
-    least = torch.full_like(weights, torch.inf)
-    for gp in surrogate.gps:
-        # Only the ratio between the GPs matters here, so any typical sd will do.
-        probe = gp.inputs[-32:].lerp(gp.inputs[-32:].roll(1, 0), 0.1)
-        typical = gp.moments(probe)[1].median()
-        least = least.minimum(gp.crossed_mean(*units).flatten() / typical)
+    means = [gp.crossed_mean(*units).flatten() for gp in surrogate.gps]
+    typical = [_typical_sd(gp) for gp in surrogate.gps]
+    least = reduce(torch.minimum, (mean / sd for mean, sd in zip(means, typical, strict=True)))
 
     # 1 / distance spends as many points on each factor of two, so no scale has to be guessed.
     relative = weights / weights.max()
     chosen, factors = priority_sample(relative.sqrt() / (least.abs() + 0.5), size, generator)
     cross, row, column = unravel(chosen, (*leading.shape[:2], trailing.shape[1])).unbind(1)
     cells = torch.cat([leading[cross, row], trailing[cross, column]], 1)
-    mean, sd = surrogate.moments(grid.points(cells))
+    mean = torch.stack([values[chosen] for values in means], 1)
+    margins = mean / torch.stack(typical)
+    sd = mean.abs() / _BEYOND_DOUBT + 1e-300
+    for index, gp in enumerate(surrogate.gps):
+        needed = (margins.argmin(1) == index) | (margins[:, index].abs() < _MATTERS) & (
+            least[chosen] > -_MATTERS
+        )
+        rows = (needed | (not quick)).nonzero()[:, 0]
+        sd[rows, index] = gp.moments(cells[rows] / steps)[1]
     probability = surrogate.temper(log_satisfaction(mean, sd).exp())
     simulated, probability = with_verdicts(surrogate, cells, probability)
     failing = float(weights @ (least <= 0).double())
     return Survey(cells, weights[chosen] * factors, mean, sd, probability, simulated, failing)
 
 
-def with_verdicts(surrogate: Surrogate, cells: Tensor, probability: Tensor) -> tuple[Tensor, Tensor]:
+def quick_survey(surrogate: Surrogate, generator: torch.Generator, expected_error: float) -> Survey:
+    """The survey that a batch is chosen from. The less doubt is left, the further it looks."""
+    wanted = _QUICK_POINTS / 3 / max(expected_error, 1e-9)
+    count = min(_CROSSES, max(3, math.ceil(wanted / _SIDE**2)))
+    weighted, crosses = surrogate.grid.weighted, (count, _SIDE)
+    return survey(
+        surrogate, generator, weighted=weighted, size=_QUICK_POINTS, crosses=crosses, quick=True
+    )
+
+
+def _typical_sd(gp: GaussianProcess) -> Tensor:
+    """The sd beside the latest samples, which is where the boundary is."""
+    latest = gp.inputs[-16:]
+    return gp.moments(latest.lerp(latest.roll(1, 0), 0.1))[1].median()
+
+
+def with_verdicts(
+    surrogate: Surrogate, cells: Tensor, probability: Tensor
+) -> tuple[Tensor, Tensor]:
     """Which `cells` `(m, d)` were simulated, and `probability` with their verdicts put in."""
     grid, robustness = surrogate.grid, surrogate.samples.robustness
     nearest, on_grid = grid.nearest(surrogate.samples.points)
