@@ -9,6 +9,7 @@ cache, and its wrappers take longer than a small batch's whole step.
 """
 
 import logging
+import sys
 import threading
 import warnings
 from collections import OrderedDict
@@ -93,7 +94,8 @@ def compile_kernel(
         if any(_writes(node) for node in graph.graph.nodes):
             graph = _trace(torch.func.functionalize(graph), inputs)
         constants, turned = _lift_constants(graph), _untranspose(graph)
-        graph.recompile()
+        # What the tracer leaves on its module would keep the graph out of the cache on disk.
+        graph = GraphModule(torch.nn.Module(), graph.graph)
         layouts = tuple((c.shape, c.stride(), c.dtype, c.device) for c in constants)
         fixed = is_concrete_int(blocks)
         key = (graph.code, tuple(shapes), layouts, fixed, dtype, device)
@@ -132,7 +134,8 @@ def _compile(module: GraphModule, inputs: list[Any], mode: FakeTensorMode) -> Ru
         compiled: Any = compile_fx_inner(
             module, inputs, is_inference=True, cudagraphs=BoxedBool(False)
         )
-    run: Run = compiled.current_callable
+    # A graph with no operations comes back as a plain function.
+    run: Run = getattr(compiled, "current_callable", compiled)
     return run
 
 
@@ -189,9 +192,10 @@ def _options(module: GraphModule) -> dict[str, Any]:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """Hold back the compiler's logs and warnings, and keep its own tensors on the CPU."""
+    """Hold back the compiler's logs and warnings, and undo what it sets for the whole process."""
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
+        stack.callback(sys.setrecursionlimit, sys.getrecursionlimit())
         stack.callback(logging.disable, logging.root.manager.disable)
         logging.disable(logging.CRITICAL)
         if torch.get_default_device().type != "cpu":

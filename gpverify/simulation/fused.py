@@ -66,7 +66,7 @@ def repays(integrator: Integrator, points: int, batches: int) -> bool:
     per_batch = _SOLVER_STEP + _OPERATION * (advance.calls + share * update.calls)
     per_point = _ELEMENT * (advance.elements + share * update.elements) / 2
     eager = clock.last * (batches * per_batch + points * per_point)
-    return eager > _COMPILE_START + _COMPILE_OPERATION * (advance.calls + update.calls)
+    return bool(eager > _COMPILE_START + _COMPILE_OPERATION * (advance.calls + update.calls))
 
 
 class _Counter(TorchFunctionMode):

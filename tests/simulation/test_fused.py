@@ -5,12 +5,14 @@ import os
 import re
 import subprocess
 import sys
+from collections import OrderedDict
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from torch._dynamo.utils import counters
 
 from gpverify import SimulatorError
 from gpverify.simulation import compiling
@@ -23,6 +25,7 @@ from tests.simulation.systems import (
     simulator,
     spaced,
     steered,
+    system,
 )
 
 
@@ -48,7 +51,12 @@ def assert_equals_eager(subject, points, **options):
 def test_it_equals_torchdiffeq_and_disturbs_nothing(capfd):
     def state():
         random = torch.get_rng_state().tolist()
-        return random, torch.get_num_threads(), logging.root.manager.disable
+        return (
+            random,
+            torch.get_num_threads(),
+            logging.root.manager.disable,
+            sys.getrecursionlimit(),
+        )
 
     subject, before = steered(), state()
     with torch.inference_mode(), torch.autocast("cpu"), torch.device("meta"):
@@ -74,6 +82,14 @@ def test_one_compile_serves_every_batch_size_step_and_formula(compiles):
     fused.check(whole)
     assert_equals_eager(problem(Steered(), "always (u <= 1)", step=0.02), spaced(3))
     assert compiles == []
+
+
+def test_a_new_process_would_find_the_code_in_the_cache_on_disk(monkeypatch):
+    run(simulator(steered(), fused=True), spaced(1))
+    monkeypatch.setattr(compiling, "_programs", OrderedDict())
+    hits = counters["inductor"]["fxgraph_cache_hit"]
+    assert_equals_eager(steered(Steered(seed=2)), spaced(3))
+    assert counters["inductor"]["fxgraph_cache_hit"] == hits + 2
 
 
 def test_new_weights_are_used_without_a_compile(compiles):
@@ -102,6 +118,16 @@ def test_float32_with_divergence_and_a_fixed_batch_size():
     subject = problem(model, "always[0, 1] (y >= 0)", step=0.05)
     samples = assert_equals_eager(subject, spaced(1000), precision="float32")
     assert 0 < samples.ok.sum() < 1000
+
+
+def test_a_system_with_only_sampled_states():
+    model = system(
+        lambda p: {"y": p["a"], "before": 0.0},
+        lambda t, x, p: {},
+        update=lambda t, x, p: {"y": x["y"] + x["before"], "before": x["y"]},
+        period=0.2,
+    )
+    assert_equals_eager(problem(model), spaced(3))
 
 
 def test_an_index_out_of_range_shows_the_users_line():

@@ -4,6 +4,8 @@ import copy
 import inspect
 import math
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -155,6 +157,13 @@ def test_super_init_may_come_late_or_never(calls_super):
                 super().__init__()
 
     assert len(list(Forgetful().parameters())) == 2
+
+
+def test_the_manuals_example_runs(capsys):
+    page = (Path(__file__).parents[2] / "docs" / "systems.md").read_text(encoding="utf-8")
+    exec(page.split("```python")[1].split("```")[0], {})
+    near, far = map(float, re.findall(r"-?\d\.\d+", capsys.readouterr().out))
+    assert near > 0 > far
 
 
 def test_a_system_can_be_copied_and_pickled():
