@@ -1,13 +1,16 @@
 """Clocks and memory gauges that every stage of the speed benchmark shares."""
 
 import contextlib
+import pkgutil
 import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import torch
 
@@ -22,20 +25,68 @@ class Row:
         peer_seconds: Scaled up to the whole work if the peer ran on a subset, which `note` states.
         target: The least ratio that we aim for, if there is one.
         peak_bytes: Ours, from `peak_bytes`.
+        growth: Where the peer is ourselves on less work, the most times as long that we may take.
+        memory_limit: What `peak_bytes` must stay below.
+        parts, peer_parts: Where the seconds go, by name.
     """
 
     stage: str
     peer: str
     ours_seconds: float
-    peer_seconds: float
+    peer_seconds: float | None
     target: float | None = None
     note: str = ""
     peak_bytes: int | None = None
+    growth: float | None = None
+    memory_limit: float | None = None
+    parts: dict[str, float] = field(default_factory=dict)
+    peer_parts: dict[str, float] = field(default_factory=dict)
 
     @property
     def ratio(self) -> float:
         """How many times as fast as the peer we are."""
+        assert self.peer_seconds is not None
         return self.peer_seconds / self.ours_seconds
+
+    @property
+    def met(self) -> bool | None:
+        """Whether every goal holds, or `None` where there is no goal."""
+        goals = []
+        if self.target is not None:
+            goals.append(self.ratio >= self.target)
+        if self.growth is not None:
+            goals.append(1 / self.ratio <= self.growth)
+        if self.memory_limit is not None:
+            goals.append(self.peak_bytes is not None and self.peak_bytes < self.memory_limit)
+        return all(goals) if goals else None
+
+
+class Stopwatch:
+    """Seconds by name. Where parts nest, the time counts for the innermost alone."""
+
+    def __init__(self, device: Device) -> None:
+        self.seconds: dict[str, float] = {}
+        self._device, self._counted = device, 0.0
+
+    @contextlib.contextmanager
+    def part(self, name: str) -> Iterator[None]:
+        """Time a block, or as a decorator every call of a function."""
+        _synchronize(self._device)
+        start, before = time.perf_counter(), self._counted
+        yield
+        _synchronize(self._device)
+        own = time.perf_counter() - start - (self._counted - before)
+        self.seconds[name] = self.seconds.get(name, 0.0) + own
+        self._counted += own
+
+    @contextlib.contextmanager
+    def watching(self, functions: Mapping[str, str]) -> Iterator[None]:
+        """Time the functions at these dotted paths, each under its name."""
+        with contextlib.ExitStack() as patches:
+            for name, path in functions.items():
+                timed: Any = self.part(name)(pkgutil.resolve_name(path))
+                patches.enter_context(mock.patch(path, timed))
+            yield
 
 
 def median_seconds(
@@ -70,6 +121,13 @@ def peak_bytes(fn: Callable[[], object], device: Device) -> int:
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def once(fn: Callable[[], object], device: Device) -> tuple[float, int]:
+    """The seconds and `peak_bytes` of a single call, for work that is too slow to repeat."""
+    watch = Stopwatch(device)
+    peak = peak_bytes(watch.part("all")(fn), device)
+    return watch.seconds["all"], peak
 
 
 def _synchronize(device: Device) -> None:
