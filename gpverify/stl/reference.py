@@ -8,6 +8,7 @@ costs it neither repeated work nor recursion.
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import redirect_stdout
 from functools import partial, reduce
 from importlib import import_module
 from time import monotonic
@@ -145,7 +146,8 @@ class Reference:
             for name in ("a", "b", "out"):  # an undeclared name is logged through the root logger
                 monitor.declare_var(name, "float")
             monitor.spec = f"out = {text}"
-            monitor.parse()
+            with redirect_stdout(None):  # hydra's antlr works, but prints that its version differs
+                monitor.parse()
             self._parsed[text] = monitor
         length = min(map(len, args))
         # Fresh lists, as rtamt pads in place; and it fails on a single sample.

@@ -22,6 +22,15 @@ def test_diverged_traces_are_passed_over(rtamt):
     assert specify("G x > 0").cross_check(signals, {}).skipped == "no trace was finite"
 
 
+def test_another_version_of_antlr_prints_nothing(rtamt, monkeypatch, capsys):
+    from antlr4.Recognizer import Recognizer
+
+    check = Recognizer.checkVersion
+    monkeypatch.setattr(Recognizer, "checkVersion", lambda self, _: check(self, "4.1.0"))
+    assert specify("G x > 0").cross_check(noise(41, 1), {}, seconds=600) == Agreement(1, 0.0)
+    assert capsys.readouterr().out == ""
+
+
 @pytest.mark.parametrize("scale", [1e-7, 1, 1e7])
 def test_a_slightly_wrong_monitor_is_an_error(rtamt, monkeypatch, scale):
     monkeypatch.setitem(monitor.POINTWISE, "+", lambda a, b: (a + b) * (1 + 1e-7))
