@@ -1,4 +1,4 @@
-"""How the grid's size tells on a batch, a full map and a whole run, with the default method."""
+"""How the grid's size tells on a batch, a full map and a whole run."""
 
 import statistics
 import tempfile
@@ -22,12 +22,13 @@ def measure(device: Device, quick: bool) -> list[Row]:
         for dimension in (2, 3)
     }
     rows = [_batches(samples, repeats) for samples in known.values()]
-    return [*rows, _maps(known[2], 1e6 if quick else 1e8), _runs(device, 40 if quick else 150)]
+    few = cases.searched(cases.problem(2, 1e6), "paper", count // 2, device).samples
+    return [*rows, _maps(few, 1e6 if quick else 1e8), _runs(device, 30 if quick else 100)]
 
 
-def _fitted(problem: Problem, samples: Samples) -> Verifier:
-    device = samples.points.device
-    verifier = Verifier(problem, budget=2 * len(samples), batch=_BATCH, device=device)
+def _fitted(problem: Problem, samples: Samples, method: str = "lookahead") -> Verifier:
+    budget, device = 2 * len(samples), samples.points.device
+    verifier = Verifier(problem, method=method, budget=budget, batch=_BATCH, device=device)
     verifier.record(samples)
     verifier.ask()
     return verifier
@@ -42,7 +43,10 @@ def _batches(samples: Samples, repeats: int) -> Row:
             verifier.tell(points, cases.robustness(points))
             seconds.append(median_seconds(verifier.ask, device, 1, warm_up=False))
     large, small = map(statistics.median, times.values())
-    note = f"medians of {repeats} batches of {_BATCH} between refits, from {len(samples)} samples"
+    note = (
+        f"the default method, from {len(samples)} samples; medians of {repeats} batches of "
+        f"{_BATCH} between refits"
+    )
     stage = f"choose a batch, 1e9 points, {dimension} parameters"
     return Row(stage, "1e6 points", large, small, note=note, growth=1.5)
 
@@ -51,8 +55,8 @@ def _maps(samples: Samples, size: float) -> Row:
     small, _ = _map(samples, size / 10)
     large, peak = _map(samples, size)
     note = (
-        f"2 parameters, {len(samples)} samples, once each; timed to the progress bar's last "
-        "step, so without the summary's fixed cost"
+        f"2 parameters, the paper's GP of {len(samples)} samples, once each; timed to the "
+        "progress bar's last step, so without the summary's fixed cost"
     )
     stage, peer = f"a full map to disk, {size:,.0f} points", "a tenth of the points"
     return Row(stage, peer, large, small, None, note, peak, growth=12, memory_limit=2e9)
@@ -60,7 +64,7 @@ def _maps(samples: Samples, size: float) -> Row:
 
 def _map(samples: Samples, size: float) -> tuple[float, int]:
     problem = cases.problem(2, size)
-    verifier, reached = _fitted(problem, samples), {}
+    verifier, reached = _fitted(problem, samples, "paper"), {}
 
     def progress(stage: str, done: int, total: int) -> None:
         reached[done] = time.perf_counter()
@@ -85,7 +89,7 @@ def _runs(device: Device, budget: int) -> Row:
     run(1e4, 20)  # the first report of a process loads fonts and templates
     (large, peak), (small, _) = run(1e12, budget), run(1e6, budget)
     note = (
-        f"4 parameters, {budget} simulations that cost next to nothing, with folder and report, "
-        "once each; the larger grid is summarised by sampling"
+        f"the default method, 4 parameters, {budget} simulations that cost next to nothing, with "
+        "folder and report, once each; the larger grid is summarised by sampling"
     )
     return Row("a whole run, 1e12 points", "1e6 points", large, small, None, note, peak, growth=1.5)

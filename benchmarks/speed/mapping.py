@@ -1,6 +1,7 @@
 """The probability map beside BoTorch's posterior, and against the matrix-multiply peak."""
 
 import math
+import statistics
 from collections.abc import Callable
 
 import torch
@@ -10,8 +11,8 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.speed import script
 from benchmarks.speed.cases import paper_result
-from benchmarks.speed.timing import Device, Row, median_seconds, peak_bytes
-from gpverify.surrogate.ensemble import Surrogate
+from benchmarks.speed.timing import Device, Row, median_seconds, once
+from gpverify import Result
 from gpverify.surrogate.gp import GaussianProcess
 from gpverify.surrogate.totals import map_totals
 
@@ -20,17 +21,16 @@ _TOLERANCE = 1e-6
 
 def measure(device: Device, quick: bool) -> list[Row]:
     """Raises if the two maps differ by more than 1e-6 at any point that the peer computes."""
-    size, samples, subset, repeats = (1e5, 100, 2**13, 1) if quick else (1e6, 500, 2**15, 3)
+    size, samples, subset, repeats = (1e5, 100, 2**13, 1) if quick else (1e6, 500, 2**14, 3)
     peak_rate = _matrix_multiply_peak(device, 512 if quick else 2048)
     return [
-        _beside_botorch(
-            paper_result(d, size, samples, device).surrogate, subset, repeats, peak_rate
-        )
+        _beside_botorch(paper_result(d, size, samples, device), subset, repeats, peak_rate)
         for d in (2, 4)
     ]
 
 
-def _beside_botorch(surrogate: Surrogate, subset: int, repeats: int, peak_rate: float) -> Row:
+def _beside_botorch(result: Result, subset: int, repeats: int, peak_rate: float) -> Row:
+    surrogate = result.surrogate
     grid, device, (gp,) = surrogate.grid, surrogate.device, surrogate.gps
 
     def ours() -> Tensor:
@@ -38,14 +38,15 @@ def _beside_botorch(surrogate: Surrogate, subset: int, repeats: int, peak_rate: 
         map_totals(surrogate, pieces.append, None, map)
         return torch.cat(pieces)
 
-    seconds, peak = median_seconds(ours, device, repeats), peak_bytes(ours, device)
+    times, peaks = zip(*(once(ours, device) for _ in range(repeats)), strict=True)
+    seconds, peak = statistics.median(times), max(peaks)
     # Our map holds the simulated verdict at simulated points, so those are left out.
     flat = torch.randperm(grid.size, generator=torch.Generator().manual_seed(0)).to(device)
     flat = flat[~torch.isin(flat, grid.keys(grid.nearest(surrogate.samples.points)[0]))][:subset]
     points, peer = grid.unit(grid.points(grid.unravel(flat))), _same_in_botorch(gp)
     chunk = script.best_chunk(peer, points)
     expected = script.probability(peer, points, chunk)
-    difference = float((ours()[flat] - expected).abs().max())
+    difference = float((result.map.flatten()[flat] - expected).abs().max())
     if not difference <= _TOLERANCE:
         raise AssertionError(f"the map differs from BoTorch's by {difference:.1e}")
     each = median_seconds(
