@@ -51,7 +51,7 @@ def test_the_thin_factor_loses_only_round_off():
     factor = thin_factor(kernel, 20)
     assert factor.shape[1] < 100
     assert kernel.equal(before)
-    torch.testing.assert_close(factor @ factor.T, kernel, rtol=0, atol=2e-13)
+    np.testing.assert_allclose(factor @ factor.T, kernel, rtol=0, atol=2e-13)
 
 
 @pytest.mark.parametrize(("size", "lengthscale"), [(1, 1), (2, 1), (90, 0.02), (90, 1e-9)])
