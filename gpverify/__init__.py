@@ -1,5 +1,6 @@
 """Map where a closed loop meets its requirements, from few simulations."""
 
+import random
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -58,4 +59,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
             raise AttributeError(f"module 'gpverify' has no attribute {name!r}")
-        return getattr(import_module(f"gpverify.{_HOMES[name]}"), name)
+        state = random.getstate()  # importing rich draws from the host's generator
+        try:
+            return getattr(import_module(f"gpverify.{_HOMES[name]}"), name)
+        finally:
+            random.setstate(state)

@@ -25,7 +25,7 @@ from gpverify.surrogate.survey import Survey
 ENTROPY_DRAWS = 1000  # the paper's M_T
 _REFERENCE_POINTS = 300
 _SHORTLIST = 10  # candidates for each point of a batch
-_EXPLORE_EVERY = 10  # simulations
+_EXPLORE_EVERY = 16  # simulations
 
 
 @dataclass(frozen=True)

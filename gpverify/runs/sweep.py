@@ -216,7 +216,9 @@ def _by_requirement(samples: Samples) -> Samples:
 
 
 def _notable(samples: Samples) -> Samples:
-    """The worst and the closest of the scored rows, and a few that diverged."""
+    """The worst, the closest and the best of the scored rows, and a few that diverged."""
     size = samples.robustness.nan_to_num(torch.inf, neginf=torch.inf)
     orders = (size.argsort(), size.abs().argsort(), (samples.status == Status.DIVERGED).nonzero())
-    return samples[torch.cat([order.flatten()[:_CHECKED] for order in orders]).unique()]
+    # The step check takes the largest margin as the size of robustness.
+    best = samples.robustness.nan_to_num(-torch.inf).argmax()[None]
+    return samples[torch.cat([best, *(order.flatten()[:_CHECKED] for order in orders)]).unique()]

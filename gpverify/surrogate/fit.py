@@ -1,38 +1,31 @@
-"""The default method's fit: lengthscales, nugget, warp and smoothness, all from the data.
+"""The default method's choice of model for one group of clauses: smoothness, warp, or signs only.
 
-The gradients are written out, because the method fits several kernels to each of several clauses
-and autograd through the kernel takes several times as long.
+The likelihood sets each rival's hyperparameters. It weighs every sample alike, though, so the
+winner is the rival with the least leave-one-out error near the boundary.
 """
 
-import math
-from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import torch
-from botorch.optim.core import scipy_minimize
 from torch import Tensor
 
-from gpverify.surrogate.gp import GaussianProcess, stable_cholesky
-from gpverify.surrogate.hyperparameters import (
-    LENGTHSCALE_RANGE,
-    NUGGET_RANGE,
-    Hyperparameters,
-    typical_size,
-)
-from gpverify.surrogate.kernel import ORDERS, Levels, correlation, levels, log_lengthscale_gradient
-from gpverify.surrogate.signs import Sites, propagate
+from gpverify.surrogate.gp import GaussianProcess
+from gpverify.surrogate.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
+from gpverify.surrogate.kernel import ORDERS
+from gpverify.surrogate.likelihood import fit_values, fit_verdicts
 
-_KNEE_RANGE = (1e-2, 1e2)  # in typical sizes of the robustness
-_SIGN_NUGGET = 1e-6
-_PRIOR_SD = 1.5  # of a log lengthscale: keeps a few samples from claiming a flat function
+# Ranges of the nugget and the slack. A simulator is deterministic, so the exact model is favoured:
+# left to the likelihood, a kink turns into noise and the search stops resolving it.
+_EXACT = ((1e-10, 1e-6), (1e-12, 1e-3))
+_LOOSE = ((1e-8, 1.0), (0.02, 0.6))
+_CAUTION = 1.15  # factor by which the loose model must be better
+_ROUGH = 0.02  # boundary error above which the loose model is worth trying
 _SMOOTHNESS_ROWS = 350  # past this many samples the choice of kernel stands
-_JUMP = 0.3
-_LOOSE = 0.2
-_ROUGH = 0.02
-_ALIKE = {"matern32": 2.0, "matern52": 1.0, "squared-exponential": 0.4}  # like lengthscales
-
-Loss = Callable[[Tensor], tuple[Tensor, Tensor]]
-Fit = tuple[float, Hyperparameters]
+_ALIKE = {"matern32": 2.0, "matern52": 1.0, "squared-exponential": 0.4}  # lengthscales
+_PLATEAU = 0.05  # a sixth of the values lie within this share of a plateau's level
+_JUMP = 0.3  # share of its side's typical value that a sample at a jump still has
+_SIGN_NUGGET = 1e-6
 
 
 def fit_flexible(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
@@ -40,189 +33,112 @@ def fit_flexible(inputs: Tensor, values: Tensor, start: Hyperparameters | None) 
     satisfied = values > 0
     mixed = bool(satisfied.any() and not satisfied.all())
     if mixed and len(values.unique()) == 2:
-        return fit_signs(inputs, satisfied, start)[1]
-    regression = _fit_regression(inputs, values, None if start and start.signs_only else start)
+        return fit_signs(inputs, values, start)
+    regression = _fit_regression(inputs, values, start if start and start.knee else None)
     if not mixed:
         return regression
-    targets = regression.warp(values)
-    mean, sd = leave_one_out(GaussianProcess(inputs, values, replace(regression, calibrated=False)))
-    chances = torch.special.ndtr(torch.where(satisfied, mean, -mean) / sd)
     # Where robustness is continuous, the verdicts that are hard to guess have values near 0.
+    chances = _verdict_chances(inputs, values, regression)
     hard = chances < 0.7
-    side = torch.where(
-        satisfied, typical_size(targets[satisfied]), typical_size(targets[~satisfied])
-    )
-    if hard.sum() < 3 or (targets.abs() / side)[hard].median() < _JUMP:
+    side = torch.where(satisfied, typical_size(values[satisfied]), typical_size(values[~satisfied]))
+    if hard.sum() < 3 or (values.abs() / side)[hard].quantile(0.75) < _JUMP:
         return regression
-    loss, signs = fit_signs(inputs, satisfied, start)
-    if loss < float((1 - chances).square().sum()):
-        return replace(signs, amplitude=float(typical_size(values)))
-    return regression
+    signs = fit_signs(inputs, values, start)
+    misses = [
+        (1 - own).square().sum() for own in (chances, _verdict_chances(inputs, values, signs))
+    ]
+    return signs if misses[1] < misses[0] else regression
 
 
-def leave_one_out(gp: GaussianProcess) -> tuple[Tensor, Tensor]:
-    """Mean and standard deviation `(n,)` of each target, given all the others."""
-    diagonal = torch.cholesky_inverse(gp.factor).diagonal()
-    return gp.targets - gp.weights / diagonal, diagonal.rsqrt()
+def fit_signs(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
+    """A model of the signs of `values` alone."""
+    warm = start is not None and start.signs_only
+    guess = Hyperparameters(
+        kernel="matern52",
+        lengthscales=start.lengthscales if start and warm else usual_lengthscales(inputs.shape[1]),
+        nugget=_SIGN_NUGGET,
+        amplitude=float(typical_size(values)),
+        signs_only=True,
+    )
+    return fit_verdicts(inputs, values > 0, guess)
 
 
 def _fit_regression(
     inputs: Tensor, values: Tensor, start: Hyperparameters | None
 ) -> Hyperparameters:
-    """Maximise the likelihood from `start` and from its rivals; the best near the boundary wins."""
-    size = float(typical_size(values))
-    usual = Hyperparameters(
-        kernel="matern52", lengthscales=_usual_lengthscales(inputs.shape[1]), nugget=1e-4, knee=size
+    size, level = float(typical_size(values)), _plateau(values)
+    sides = [
+        float(typical_size(side)) for side in (values[values > 0], values[values < 0]) if len(side)
+    ]
+
+    def fit(guess: Hyperparameters) -> Hyperparameters:
+        finest = 1e-3 * abs(guess.centre) if guess.centre else 1e-2 * min([size, *sides])
+        nuggets, slacks = _LOOSE if _is_loose(guess) else _EXACT
+        return fit_values(inputs, values, guess, [nuggets, (finest, 100 * size), slacks])
+
+    @cache
+    def error(hyper: Hyperparameters) -> float:
+        return _boundary_error(inputs, values, hyper) * (_CAUTION if _is_loose(hyper) else 1)
+
+    scales = usual_lengthscales(inputs.shape[1])
+    exact = Hyperparameters(
+        kernel="matern52", lengthscales=scales, nugget=1e-6, size=size, calibrated=True
     )
-    first = _fit_kernel(inputs, values, size, start if start and start.knee else usual)
-    if values.min() > values.std(correction=0):  # far from failure: any fair fit will do
-        return first
-    fits = [first]
-    if first.slack < _LOOSE / 10 and _boundary_error(inputs, values, first) > _ROUGH:
-        fits.append(_fit_kernel(inputs, values, size, usual, least_slack=_LOOSE))
+    best = fit(replace(start, size=size, centre=level if start.centre else 0.0) if start else exact)
+    if start and not level and values.min() > values.std(correction=0):
+        return best  # far from failure, any fair fit will do
+    if level:
+        centre = 0.0 if best.centre else level
+        best = min(best, fit(replace(exact, centre=centre, knee=abs(level) / 10)), key=error)
+    if _is_loose(best):
+        rough = replace(exact, kernel="matern32", lengthscales=best.lengthscales)
+        best = min(best, fit(replace(rough, centre=best.centre, knee=best.knee)), key=error)
+    elif error(best) > _ROUGH:
+        loose = replace(exact, nugget=1e-3, slack=0.2, centre=best.centre, knee=best.knee)
+        best = min(best, fit(loose), key=error)
     if start is None or len(inputs) <= _SMOOTHNESS_ROWS:
-        names = list(ORDERS)
-        for name in names[::2] if first.kernel == names[1] else names[1:2]:
-            ratio = _ALIKE[name] / _ALIKE[first.kernel]
-            scales = tuple(scale * ratio for scale in first.lengthscales)
-            fits.append(
-                _fit_kernel(inputs, values, size, replace(first, kernel=name, lengthscales=scales))
-            )
-    return min(fits, key=lambda fit: _boundary_error(inputs, values, fit))
+        names, fitted = list(ORDERS), best
+        for name in names[::2] if fitted.kernel == names[1] else names[1:2]:
+            ratio = _ALIKE[name] / _ALIKE[fitted.kernel]
+            scales = tuple(scale * ratio for scale in fitted.lengthscales)
+            best = min(best, fit(replace(fitted, kernel=name, lengthscales=scales)), key=error)
+    return best
+
+
+def _is_loose(hyper: Hyperparameters) -> bool:
+    return hyper.slack > 2 * _EXACT[1][1]
+
+
+def _plateau(values: Tensor) -> float:
+    """The level that a sixth of the values crowd at, if the others stray far from it; else 0."""
+    ordered, count = values.sort().values, max(4, len(values) // 6)
+    if len(values) < 2 * count:
+        return 0.0
+    runs = ordered.unfold(0, count, 1)
+    levels = runs.median(1).values
+    widths = (runs[:, -1] - runs[:, 0]) / levels.abs().clamp(min=1e-300)
+    width, run = widths.masked_fill(levels == 0, torch.inf).min(0)
+    crowded = width < _PLATEAU * ((ordered[-1] - ordered[0]) / levels[run].abs()).clamp(max=1) / 2
+    return float(levels[run]) if crowded else 0.0
+
+
+def _leave_one_out(inputs: Tensor, values: Tensor, hyper: Hyperparameters) -> tuple[Tensor, Tensor]:
+    """Mean and standard deviation `(n,)` of each warped value, given all the others."""
+    gp = GaussianProcess(inputs, values, replace(hyper, calibrated=False))
+    diagonal = torch.cholesky_inverse(gp.factor).diagonal()
+    variance = (1 / diagonal - gp.noise).clamp(min=0) + hyper.nugget
+    return gp.targets - gp.weights / diagonal, variance.sqrt()
 
 
 def _boundary_error(inputs: Tensor, values: Tensor, hyper: Hyperparameters) -> float:
     """The mean leave-one-out error, on a scale that flattens out away from robustness 0."""
-    mean, _ = leave_one_out(GaussianProcess(inputs, values, replace(hyper, calibrated=False)))
-    width = values.abs().quantile(0.15).clamp(min=1e-3 * hyper.size)
-    return float(((hyper.unwarp(mean) / width).tanh() - (values / width).tanh()).abs().mean())
+    guesses = hyper.unwarp(_leave_one_out(inputs, values, hyper)[0])
+    width = values.abs().quantile(0.15).clamp(min=1e-6 * hyper.size)
+    return float(((guesses / width).tanh() - (values / width).tanh()).abs().mean())
 
 
-def _usual_lengthscales(dimension: int) -> tuple[float, ...]:
-    return (0.3 * math.sqrt(dimension),) * dimension
-
-
-def warped_loss(
-    inputs: Tensor,
-    values: Tensor,
-    size: float,
-    kernel: str,
-    logs: Tensor,
-    known: Levels | None = None,
-) -> tuple[Tensor, ...]:
-    """Negative log likelihood of `values`, up to a constant, at the best amplitude.
-
-    `logs` `(d + 3,)` holds the logs of the lengthscales, nugget, knee and slack. Returns the
-    loss, its gradient by `logs`, and that amplitude.
-    """
-    count = len(values)
-    lengthscales, (nugget, knee, slack) = logs[:-3].exp(), logs[-3:].exp()
-    slack = slack * (values / size).asinh().square()
-    ratio = values / knee
-    targets, stretch = ratio.asinh(), torch.hypot(ratio, torch.ones_like(ratio))
-    covariance = correlation(inputs, inputs, lengthscales, kernel, known)
-    covariance.diagonal().add_(nugget + slack)
-    factor = stable_cholesky(covariance)
-    precision = torch.cholesky_inverse(factor).T
-    weights = torch.cholesky_solve(targets[:, None], factor)[:, 0]
-    variance = (targets @ weights / count).clamp(min=1e-30)
-    loss = count / 2 * variance.log() + factor.diagonal().log().sum() + (knee * stretch).log().sum()
-    slopes = precision.addr_(weights / -variance, weights).mul_(0.5)
-    by_nugget = nugget * slopes.diagonal().sum()
-    by_slack = slack @ slopes.diagonal()
-    by_knee = stretch.pow(-2).sum() - weights @ (ratio / stretch) / variance
-    by_scales = log_lengthscale_gradient(
-        inputs, lengthscales, kernel, slopes.mul_(covariance), known
-    )
-    return (
-        loss,
-        torch.cat([by_scales, torch.stack([by_nugget, by_knee, by_slack])]),
-        variance.sqrt(),
-    )
-
-
-def _fit_kernel(
-    inputs: Tensor, values: Tensor, size: float, start: Hyperparameters, least_slack: float = 1e-12
-) -> Hyperparameters:
-    knees = (_KNEE_RANGE[0] * size, _KNEE_RANGE[1] * size)
-    # The likelihood is flat in a tiny nugget and in a large knee, which could never come back.
-    guess = [
-        *start.lengthscales,
-        max(start.nugget, 1e-8),
-        min(start.knee or size, 3 * size),
-        max(start.slack, 10 * start.nugget, 1e-7),
-    ]
-    known = levels(inputs)
-    amplitudes: dict[tuple[float, ...], Tensor] = {}
-
-    def loss(logs: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient, amplitudes[tuple(logs.tolist())] = warped_loss(
-            inputs, values, size, start.kernel, logs, known
-        )
-        return value, gradient
-
-    logs = _minimise(loss, inputs, guess, [NUGGET_RANGE, knees, (least_slack, 1.0)])
-    *lengthscales, nugget, knee, slack = logs.exp().tolist()
-    return Hyperparameters(
-        kernel=start.kernel,
-        lengthscales=tuple(lengthscales),
-        nugget=nugget,
-        knee=knee,
-        slack=slack,
-        size=size,
-        amplitude=float(amplitudes[tuple(logs.tolist())]),
-        calibrated=True,
-    )
-
-
-def fit_signs(inputs: Tensor, satisfied: Tensor, start: Hyperparameters | None) -> Fit:
-    """A GP of the verdicts `satisfied` `(n,)` alone, with its leave-one-out Brier score."""
-    kernel = "matern52"
-    sites: Sites | None = None
-
-    def loss(logs: Tensor) -> tuple[Tensor, Tensor]:
-        nonlocal sites
-        covariance = correlation(inputs, inputs, logs.exp(), kernel)
-        sites = propagate(covariance, satisfied, _SIGN_NUGGET, sites)
-        weights = sites.precision @ sites.targets
-        slopes = 0.5 * (sites.precision - weights.outer(weights)) * covariance
-        return -sites.log_evidence, log_lengthscale_gradient(inputs, logs.exp(), kernel, slopes)
-
-    warm = start is not None and start.signs_only
-    guess = start.lengthscales if start and warm else _usual_lengthscales(inputs.shape[1])
-    logs = _minimise(loss, inputs, list(guess), [])
-    sites = propagate(
-        correlation(inputs, inputs, logs.exp(), kernel), satisfied, _SIGN_NUGGET, sites
-    )
-    scales = tuple(logs.exp().tolist())
-    hyper = Hyperparameters(
-        kernel=kernel, lengthscales=scales, nugget=_SIGN_NUGGET, signs_only=True
-    )
-    return float(sites.log_chances.expm1().square().sum()), hyper
-
-
-def _minimise(
-    loss: Loss, inputs: Tensor, guess: list[float], ranges: list[tuple[float, float]]
-) -> Tensor:
-    """Where `loss` plus the lengthscales' prior is least: logs of lengthscales, then the rest."""
-    count, dimension = inputs.shape
-    low, high = inputs.new_tensor([LENGTHSCALE_RANGE] * dimension + ranges).log().T
-    logs = inputs.new_tensor(guess).log().clamp(low, high)
-    centre = inputs.new_tensor(_usual_lengthscales(dimension)).log()
-    best = (math.inf, logs)
-
-    def closure() -> tuple[Tensor, list[Tensor]]:
-        nonlocal best
-        value, gradient = loss(logs)
-        offset = (logs[:dimension] - centre) / _PRIOR_SD
-        value = value + offset.square().sum() / 2
-        gradient[:dimension] += offset / _PRIOR_SD
-        if float(value) < best[0]:
-            best = (float(value), logs.clone())
-        return value / count, [gradient / count]
-
-    options = {"maxfun": 15 + 2 * dimension, "maxls": 6, "ftol": 1e-4, "gtol": 2e-3}
-    scipy_minimize(closure, {"logs": logs}, bounds={"logs": (low, high)}, options=options)
-    if not math.isfinite(best[0]):
-        raise torch.linalg.LinAlgError("the likelihood is not finite")
-    return best[1]
+def _verdict_chances(inputs: Tensor, values: Tensor, hyper: Hyperparameters) -> Tensor:
+    """`(n,)` probability of each sample's verdict, given all the others."""
+    mean, sd = _leave_one_out(inputs, values, hyper)
+    chances: Tensor = torch.special.ndtr(mean.where(values > 0, -mean) / sd)
+    return chances

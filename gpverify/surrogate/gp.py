@@ -1,17 +1,15 @@
 """The posterior of one exact GP, straight from its Cholesky factor."""
 
-import math
-
 import torch
 from torch import Tensor
 
+from gpverify.surrogate.calibration import Calibration
 from gpverify.surrogate.hyperparameters import Hyperparameters
 from gpverify.surrogate.kernel import correlation
 from gpverify.surrogate.signs import propagate
 
-_NEIGHBOURS = 8
-_MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)
-_CACHE_ENTRIES = 2**17
+# EP spreads a normal past the sharp edges that verdicts set, and so overstates the doubt.
+_SIGN_SPREAD = 0.8
 _BLOCK_ENTRIES = 2**20
 _GPU_ENTRIES = 2**25
 
@@ -39,30 +37,18 @@ class GaussianProcess:
             self.targets, self.noise, known = sites.targets, sites.noise, None
         self.factor: Tensor = self._factor(known)
         self.weights = self.solve(self.targets[:, None])[:, 0]
+        self._calibration: Calibration | None = None
         if hyper.calibrated:
             self._precisions: Tensor = self._precision_diagonal(known)
-            self._surprises = self._leave_one_out_surprises()
-            self._nearest: Tensor = self._neighbour_distances(known)
-            # _with_squares(x) @ _reach is 1 + |x - input|² / (distance to its kth neighbour)².
-            reach = self._nearest[:, -1].clamp(min=1e-10)
-            offsets = inputs.square().sum(1) + reach
-            self._reach = torch.stack([*(-2 * inputs.T), torch.ones_like(reach), offsets]) / reach
+            self._calibration = Calibration(inputs, self._surprises(), known and known._calibration)
 
-    def _leave_one_out_surprises(self) -> Tensor:
-        """`(n,)` size of each leave-one-out error over the size that the GP expects of it."""
+    def _surprises(self) -> Tensor:
+        """`(n,)` size of each leave-one-out error, in the standard deviations that the GP claims."""
         errors, variance = self.weights / self._precisions, 1 / self._precisions
         # The slack excuses a wrong value, never a wrong verdict.
         wrong = (self.targets > errors) != (self.targets > 0)
         strict = (variance - self.noise).clamp(min=0) + self.hyper.nugget
-        return errors.abs() / strict.where(wrong, variance).sqrt() / _MEAN_ABSOLUTE_NORMAL
-
-    def _neighbour_distances(self, known: "GaussianProcess | None") -> Tensor:
-        """`(n, k)` squared distances from each input to those nearest it, itself included."""
-        old = 0 if known is None else len(known.inputs)
-        count = min(_NEIGHBOURS + 1, len(self.inputs))
-        new = _squared_distances(self.inputs[old:], self.inputs)
-        groups = [new] if known is None else [torch.cat([known._nearest, new[:, :old].T], 1), new]
-        return torch.cat([group.topk(count, largest=False).values for group in groups])
+        return errors.abs() / strict.where(wrong, variance).sqrt()
 
     def _factor(self, known: "GaussianProcess | None") -> Tensor:
         old = 0 if known is None else len(known.inputs)
@@ -134,11 +120,7 @@ class GaussianProcess:
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and standard deviation `(m,)` of what a simulation at `points` would give."""
         mean, variance = self.latent(points)
-        sd = (variance + self.hyper.nugget).sqrt()
-        if self.hyper.calibrated:
-            rows = max(1, _CACHE_ENTRIES // len(self.inputs)) if points.is_cpu else 2**12
-            sd *= torch.cat([self._calibration(block) for block in points.split(rows)])
-        return mean, sd
+        return mean, (variance + self.hyper.nugget).sqrt() * self.calibration(points)
 
     def covariance(self, points: Tensor) -> Tensor:
         """`(m, m)` posterior covariance with the nugget, before calibration."""
@@ -147,34 +129,18 @@ class GaussianProcess:
         covariance.diagonal().clamp_(min=0).add_(self.hyper.nugget)
         return covariance
 
-    def _calibration(self, points: Tensor) -> Tensor:
-        """How much larger than claimed `(m,)` the leave-one-out errors near `points` are.
-
-        One lengthscale cannot suit both a smooth region and a kink. This factor moves doubt,
-        and with it the next simulations, to where the GP has been wrong.
-        """
-        nearness = (_with_squares(points) @ self._reach).square_().square_().reciprocal_()
-        prior = _PRIOR
-        return (nearness @ self._surprises + prior) / (nearness.sum(1) + prior) * _FACTOR
+    def calibration(self, points: Tensor) -> Tensor:
+        """The factor `(m,)` on the standard deviation at `points`."""
+        if self._calibration is None:
+            return torch.full_like(points[:, 0], self.largest_calibration)
+        return self._calibration.at(points)
 
     @property
     def largest_calibration(self) -> float:
-        """An upper bound on the calibration factor anywhere."""
-        return max(1.0, float(self._surprises.max())) * _FACTOR if self.hyper.calibrated else 1.0
-
-
-_PRIOR = 0.3
-_FACTOR = 1.0
-
-
-def _with_squares(points: Tensor) -> Tensor:
-    squares = points.square().sum(1, keepdim=True)
-    return torch.cat([points, squares, torch.ones_like(squares)], 1)
-
-
-def _squared_distances(left: Tensor, right: Tensor) -> Tensor:
-    cross = torch.addmm(right.square().sum(1), left, right.T, alpha=-2)
-    return cross.add_(left.square().sum(1, keepdim=True)).clamp_(min=0)
+        """An upper bound on `calibration` anywhere."""
+        if self._calibration is None:
+            return _SIGN_SPREAD if self.hyper.signs_only else 1.0
+        return self._calibration.largest
 
 
 def stable_cholesky(matrix: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ from gpverify.surrogate.hyperparameters import typical_size
 
 MOST_GROUPS = 10
 _NEAR = 0.5  # a clause is near failure within this many of its standard deviations
+_SAMPLES_PER_CUT = 50
+_NOTICEABLE = 0.05  # share of all pieces' error that a cut must also remove
 _WORTH_A_CUT = 0.8  # share of the leave-one-out error that a cut in time may leave
 
 Group = list[int]
@@ -36,7 +38,8 @@ def group_columns(scores: Tensor, columns: Sequence[Column], precision: Tensor) 
     """
     clauses = _clauses(columns)
     pieces, distant = _by_importance(scores, clauses)
-    while len(pieces) < MOST_GROUPS - 1 and (cut := _best_cut(scores, pieces, precision)):
+    allowed = min(MOST_GROUPS - 1, 1 + len(scores) // _SAMPLES_PER_CUT)
+    while len(pieces) < allowed and (cut := _best_cut(scores, pieces, precision)):
         index, position = cut
         piece = pieces.pop(index)
         pieces, dropped = _by_importance(scores, [*pieces, piece[:position], piece[position:]])
@@ -78,10 +81,8 @@ def _best_cut(scores: Tensor, pieces: list[Group], precision: Tensor) -> tuple[i
     bent = scores.asinh()
     overall = bent.amin(1)
     width = typical_size(overall) / 4
-    best, most = None, 0.0
+    best, most, total = None, 0.0, 0.0
     for index, piece in enumerate(pieces):
-        if len(piece) == 1:
-            continue
         windows = bent[:, piece]
         before = windows.cummin(1).values
         after = windows.flip(1).cummin(1).values.flip(1)
@@ -93,8 +94,9 @@ def _best_cut(scores: Tensor, pieces: list[Group], precision: Tensor) -> tuple[i
         truth = before[:, -1:]
         relevant = (overall > truth[:, 0] - width).double()
         errors = relevant @ ((guess / width).tanh() - (truth / width).tanh()).abs()
-        least, position = errors[:-1].min(0)
+        total += float(errors[-1])
+        least, position = errors.min(0)
         gain = float(_WORTH_A_CUT * errors[-1] - least)
         if gain > most:
             best, most = (index, int(position) + 1), gain
-    return best
+    return best if most > _NOTICEABLE * total else None

@@ -1,12 +1,12 @@
 """Everything about one GP that is not its data."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 LENGTHSCALE_RANGE = (2e-3, 30.0)
-NUGGET_RANGE = (1e-10, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +18,10 @@ class Hyperparameters:
         lengthscales: One for each axis.
         nugget: Variance of the roughness that the kernel does not resolve.
         amplitude: Prior standard deviation, after the asinh.
-        knee: Robustness at which the asinh turns from linear to logarithmic. `None`: no asinh.
+        knee: Distance from `centre` at which the asinh turns from linear to logarithmic. `None`:
+            no asinh.
+        centre: 0, or the level of a plateau. A signal that decays towards a bound gives such a
+            plateau, and the logarithm of what is left of it is the smooth quantity.
         slack, size: A sample's noise grows by `slack * asinh(robustness / size)²`. Values far
             from 0 then need only be matched roughly, and a cliff there does not ring through
             to the boundary.
@@ -31,6 +34,7 @@ class Hyperparameters:
     nugget: float
     amplitude: float = 1.0
     knee: float | None = None
+    centre: float = 0.0
     slack: float = 0.0
     size: float = 1.0
     signs_only: bool = False
@@ -38,8 +42,10 @@ class Hyperparameters:
 
     def warp(self, robustness: Tensor) -> Tensor:
         """The GP's targets. Signs are kept, so the boundary stays at 0."""
-        bent = robustness if self.knee is None else torch.asinh(robustness / self.knee)
-        return bent / self.amplitude
+        if self.knee is None:
+            return robustness / self.amplitude
+        bent = ((robustness - self.centre) / self.knee).asinh()
+        return (bent + math.asinh(self.centre / self.knee)) / self.amplitude
 
     def noise(self, robustness: Tensor) -> Tensor:
         """Each sample's noise variance."""
@@ -48,7 +54,14 @@ class Hyperparameters:
     def unwarp(self, targets: Tensor) -> Tensor:
         """The inverse of `warp`."""
         bent = targets * self.amplitude
-        return bent if self.knee is None else torch.sinh(bent) * self.knee
+        if self.knee is None:
+            return bent
+        return (bent - math.asinh(self.centre / self.knee)).sinh() * self.knee + self.centre
+
+
+def usual_lengthscales(dimension: int) -> tuple[float, ...]:
+    """A first guess, which grows as the unit box's diagonal does."""
+    return (0.3 * math.sqrt(dimension),) * dimension
 
 
 def typical_size(values: Tensor) -> Tensor:

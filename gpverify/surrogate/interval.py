@@ -1,7 +1,5 @@
 """A 95 % interval on the share of the grid that truly fails."""
 
-import math
-
 import torch
 
 from gpverify.binomial import clopper_pearson
@@ -12,12 +10,12 @@ from gpverify.surrogate.gp import stable_cholesky
 from gpverify.surrogate.survey import survey
 from gpverify.surrogate.totals import Total
 
-_SURVEY_POINTS = 8192
+_SURVEY_POINTS = 4096
 _JOINT_POINTS = 800
 _DRAWS = 400
 # A GP's errors are heavier-tailed, and more alike along a boundary, than it believes.
 _WIDENING = 1.5
-_STUDENT = 2.365  # two-sided 95 %, for a standard error from 8 replicates
+_STANDARD_ERRORS = 3  # of sampling: it is estimated from few replicates, and skewed
 
 
 def failure_interval(
@@ -43,9 +41,9 @@ def failure_interval(
     excess = ((found.probability[rows] > 0.5).double() - satisfied.double()) @ weights
     low, high = excess.quantile(excess.new_tensor([0.025, 0.975])).tolist()
     # Doubt that leans one way moves one end out; it never pulls the other end in.
-    half, sampling = (high - low) / 2, _STUDENT * total.sampling_error
-    low = total.failed - math.hypot(_WIDENING * max(half, -low), sampling)
-    high = total.failed + math.hypot(_WIDENING * max(half, high), sampling)
+    half, sampling = (high - low) / 2, _STANDARD_ERRORS * total.sampling_error
+    low = total.failed - _WIDENING * max(half, -low) - sampling
+    high = total.failed + _WIDENING * max(half, high) + sampling
     if surrogate.passes + surrogate.failures < surrogate.grid.size:
         # Half of the blind samples of a weighted grid come from a wider distribution.
         unseen = clopper_pearson(0, blind // 2 if surrogate.grid.weighted else blind)[1]

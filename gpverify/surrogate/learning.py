@@ -1,6 +1,5 @@
 """From samples to the surrogate's parts: which GPs there are, and their hyperparameters."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -13,7 +12,7 @@ from gpverify.surrogate.ensemble import Part, training_data
 from gpverify.surrogate.fit import fit_flexible, fit_signs
 from gpverify.surrogate.gp import stable_cholesky
 from gpverify.surrogate.grouping import clause_sizes, group_columns
-from gpverify.surrogate.hyperparameters import Hyperparameters, typical_size
+from gpverify.surrogate.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
 from gpverify.surrogate.kernel import correlation
 from gpverify.surrogate.model import fit_paper
 
@@ -22,7 +21,7 @@ Fitter = Callable[[Tensor, Tensor, Hyperparameters | None], Hyperparameters]
 # Hyperparameters come from at most this many samples, as a fit's cost is cubic in them.
 # The GP itself is always conditioned on every sample.
 _PAPER_ROWS = 1200
-_CLAUSE_ROWS = 500
+_CLAUSE_ROWS = 450
 _DISTANT_ROWS = 150
 
 
@@ -30,25 +29,26 @@ def learn(
     grid: Grid, samples: Samples, previous: Sequence[Part], *, per_clause: bool, notify: Notify
 ) -> list[Part]:
     """Fit a GP per group of clauses, or the paper's single GP, starting from `previous`."""
-    parts = []
-    if samples.ok.any():
-        everything = [list(range(len(samples.columns)))]
-        groups, sizes = everything, [1.0] * len(samples.columns)
-        if per_clause and len(samples.columns) > 1:
-            groups, sizes = _groups(grid, samples, previous)
-        for group in groups:
-            own = tuple(sizes[column] for column in group)
-            inputs, values = training_data(grid, samples, group, own)
-            rows = _CLAUSE_ROWS if len(groups) == 1 or values.min() <= 0 else _DISTANT_ROWS
-            kept = _thin(values, rows if per_clause else _PAPER_ROWS)
-            fitter = fit_flexible if per_clause else fit_paper
-            hyper = _try(fitter, inputs[kept], values[kept], _closest(previous, group), notify)
-            parts.append(Part(tuple(group), own, hyper))
+    sizes = [1.0] * len(samples.columns)
+    groups = [list(range(len(sizes)))] if samples.ok.any() else []
+    if groups and per_clause and len(sizes) > 1:
+        groups, sizes = _groups(grid, samples, previous)
+
+    def fitted(group: Sequence[int], fitter: Fitter) -> Part:
+        own = tuple(sizes[column] for column in group)
+        inputs, values = training_data(grid, samples, group, own)
+        rows = _CLAUSE_ROWS if len(groups) == 1 or values.min() <= 0 else _DISTANT_ROWS
+        kept = _thin(values, _PAPER_ROWS if fitter is fit_paper else rows)
+        start = _closest(previous, group)
+        return Part(tuple(group), own, _try(fitter, inputs[kept], values[kept], start, notify))
+
+    parts = [fitted(group, fit_flexible if per_clause else fit_paper) for group in groups]
+    # Verdicts have no kinks to avoid, and one boundary takes fewer samples than several.
+    if len(jumping := [part for part in parts if part.hyper.signs_only]) > 1:
+        merged = sorted(column for part in jumping for column in part.columns)
+        parts = [fitted(merged, fit_signs), *(part for part in parts if part not in jumping)]
     if (samples.status == Status.DIVERGED).any():
-        inputs, values = training_data(grid, samples, (), ())
-        kept = _thin(values, _CLAUSE_ROWS)
-        hyper = _try(_fit_finite, inputs[kept], values[kept], _closest(previous, []), notify)
-        parts.append(Part((), (), hyper))
+        parts.append(fitted((), fit_signs))
     return parts
 
 
@@ -85,10 +85,6 @@ def _closest(previous: Sequence[Part], group: Sequence[int]) -> Hyperparameters 
     return closest.hyper if closest and likeness(closest) else None
 
 
-def _fit_finite(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
-    return fit_signs(inputs, values > 0, start)[1]
-
-
 def _try(
     fitter: Fitter, inputs: Tensor, values: Tensor, start: Hyperparameters | None, notify: Notify
 ) -> Hyperparameters:
@@ -101,10 +97,9 @@ def _try(
 
 
 def _fallback(inputs: Tensor, values: Tensor) -> Hyperparameters:
-    dimension = inputs.shape[1]
     return Hyperparameters(
         kernel="matern52",
-        lengthscales=(0.3 * math.sqrt(dimension),) * dimension,
+        lengthscales=usual_lengthscales(inputs.shape[1]),
         nugget=1e-4,
         knee=float(typical_size(values)),
     )

@@ -21,7 +21,7 @@ Block = tuple[range, ...]
 _SURE = 5.4  # standard deviations: 3e-8 of probability for each GP
 _BLOCK_POINTS = 2**20
 _LONGEST_AXIS = 2**12
-_THINNING = 100  # grid points for each node of the variance bound
+_THINNING = 64  # grid points for each node of the variance bound
 _STENCIL = 4
 
 
@@ -50,20 +50,23 @@ def block_probability(surrogate: Surrogate, block: Block) -> Tensor:
     ]
     split = balanced_split(shape)
     halves = _pairings(axes[:split], device)[None], _pairings(axes[split:], device)[None]
-    failed = torch.zeros(math.prod(shape), dtype=torch.bool, device=device)
-    doubts = []
+    probability = torch.ones(math.prod(shape), dtype=torch.float64, device=device)
+    margins = []
     for gp in surrogate.gps:
-        margin = gp.crossed_mean(*halves).flatten().div_(sd_bound(gp, axes))
-        failed |= margin < -_SURE
-        doubts.append(margin < _SURE)
-    probability = (~failed).double()
-    for gp, doubt in zip(surrogate.gps, doubts, strict=True):
-        flat = (doubt & (probability > 1e-8)).nonzero()[:, 0]
+        margins.append(gp.crossed_mean(*halves).flatten().div_(sd_bound(gp, axes)).float())
+        probability.masked_fill_(margins[-1] < -_SURE * gp.largest_calibration, 0)
+    # The GPs that fail most go first: where one has failed, the others no longer matter.
+    order = torch.stack([(margin > 0).sum() for margin in margins]).argsort().tolist()
+    for gp, margin in ((surrogate.gps[index], margins[index]) for index in order):
+        flat = ((margin < _SURE * gp.largest_calibration) & (probability > 1e-8)).nonzero()[:, 0]
         count = halves[1].shape[1]
-        mean, sd = gp.moments(
-            torch.cat([halves[0][0, flat // count], halves[1][0, flat % count]], 1)
-        )
-        probability[flat] *= torch.special.ndtr(mean / sd)
+        points = torch.cat([halves[0][0, flat // count], halves[1][0, flat % count]], 1)
+        calibration = gp.calibration(points)
+        z = margin[flat] / calibration
+        doubt = z.abs() < _SURE
+        mean, variance = gp.latent(points[doubt])
+        z[doubt] = mean / (variance + gp.hyper.nugget).sqrt() / calibration[doubt]
+        probability[flat] *= torch.special.ndtr(z)
     probability = surrogate.temper(probability).view(shape)
 
     robustness = surrogate.samples.robustness
@@ -77,17 +80,15 @@ def block_probability(surrogate: Surrogate, block: Block) -> Tensor:
 
 
 def sd_bound(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
-    """An upper bound on the GP's standard deviation at every pairing of the unit `axes`, flat.
+    """An upper bound on the GP's uncalibrated sd at every pairing of the unit `axes`, flat.
 
     Write f(x) as an interpolation from coarse nodes plus a remainder. By the triangle inequality
     its sd is at most the weighted sds at the nodes plus the remainder's, and data can only
     shrink the remainder's prior sd, which is a product over the axes.
     """
-    stride = _THINNING ** (1 / max(1, sum(len(values) > _STENCIL for values in axes)))
     nodes, spreads = [], []
     shared = own = axes[0].new_ones(())
-    for axis, values in enumerate(axes):
-        count = min(len(values), max(_STENCIL, round(len(values) / stride)))
+    for axis, (values, count) in enumerate(zip(axes, _node_counts(gp, axes), strict=True)):
         coarse = values[
             torch.arange(count, device=values.device) * (len(values) - 1) // max(1, count - 1)
         ]
@@ -105,7 +106,19 @@ def sd_bound(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
         bound = bound.reshape(len(coarse), -1).T @ spread.T  # this axis moves to the end
     remainder = own.add_(shared, alpha=-2).add_(1).clamp_(min=0).add_(round_off).sqrt_()
     bound = bound.flatten().add_(remainder.flatten()).clamp_(max=1)
-    return bound.square_().add_(gp.hyper.nugget).sqrt_().mul_(gp.largest_calibration)
+    return bound.square_().add_(gp.hyper.nugget).sqrt_()
+
+
+def _node_counts(gp: GaussianProcess, axes: list[Tensor]) -> list[int]:
+    """Nodes on each axis: as many to a lengthscale on all of them, within the allowance."""
+    lengths = [len(values) for values in axes]
+    spans = (torch.stack([values[-1] - values[0] for values in axes]) / gp.lengthscales).tolist()
+    counts = [min(2, length) for length in lengths]
+    while math.prod(counts) * _THINNING < math.prod(lengths):
+        growable = [axis for axis, length in enumerate(lengths) if counts[axis] < length]
+        axis = max(growable, key=lambda axis: spans[axis] / (counts[axis] - 1))
+        counts[axis] += 1
+    return counts
 
 
 def _interpolation(nodes: Tensor, values: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """The GP as a GPyTorch and BoTorch model, and the paper's maximum-likelihood fit of it."""
 
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -86,6 +87,18 @@ def _kernel(name: str, lengthscales: Tensor) -> Any:
     )
 
 
+def minimise(
+    closure: Callable[[], tuple[Tensor, Sequence[Tensor]]],
+    parameters: dict[str, Tensor],
+    bounds: dict[str, Any],
+    **options: int,
+) -> float:
+    """BoTorch's L-BFGS-B on a loss per sample, which `closure` gives with its gradients."""
+    with warnings.catch_warnings():  # BoTorch leaves a filter behind on every call
+        tolerances = {"ftol": 1e-4, "gtol": 2e-3}
+        return float(scipy_minimize(closure, parameters, bounds, options=tolerances | options).fval)
+
+
 def fit_paper(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
     """Maximum likelihood for the paper's GP: ARD squared-exponential, no warp, with a nugget."""
     size = max(float(typical_size(values)), float(values.abs().max()) / _OUTLIER)
@@ -121,16 +134,12 @@ def _maximise(
         return loss, torch.autograd.grad(loss, list(parameters.values()))
 
     with _exact(), gpytorch.settings.lazily_evaluate_kernels(False), torch.enable_grad():
-        outcome = scipy_minimize(
-            closure,
-            parameters,
-            bounds={key: (math.log(low), math.log(high)) for key, (low, high) in ranges.items()},
-            options={"maxfun": 40, "ftol": 1e-4, "gtol": 2e-3},
-        )
-    if not math.isfinite(outcome.fval):
+        bounds = {key: (math.log(low), math.log(high)) for key, (low, high) in ranges.items()}
+        loss = minimise(closure, parameters, bounds, maxfun=40)
+    if not math.isfinite(loss):
         raise torch.linalg.LinAlgError("the likelihood is not finite")
     variance = float(model.covar_module.outputscale)
-    return outcome.fval, Hyperparameters(
+    return loss, Hyperparameters(
         kernel=start.kernel,
         lengthscales=tuple(model.covar_module.base_kernel.lengthscale[0].tolist()),
         nugget=float(model.likelihood.noise) / variance,

@@ -20,14 +20,12 @@ class Sites(NamedTuple):
 
     Attributes:
         targets, noise: Their values and variances, `(n,)`.
-        log_chances: `(n,)` log probability of each verdict, given all the others.
         log_evidence: The EP approximation of the log marginal likelihood.
         precision: `(n, n)` inverse of the kernel matrix plus noise.
     """
 
     targets: Tensor
     noise: Tensor
-    log_chances: Tensor
     log_evidence: Tensor
     precision: Tensor
 
@@ -62,7 +60,6 @@ def propagate(
         natural = torch.lerp(targets / noise, new_targets / new_noise, _DAMPING)
         noise = 1 / torch.lerp(1 / noise, 1 / new_noise, _DAMPING)
         targets = natural * noise
-    log_chances = torch.special.log_ndtr(z)
     joint = -factor.diagonal().log().sum() - 0.5 * targets @ weights
     singles = 0.5 * (diagonal.log() - weights**2 / diagonal).sum()
-    return Sites(targets, noise, log_chances, joint - singles + log_chances.sum(), precision)
+    return Sites(targets, noise, joint - singles + torch.special.log_ndtr(z).sum(), precision)

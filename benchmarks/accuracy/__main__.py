@@ -1,0 +1,68 @@
+"""The accuracy study: `python -m benchmarks.accuracy`. The same command goes on where it stopped."""
+
+import argparse
+import json
+from pathlib import Path
+
+import torch
+
+from benchmarks.accuracy.problems import OUTSIDE, PAPER, case
+from benchmarks.accuracy.records import read_records
+from benchmarks.accuracy.trial import FIXED, run_trial
+from benchmarks.accuracy.truth import Truth
+from gpverify.choices import METHODS
+from gpverify.execution import resolve_device
+
+HOME = Path(__file__).parents[1]
+
+
+def methods_for(name: str) -> list[str]:
+    """Every method on the paper's problems, and the main rivals on the others."""
+    if name not in PAPER:
+        return ["lookahead", "paper", "straddle", "sobol"]
+    return [*METHODS, FIXED] if name == "mrac" else list(METHODS)
+
+
+def main() -> None:
+    """Run the trials that are not recorded yet, then write the tables and curves if asked."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--problems", nargs="*", choices=[*PAPER, *OUTSIDE], default=[*PAPER, *OUTSIDE]
+    )
+    parser.add_argument("--methods", nargs="+", choices=[*METHODS, FIXED])
+    parser.add_argument("--runs", type=int, help="per problem; default 20 for mrac, else 10")
+    parser.add_argument("--first-seed", type=int, default=0, help="tune on 1000 and up")
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--records", type=Path, default=HOME / "results" / "accuracy.jsonl")
+    parser.add_argument("--publish", action="store_true", help="rewrite docs/accuracy.md's figures")
+    options = parser.parse_args()
+    device = resolve_device(options.device)
+
+    options.records.parent.mkdir(parents=True, exist_ok=True)
+    for name in options.problems:
+        study(name, options, device)
+    if options.publish:
+        from benchmarks.accuracy.publish import publish
+
+        publish(read_records(options.records), HOME.parent / "docs")
+
+
+def study(name: str, options: argparse.Namespace, device: torch.device) -> None:
+    """The missing trials of one problem. Several processes may share the records."""
+    problem, truth = case(name), None
+    runs = options.runs or (20 if name == "mrac" else 10)
+    for seed in range(options.first_seed, options.first_seed + runs):
+        for method in methods_for(name):
+            wanted = options.methods is None or method in options.methods
+            if not wanted or seed in read_records(options.records)[name][method]:
+                continue
+            truth = truth or Truth(name, problem, HOME / "cache", device)
+            record = {"problem": name, "method": method, "seed": seed}
+            record |= run_trial(problem, truth, method, seed, device)
+            with options.records.open("a") as file:
+                file.write(json.dumps(record) + "\n")
+            print(f"{name} {method} seed {seed}: {record['weighted']['error']:.4%}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

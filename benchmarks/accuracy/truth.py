@@ -1,0 +1,76 @@
+"""Ground truth: a cached sweep of an ODE, or the formula itself."""
+
+import math
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks.accuracy.problems import Case
+from gpverify import Execution, limits
+from gpverify.numerics import sobol, stream
+from gpverify.runs.sweep import sweep
+from gpverify.samples import OVERALL, Column, Samples
+from gpverify.simulation.choose import open_simulator
+from gpverify.simulation.simulator import Simulator
+
+_CHUNK = 2**16
+_TEST_POINTS = 2**17
+_SHARE_POINTS = 2**22
+
+
+class Truth:
+    """Answers simulations, and holds the test points: the whole grid, or a sample of a huge one.
+
+    Attributes:
+        tests: For the plain weighting and then the parameters' own, test points (`None` for the
+            whole grid), their weights and their true verdicts.
+        shares: The true satisfied share under each.
+    """
+
+    def __init__(self, name: str, case: Case, cache: Path, device: torch.device) -> None:
+        self.grid, self.formula = case.problem.grid, case.formula
+        grid = self.grid
+        self._problem, self._device = case.problem, device
+        if case.formula is None:
+            sweep(case.problem, cache / name, device=device)
+            swept = np.load(cache / name / "robustness.npy")
+            self.robustness = torch.from_numpy(swept).flatten().to(device)
+        self.tests: list[tuple[Tensor | None, Tensor, Tensor]] = []
+        self.shares: list[float] = []
+        for widen in (math.inf, 1.0) if grid.weighted else (math.inf,):
+            if grid.size <= limits.MAP_POINTS:
+                weights = torch.ones((), dtype=torch.float64, device=device)
+                for axis in range(grid.dimension):
+                    weights = weights[..., None] * grid.weights(axis, device, widen=widen)
+                verdicts = self._verdicts(grid.unravel(torch.arange(grid.size, device=device)))
+                self.tests.append((None, weights.flatten(), verdicts))
+                self.shares.append(float(weights.flatten() @ verdicts.double()))
+            else:
+                uniforms = sobol(_SHARE_POINTS, grid.dimension, stream(0, "truth", 0, device))
+                verdicts = torch.cat(
+                    [self._verdicts(grid.quantiles(u, widen=widen)) for u in uniforms.split(_CHUNK)]
+                )
+                points = grid.points(grid.quantiles(uniforms[:_TEST_POINTS], widen=widen))
+                weights = torch.full_like(points[:, 0], 1 / _TEST_POINTS)
+                self.tests.append((points, weights, verdicts[:_TEST_POINTS]))
+                self.shares.append(float(verdicts.double().mean()))
+
+    def _verdicts(self, cells: Tensor) -> Tensor:
+        return self.simulate(self.grid.points(cells)).robustness > 0
+
+    def simulate(self, points: Tensor, *, clauses: bool = False) -> Samples:
+        """The samples at grid `points` `(n, d)`. A sweep keeps no `clauses`, so those are run."""
+        if self.formula is not None:
+            scores = self.formula(points)
+        elif clauses:
+            return Samples.concat(list(self._simulator.run(points)))
+        else:
+            scores = self.robustness[self.grid.keys(self.grid.nearest(points)[0])]
+        return Samples.scored(points, scores[:, None], [Column(OVERALL)])
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return open_simulator(self._problem, Execution(fused=True), self._device, print)
