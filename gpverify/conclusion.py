@@ -1,6 +1,7 @@
 """From the final surrogate to a result: the map, its summary, and what to warn about."""
 
 from collections.abc import Sequence
+from decimal import ROUND_CEILING
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,14 +10,15 @@ from torch import Tensor
 
 from gpverify import limits
 from gpverify.execution import Progress
-from gpverify.files.map_file import open_map, writing_map
 from gpverify.numerics import stream
+from gpverify.report.wording import percent
 from gpverify.result import Result
 from gpverify.samples import Status
 from gpverify.summary import Summary
 from gpverify.surrogate.attribution import importance, requirement_summaries
 from gpverify.surrogate.ensemble import Surrogate
 from gpverify.surrogate.interval import failure_interval
+from gpverify.surrogate.map_file import open_map, writing_map
 from gpverify.surrogate.totals import Spread, map_totals, sampled_total
 
 
@@ -90,13 +92,13 @@ def _caveats(surrogate: Surrogate, failure: tuple[float, float]) -> list[str]:
     if not surrogate.failures:
         return [
             f"None of the {count:,} simulations failed, so the GP has not seen what failure looks "
-            f"like. The evidence bounds the chance of failure at {100 * failure[1]:.2g} %, not at "
+            f"like. The evidence bounds the chance of failure at {percent(failure[1], rounding=ROUND_CEILING)}, not at "
             "0: a larger budget or an audit tightens that."
         ]
     if not surrogate.passes:
         return [
             f"None of the {count:,} simulations satisfied the requirements. Up to "
-            f"{100 * (1 - failure[0]):.2g} % of the space still might: check the requirements "
+            f"{percent(1 - failure[0], rounding=ROUND_CEILING)} of the space still might: check the requirements "
             "and the ranges, or raise the budget."
         ]
     return []

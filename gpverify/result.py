@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from torch import Tensor
 
-from gpverify.files.map_file import open_map
 from gpverify.grid import Grid
 from gpverify.numerics import plain_torch
 from gpverify.points import as_points, check_inside, same_point
@@ -24,6 +23,7 @@ from gpverify.summary import (
 )
 from gpverify.surrogate.attribution import predicted_robustness
 from gpverify.surrogate.ensemble import Part, Surrogate
+from gpverify.surrogate.map_file import open_map
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

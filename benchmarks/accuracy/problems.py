@@ -15,7 +15,7 @@ from gpverify import Parameter, Problem
 class Case:
     """A problem. `formula` maps points `(n, d)` to robustness where there is no ODE to sweep.
 
-    `published` is the literature's failure probability, or satisfied share if unweighted.
+    `published` is the literature's failure probability, or satisfied area if unweighted.
     """
 
     problem: Problem
@@ -85,7 +85,7 @@ def _outside() -> dict[str, Case]:
         "four-branch": Case(Problem(None, plane, budget=120), four_branch, 4.46e-3),
         "oscillator": Case(oscillating, oscillator, 2.86e-2),
         "rastrigin": Case(Problem(None, plane, budget=450), rastrigin, 7.3e-2),
-        "van-der-pol": Case(attraction, published=13.73 / 36),
+        "van-der-pol": Case(attraction, published=13.73),
         "borehole": Case(Problem(None, well, budget=200), borehole),
     }
 

@@ -16,9 +16,10 @@ from gpverify.samples import OVERALL, Column, Samples
 from gpverify.simulation.choose import open_simulator
 from gpverify.simulation.simulator import Simulator
 
-_CHUNK = 2**16
+_CHUNK = 2**14
 _TEST_POINTS = 2**17
 _SHARE_POINTS = 2**22
+_SCRAMBLES = 12  # one scramble leaves the true share less sure than the intervals that it judges
 
 
 class Truth:
@@ -49,14 +50,17 @@ class Truth:
                 self.tests.append((None, weights.flatten(), verdicts))
                 self.shares.append(float(weights.flatten() @ verdicts.double()))
             else:
-                uniforms = sobol(_SHARE_POINTS, grid.dimension, stream(0, "truth", 0, device))
-                verdicts = torch.cat(
-                    [self._verdicts(grid.quantiles(u, widen=widen)) for u in uniforms.split(_CHUNK)]
-                )
+                share = 0.0
+                for scramble in reversed(range(_SCRAMBLES)):
+                    generator = stream(scramble, "truth", 0, device)
+                    uniforms = sobol(_SHARE_POINTS, grid.dimension, generator)
+                    cells = (grid.quantiles(u, widen=widen) for u in uniforms.split(_CHUNK))
+                    verdicts = torch.cat([self._verdicts(chunk) for chunk in cells])
+                    share += float(verdicts.double().mean()) / _SCRAMBLES
                 points = grid.points(grid.quantiles(uniforms[:_TEST_POINTS], widen=widen))
                 weights = torch.full_like(points[:, 0], 1 / _TEST_POINTS)
                 self.tests.append((points, weights, verdicts[:_TEST_POINTS]))
-                self.shares.append(float(verdicts.double().mean()))
+                self.shares.append(share)
 
     def _verdicts(self, cells: Tensor) -> Tensor:
         return self.simulate(self.grid.points(cells)).robustness > 0

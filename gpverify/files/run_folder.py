@@ -10,8 +10,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from gpverify.atomic import replacing
 from gpverify.errors import InputError, SimulatorError
-from gpverify.files.atomic import replacing
 
 FORMAT = 1
 JOURNAL = "scores.jsonl"

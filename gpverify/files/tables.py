@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpverify import limits
+from gpverify.atomic import replacing
 from gpverify.errors import InputError, suggest
-from gpverify.files.atomic import replacing
 from gpverify.files.cells import END, csv_line, folded, plain_cell, safe_cell
 from gpverify.files.decimals import AmbiguousError, python_spellings, table_marks
 from gpverify.files.header import HEADER_LINES, filled, find_header

@@ -8,7 +8,7 @@ from importlib import metadata
 import torch
 
 from gpverify import __version__
-from gpverify.files.atomic import replacing
+from gpverify.atomic import replacing
 from gpverify.files.run_folder import Json, RunFolder, read_json, write_json
 from gpverify.grid import Grid
 from gpverify.problem import Problem

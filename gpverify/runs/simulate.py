@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpverify.atomic import replacing
 from gpverify.errors import InputError, SimulatorError, finite, suggest
 from gpverify.execution import Execution
-from gpverify.files.atomic import replacing
 from gpverify.files.run_folder import free_name
 from gpverify.files.sample_log import STATUS_WORDS
 from gpverify.files.tables import write_table

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpverify.atomic import replacing
 from gpverify.errors import InputError
 from gpverify.execution import Execution
-from gpverify.files.atomic import replacing
 from gpverify.files.run_folder import JOURNAL, RunFolder, read_json, write_json
 from gpverify.files.sample_log import no_samples
 from gpverify.grid import Grid

@@ -27,6 +27,7 @@ _COMPILE_OPERATION = 0.015
 
 _ROWS_PER_THREAD = 63 * LANES  # fits in cache; a power of two would crowd a few cache sets
 _PARALLEL_ROWS = 512
+_FIXED_ROWS = 7 * LANES
 
 
 class NotFusable(Exception):
@@ -100,12 +101,28 @@ def fuse(integrator: Integrator) -> Fused:
 
 
 def _compile(hooks: Hooks, parameters: tuple[str, ...]) -> Fused:
-    with warnings.catch_warnings(action="ignore"):  # importing the compiler takes seconds
-        from gpverify.simulation.compiling import compile_kernel
-
     # A model that stores tensors on itself must not be left holding traced ones.
     traced = replace(hooks, system=twin(hooks.system, hooks.dtype, hooks.device))
     plain = plain_kernels(traced, parameters)
+    try:
+        return _by_inductor(plain, hooks, parameters)
+    except (ImportError, AttributeError, TypeError):  # this torch's internals differ
+        return _by_torch_compile(plain)
+
+
+def _by_torch_compile(plain: Kernels) -> Fused:
+    """The public route: slower to start and to call, and with one batch size so as to compile once."""
+    update, advance = (
+        torch.compile(kernel, fullgraph=True, dynamic=False)
+        for kernel in (plain.update, plain.advance)
+    )
+    return Fused(Kernels(update, advance), _FIXED_ROWS)
+
+
+def _by_inductor(plain: Kernels, hooks: Hooks, parameters: tuple[str, ...]) -> Fused:
+    with warnings.catch_warnings(action="ignore"):  # importing the compiler takes seconds
+        from gpverify.simulation.compiling import compile_kernel
+
     states = [(math.prod(shape),) if shape else () for shape in hooks.shapes["initial"].values()]
     shapes = [(), *states, *(() for _ in parameters)]
     advance, rows = compile_kernel(plain.advance, shapes, hooks.dtype, hooks.device)

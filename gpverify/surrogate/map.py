@@ -11,9 +11,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from gpverify.grid import Grid, unravel
+from gpverify.grid import Grid
 from gpverify.surrogate.ensemble import Surrogate
 from gpverify.surrogate.gp import GaussianProcess
+from gpverify.surrogate.lines import cheapest_axis, line_variance, pairings
 from gpverify.surrogate.survey import balanced_split
 
 Block = tuple[range, ...]
@@ -49,23 +50,28 @@ def block_probability(surrogate: Surrogate, block: Block) -> Tensor:
         for span, points in zip(block, grid.shape, strict=True)
     ]
     split = balanced_split(shape)
-    halves = _pairings(axes[:split], device)[None], _pairings(axes[split:], device)[None]
+    halves = pairings(axes[:split], device)[None], pairings(axes[split:], device)[None]
     probability = torch.ones(math.prod(shape), dtype=torch.float64, device=device)
-    margins = []
+    bounded = []
     for gp in surrogate.gps:
-        margins.append(gp.crossed_mean(*halves).flatten().div_(sd_bound(gp, axes)).float())
-        probability.masked_fill_(margins[-1] < -_SURE * gp.largest_calibration, 0)
+        mean = gp.crossed_mean(*halves).flatten()
+        margin = mean / sd_bound(gp, axes)
+        probability.masked_fill_(margin < -_SURE * gp.largest_calibration, 0)
+        bounded.append((gp, mean, margin))
     # The GPs that fail most go first: where one has failed, the others no longer matter.
-    order = torch.stack([(margin > 0).sum() for margin in margins]).argsort().tolist()
-    for gp, margin in ((surrogate.gps[index], margins[index]) for index in order):
+    for gp, mean, margin in sorted(bounded, key=lambda entry: int((entry[1] > 0).sum())):
         flat = ((margin < _SURE * gp.largest_calibration) & (probability > 1e-8)).nonzero()[:, 0]
         count = halves[1].shape[1]
         points = torch.cat([halves[0][0, flat // count], halves[1][0, flat % count]], 1)
         calibration = gp.calibration(points)
         z = margin[flat] / calibration
         doubt = z.abs() < _SURE
-        mean, variance = gp.latent(points[doubt])
-        z[doubt] = mean / (variance + gp.hyper.nugget).sqrt() / calibration[doubt]
+        rows = flat[doubt]
+        axis = cheapest_axis(gp, axes, len(rows) / len(mean))
+        variance = (
+            gp.latent(points[doubt])[1] if axis is None else line_variance(gp, axes, axis)[rows]
+        )
+        z[doubt] = mean[rows] / (variance + gp.hyper.nugget).sqrt() / calibration[doubt]
         probability[flat] *= torch.special.ndtr(z)
     probability = surrogate.temper(probability).view(shape)
 
@@ -101,7 +107,7 @@ def sd_bound(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
         nodes.append(coarse)
         spreads.append(weights.abs())
     round_off = 1e-13
-    bound = (gp.latent(_pairings(nodes, axes[0].device))[1] + round_off).sqrt()
+    bound = (gp.latent(pairings(nodes, axes[0].device))[1] + round_off).sqrt()
     for coarse, spread in zip(nodes, spreads, strict=True):
         bound = bound.reshape(len(coarse), -1).T @ spread.T  # this axis moves to the end
     remainder = own.add_(shared, alpha=-2).add_(1).clamp_(min=0).add_(round_off).sqrt_()
@@ -130,13 +136,3 @@ def _interpolation(nodes: Tensor, values: Tensor) -> Tensor:
     ratios = (values[:, None, None] - near[:, None]) / (near[:, :, None] - near[:, None])
     ratios.diagonal(dim1=1, dim2=2).fill_(1)
     return values.new_zeros((len(values), len(nodes))).scatter_(1, used, ratios.prod(2))
-
-
-def _pairings(axes: list[Tensor], device: torch.device) -> Tensor:
-    """`(points, len(axes))`: every combination of the axes' values, in C order."""
-    shape = tuple(len(values) for values in axes)
-    cells = unravel(torch.arange(math.prod(shape), device=device), shape)
-    points = cells.double()
-    for axis, values in enumerate(axes):
-        points[:, axis] = values[cells[:, axis]]
-    return points

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from gpverify.files.atomic import replacing
+from gpverify.atomic import replacing
 from gpverify.files.tables import plain_cell, read_table, safe_cell, write_table
 
 FORMULAS = ["=1+1", "+A1", "-x", "@SUM(A1)", " =1", "\t=1", "-1+2", "＝1"]

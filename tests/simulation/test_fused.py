@@ -65,6 +65,12 @@ def test_it_equals_torchdiffeq_and_disturbs_nothing(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_where_inductor_cannot_be_called_directly_torch_compile_serves(monkeypatch, capfd):
+    monkeypatch.setitem(sys.modules, "gpverify.simulation.compiling", None)
+    assert_equals_eager(steered(), spaced(5))
+    assert capfd.readouterr() == ("", "")
+
+
 def test_its_traces_equal_torchdiffeqs():
     found, expected = (simulator(steered(), fused=f).traces(column(1.0))[0] for f in (True, False))
     assert set(found.signals) == {"x[0]", "x[1]", "u", "y"}

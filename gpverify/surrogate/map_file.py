@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpverify.atomic import replacing
 from gpverify.errors import InputError, SimulatorError
-from gpverify.files.atomic import replacing
 
 
 @contextmanager

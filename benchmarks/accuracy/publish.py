@@ -1,0 +1,237 @@
+"""The tables and curves of docs/accuracy.md, from the study's records."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from statistics import mean, stdev
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from benchmarks.accuracy.problems import OUTSIDE, PAPER
+from benchmarks.accuracy.records import Records, Runs
+from benchmarks.accuracy.trial import FIXED
+from gpverify.choices import METHODS
+
+PROBLEMS = (*PAPER, *OUTSIDE)
+_ROUND_OFF = 1e-9
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#999999", "#000000", "#56B4E9")
+
+# The paper's reported reductions of mean error, and its shares of runs matched or won.
+_CLAIMS = (
+    ("mrac", "variance", "24 %", "88 %"),
+    ("mrac", "emc", "35 %", "at least 88 %"),
+    ("mrac-temporal", "variance", "35 %", "at least 95 %"),
+    ("mrac-temporal", "emc", "33 %", "at least 95 %"),
+    ("autopilot", "variance", "37 %", "100 %"),
+    ("autopilot", "emc", "up to 50 %", "100 %"),
+    ("autopilot", "random", "up to 50 %", "100 %"),
+)
+
+
+def publish(records: Records, docs: Path) -> None:
+    """Rewrite each marked table of the page, and draw the curves."""
+    tables: dict[str, Callable[[Records], str]] = {
+        "errors": _errors,
+        "gain": _gain,
+        "confidence": _confidence,
+        "answers": _answers,
+        "claims": _claims,
+        "sure": _sure,
+    }
+    page = (docs / "accuracy.md").read_text()
+    for name, table in tables.items():
+        start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
+        page = re.sub(f"{start}.*{end}", f"{start}\n{table(records)}\n{end}", page, flags=re.DOTALL)
+    (docs / "accuracy.md").write_text(page)
+    _curves(records).savefig(docs / "images" / "accuracy.png", dpi=110)
+
+
+def _table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
+    header = list(header)
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def _values(runs: Runs, key: str, weighting: str = "weighted") -> list[Any]:
+    return [run[weighting][key] for run in runs.values()]
+
+
+def _percent(share: float, digits: int = 2) -> str:
+    decimals = max(0, digits - 1 - math.floor(math.log10(100 * share))) if share > 0 else 0
+    return f"{100 * share:.{min(decimals, 6)}f}"
+
+
+def _won(ours: Runs, theirs: Runs) -> str:
+    pairs = [(ours[seed], theirs[seed]) for seed in ours if seed in theirs]
+    wins = sum(a["weighted"]["error"] <= b["weighted"]["error"] for a, b in pairs)
+    return f"{wins} of {len(pairs)}"
+
+
+def _errors(records: Records) -> str:
+    def cell(runs: Runs) -> str:
+        errors = _values(runs, "error")
+        if len(errors) < 2:
+            return ""
+        return f"{_percent(mean(errors))} ± {_percent(stdev(errors) / len(errors) ** 0.5, 1)}"
+
+    rows = []
+    for name in PROBLEMS:
+        counts = sorted({len(runs) for runs in records[name].values() if runs})
+        cells = [cell(records[name][method]) for method in METHODS]
+        rows.append([f"`{name}`", " to ".join(map(str, counts)), *cells])
+    return _table(["problem", "runs", *(f"`{method}`" for method in METHODS)], rows)
+
+
+def _mean_curve(runs: Runs) -> tuple[list[int], list[float]]:
+    columns = list(zip(*(run["curve"] for run in runs.values()), strict=True))
+    return [column[0][0] for column in columns], [mean(e for _, e in column) for column in columns]
+
+
+def _gain(records: Records) -> str:
+    rows = []
+    for name in PROBLEMS:
+        ours, paper = records[name]["lookahead"], records[name]["paper"]
+        final = mean(_values(paper, "error"))
+        counts, errors = _mean_curve(ours)
+        enough = next((n for n, error in zip(counts, errors, strict=True) if error <= final), None)
+        seconds = [mean(run["seconds"] for run in runs.values()) for runs in (ours, paper)]
+        rows.append(
+            [
+                f"`{name}`",
+                f"{mean(_values(ours, 'error')) / final:.2g}",
+                _won(ours, paper),
+                _won(ours, records[name]["sobol"]),
+                "not reached" if enough is None else f"{enough} of {counts[-1]}",
+                f"{seconds[0]:.0f} s / {seconds[1]:.0f} s = {seconds[0] / seconds[1]:.1f}",
+            ]
+        )
+    header = ["problem", "error over `paper`'s", "runs won against `paper`", "against `sobol`"]
+    return _table([*header, "simulations to pass `paper`'s final error", "own CPU time"], rows)
+
+
+def _sure_wrong(runs: Runs, weighting: str = "weighted") -> float:
+    return float(
+        sum(_values(runs, "sure_wrong", weighting)) / sum(_values(runs, "sure", weighting))
+    )
+
+
+def _confidence(records: Records) -> str:
+    rows = []
+    for name in PROBLEMS:
+        weighted = name in OUTSIDE and OUTSIDE[name].problem.grid.weighted
+        for weighting in ("weighted", "plain") if weighted else ("plain",):
+            runs = records[name]["lookahead"]
+            measures = [run[weighting] for run in runs.values()]
+            covered = sum(
+                one["interval"][0] - _ROUND_OFF
+                <= one["true_share"]
+                <= one["interval"][1] + _ROUND_OFF
+                for one in measures
+            )
+            expected, error = (
+                mean(one[key] for one in measures) for key in ("expected_error", "error")
+            )
+            rows.append(
+                [
+                    f"`{name}`" + (f", {weighting}" if weighted else ""),
+                    _percent(_sure_wrong(runs, weighting)),
+                    _percent(max(one["sure_wrong"] / one["sure"] for one in measures)),
+                    f"{expected / error:.2f}",
+                    f"{covered} of {len(measures)}",
+                    _percent(mean(one["interval"][1] - one["interval"][0] for one in measures)),
+                ]
+            )
+    header = [
+        "problem",
+        "95 %-sure and wrong, %",
+        "in the worst run, %",
+        "expected over true error",
+    ]
+    return _table([*header, "intervals that cover", "their width, %"], rows)
+
+
+def _answers(records: Records) -> str:
+    rows = []
+    for name, case in OUTSIDE.items():
+        if case.published is None:
+            continue
+        grid, shares = case.problem.grid, _values(records[name]["lookahead"], "share")
+        # Each grid point stands for one cell, so the edge points reach half a step past the box.
+        area = math.prod(
+            (p.high - p.low) * n / (n - 1)
+            for p, n in zip(grid.parameters.values(), grid.shape, strict=True)
+        )
+        found = [1 - share if grid.weighted else share * area for share in shares]
+        misses = [abs(value / case.published - 1) for value in found]
+        rows.append(
+            [
+                f"`{name}`",
+                "failure probability" if grid.weighted else "area",
+                case.problem.budget,
+                f"{case.published:.4g}",
+                f"{mean(found):.4g}",
+                _percent(mean(misses)),
+                _percent(max(misses)),
+            ]
+        )
+    header = ["problem", "quantity", "simulations", "published", "our mean"]
+    return _table([*header, "mean miss, %", "worst miss, %"], rows)
+
+
+def _claims(records: Records) -> str:
+    rows = []
+    for name, rival, reduction, wins in _CLAIMS:
+        ours, theirs = records[name]["paper"], records[name][rival]
+        measured = 1 - mean(_values(ours, "error")) / mean(_values(theirs, "error"))
+        rows.append(
+            [
+                f"`{name}`",
+                f"`{rival}`",
+                reduction,
+                f"{100 * measured:.0f} %",
+                wins,
+                _won(ours, theirs),
+            ]
+        )
+    header = [
+        "problem",
+        "against",
+        "error cut: claimed",
+        "measured",
+        "runs won: claimed",
+        "measured",
+    ]
+    fixed, fitted = (mean(_values(records["mrac"][m], "error")) for m in (FIXED, "paper"))
+    first = _mean_curve(records["mrac"][FIXED])[1][0]
+    return (
+        f"{_table(header, rows)}\n\nWith the hyperparameters of the initial set kept to the end, "
+        f"the error on `mrac` goes from {_percent(first)} % to {_percent(fixed)} %; refitted, to "
+        f"{_percent(fitted)} %."
+    )
+
+
+def _sure(records: Records) -> str:
+    rows = [
+        [f"`{name}`", *(_percent(_sure_wrong(records[name][m])) for m in METHODS[1:])]
+        for name in PAPER
+    ]
+    return _table(["problem", *(f"`{method}`" for method in METHODS[1:])], rows)
+
+
+def _curves(records: Records) -> Figure:
+    figure = Figure(figsize=(13, 6.5), layout="constrained")
+    for name, axes in zip(PROBLEMS, figure.subplots(2, 4).flat, strict=True):
+        for method, colour in zip((*METHODS, FIXED), _COLOURS, strict=True):
+            if runs := records[name][method]:
+                counts, errors = _mean_curve(runs)
+                width = 2.4 if method == "lookahead" else 1.2
+                axes.plot(
+                    counts, [100 * e for e in errors], "o-", c=colour, lw=width, ms=3, label=method
+                )
+        axes.set(title=name, yscale="log", xlabel="simulations")
+        axes.grid(alpha=0.25)
+    figure.supylabel("misclassified, %")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=8)
+    return figure
