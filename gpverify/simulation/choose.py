@@ -44,7 +44,7 @@ def open_simulator(
     if callable(model):
         parcel = pack_function(model, problem.grid.names, problem.files)
     else:
-        parcel = pack_fmu(problem, Path(model), runs_here=execution.cluster is None)
+        problem, parcel = pack_fmu(problem, Path(model), runs_here=execution.cluster is None)
     engine = Cluster(execution, notify) if on_dask else OneProcess()
     return FunctionSimulator(
         problem, execution, notify, Isolated(engine, parcel, execution.timeout)

@@ -1,6 +1,7 @@
 """Matches a problem with an FMU's description, and packs the FMU for its processes."""
 
 import zipfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,8 @@ _LIFETIME = 1000
 _EXTRA_OUTPUTS = 16  # recorded for plots, beside the signals that formulas read
 
 
-def pack_fmu(problem: Problem, path: Path, *, runs_here: bool) -> Parcel:
-    """The job that simulates the FMU at `path`, once all that can be checked has been."""
+def pack_fmu(problem: Problem, path: Path, *, runs_here: bool) -> tuple[Problem, Parcel]:
+    """`problem` with its duration and step settled, and the job that simulates the FMU for it."""
     description = _describe(path, runs_here)
     if not problem.requirements:
         raise InputError(f"{problem.name}: an FMU needs requirements: add a formula on its outputs")
@@ -32,6 +33,7 @@ def pack_fmu(problem: Problem, path: Path, *, runs_here: bool) -> Parcel:
     }
     settings = tuple(_setting(problem, name, variables) for name in problem.grid.names)
     duration, step = _timing(problem, description)
+    problem = replace(problem, duration=duration, step=step)
     specification = Specification(
         problem.requirements,
         signals=[
@@ -52,7 +54,8 @@ def pack_fmu(problem: Problem, path: Path, *, runs_here: bool) -> Parcel:
         step=step,
         steps=max(1, specification.samples - 1),
     )
-    return pack(partial(FmuModel, experiment), archive=path.read_bytes(), lifetime=_LIFETIME)
+    job = partial(FmuModel, experiment)
+    return problem, pack(job, archive=path.read_bytes(), lifetime=_LIFETIME)
 
 
 def _describe(path: Path, runs_here: bool) -> Any:
@@ -125,5 +128,4 @@ def _timing(problem: Problem, description: Any) -> tuple[float, float]:
     if duration is None or step is None:
         key = "duration" if duration is None else "step"
         raise InputError(f"{problem.name}: the FMU has no default {key}: give it in the problem")
-    Problem(None, problem.parameters, duration=duration, step=step)  # checks the two together
     return duration, step

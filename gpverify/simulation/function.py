@@ -21,6 +21,7 @@ from gpverify.simulation.simulator import Answer, Item, Simulator
 from gpverify.summary import Agreement, Trace
 
 _CHECKED = 4  # traces offered to rtamt
+_HELD = 32  # first outcomes that may wait for two traces to show the full length
 
 
 class FunctionSimulator(Simulator):
@@ -36,9 +37,18 @@ class FunctionSimulator(Simulator):
 
     def run(self, points: Tensor) -> Iterator[Samples]:
         rows = points.detach().cpu().numpy()
-        for positions, outcomes in self._runner.run(rows):
+        positions: list[int] = []
+        outcomes: list[Outcome] = []
+        left = len(rows)
+        for finished, returned in self._runner.run(rows):
+            positions += finished
+            outcomes += returned
+            left -= len(finished)
+            if left and len(outcomes) < _HELD and self._referee.needs_more(outcomes):
+                continue
             index = torch.from_numpy(np.asarray(positions)).to(points.device)
             yield self._samples(points[index], outcomes)
+            positions, outcomes = [], []
 
     def _simulate(self, point: Sequence[float]) -> Outcome:
         [(_, [outcome])] = self._runner.run(np.array([point]))
@@ -47,7 +57,7 @@ class FunctionSimulator(Simulator):
     def _samples(self, points: Tensor, outcomes: list[Outcome]) -> Samples:
         if self._referee.takes_numbers and set(map(type, outcomes)) == {float}:
             return Samples.scored(points, points.new_tensor(outcomes)[:, None], [Column(OVERALL)])
-        rulings = self._referee.rule(outcomes)
+        rulings = self._referee.rule(outcomes, points.tolist())
         groups: dict[object, list[int]] = {}
         for row, ruling in enumerate(rulings):
             groups.setdefault(_kind(ruling), []).append(row)

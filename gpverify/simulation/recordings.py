@@ -29,8 +29,13 @@ class Ready:
     specification: Specification
     signals: dict[str, Tensor]
     step: float
-    span: float
+    recording: Recording
     open_ended: bool
+
+    @property
+    def span(self) -> float:
+        """Seconds from the recording's first sample to its last."""
+        return self.recording.span
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,7 @@ class Formulas:
         if short is not None:
             return short if all(x.isfinite().all() for x in signals.values()) else np.nan
         signals = {name: signals[name][: fitted.samples] for name in fitted.signals}
-        return Ready(fitted, signals, step, span, unbounded and duration is None)
+        return Ready(fitted, signals, step, recording, unbounded and duration is None)
 
     def _fits(self, names: tuple[str, ...], step: float, duration: float | None) -> bool:
         try:

@@ -2,10 +2,13 @@
 
 An unusable return, or a trace that ends early, may be either. While no usable one has been
 seen, a few fixed points are simulated to find out. They are not recorded as samples.
+
+Solvers that give up do so at different times, while a set end time is the same everywhere. So
+without a duration, a trace is taken to be complete only once another is just as long.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from gpverify.errors import InputError
 from gpverify.execution import Notify
@@ -36,25 +39,32 @@ class Referee:
         self._notify, self._simulate = notify, simulate
         self.requirements: tuple[str, ...] = ()
         self._sound = False  # the model has shown that it fits the problem
-        self._longest = 0.0  # seconds, among open-ended traces
-        self._shortest_scored = math.inf
-        self._said: set[str] = set()
+        self._full = 0.0  # seconds in a complete open-ended trace, once that is known
+        self._warned = False
 
     @property
     def takes_numbers(self) -> bool:
         """Whether a bare number needs no ruling."""
         return self.requirements == (OVERALL,)
 
-    def rule(self, outcomes: Sequence[Outcome]) -> list[Ruling]:
-        """A ruling for each outcome. Raises `InputError` if no point could be scored."""
-        first_traces = not self._longest
+    def needs_more(self, outcomes: Sequence[Outcome]) -> bool:
+        """Whether ruling on just `outcomes` would cost simulations that further ones may save."""
+        if self._sound or self._problem.duration is not None or not self._problem.requirements:
+            return False
+        traces = _open_ended(
+            self._formulas.prepare(outcome)
+            for outcome in outcomes
+            if isinstance(outcome, Recording)
+        )
+        return bool(traces) and not _end_is_set(traces)
+
+    def rule(self, outcomes: Sequence[Outcome], points: Sequence[list[float]] = ()) -> list[Ruling]:
+        """A ruling for the outcome at each of `points`. Raises `InputError` for a wrong set-up."""
         read = [self._read(outcome) for outcome in outcomes]
         if not self._sound:
             self._investigate([item for item in read if isinstance(item, Misuse | Short)])
-        if first_traces and self._longest:
-            last = (o for o in outcomes if isinstance(o, Recording) and o.span == self._longest)
-            if all(recording.runs_away for recording in last):
-                self._find_length()
+        if not self._full and (traces := _open_ended(read)):
+            self._full = self._find_length(traces, points)
         return [self._ruling(item) for item in read]
 
     def _read(self, outcome: Outcome) -> Ruling | Short | Misuse:
@@ -75,8 +85,6 @@ class Referee:
         trace = self._formulas.prepare(recording)
         if isinstance(trace, Ready):
             self._sound = True
-            if trace.open_ended:
-                self._longest = max(self._longest, trace.span)
         return trace
 
     def _scores(self, scores: dict[str, float]) -> dict[str, float] | Misuse:
@@ -121,18 +129,27 @@ class Referee:
                 raise InputError(prefix + misuse.message)
         shorts = [doubt for doubt in doubts if isinstance(doubt, Short)]
         longest = max(shorts, key=lambda short: short.span)
-        # Solvers that give up do so at different times; a set end time is the same everywhere.
         if not longest.expected or all(math.isclose(s.span, longest.span) for s in shorts):
             raise InputError(longest.message)
         self._sound = True
 
-    def _find_length(self) -> None:
-        """Simulate until a second trace is as long as the longest."""
-        for point in self._probes():
-            longest = self._longest
-            found = self._read(self._simulate(point))
-            if isinstance(found, Ready) and math.isclose(found.span, longest):
-                return
+    def _find_length(self, traces: list[Ready], points: Sequence[list[float]]) -> float:
+        """Seconds in a complete trace. Simulates elsewhere than at `points` until that shows."""
+        probes = (point for point in self._probes() if point not in points)
+        while not _end_is_set(traces) and (point := next(probes, None)) is not None:
+            traces += _open_ended([self._read(self._simulate(point))])
+        shortest, longest = min(t.span for t in traces), max(t.span for t in traces)
+        if _end_is_set(traces) or (len(traces) > 1 and longest - shortest <= _grace(traces[0])):
+            return longest
+        raise self._unknown_length(shortest, longest)
+
+    def _unknown_length(self, shortest: float, longest: float) -> InputError:
+        spans = " to ".join(dict.fromkeys([f"{shortest:g}", f"{longest:g}"]))
+        return InputError(
+            f"{self._problem.name}: a formula reads to the end of the trace, and traces of "
+            f"{spans} s do not show where that should be: give the problem a duration, or "
+            'return "success" with each trace, and start again'
+        )
 
     def _probes(self) -> Iterator[list[float]]:
         """The box's centre, the ends of two of its diagonals, and a point between."""
@@ -153,29 +170,34 @@ class Referee:
         if isinstance(item, Short):
             return self._cut_short(item.span)
         if isinstance(item, Ready) and item.open_ended:
-            full = self._longest - 1.001 * item.step
-            if item.span < full:
+            if item.span < self._full - _grace(item):
                 return self._cut_short(item.span)
-            self._shortest_scored = min(self._shortest_scored, item.span)
-            if self._shortest_scored < full:
-                self._warn(
-                    "length",
-                    f"A trace of {self._shortest_scored:g} s was scored as complete before one of "
-                    f"{item.span:g} s was seen, so its verdict may be wrong: give the problem a "
-                    "duration and start again.",
-                )
+            if item.span > self._full + _grace(item):  # so those scored before were cut short
+                raise self._unknown_length(self._full, item.span)
         return item
 
     def _cut_short(self, span: float) -> float:
-        self._warn(
-            "short",
-            f"A trace ended after {span:g} s, before the formulas were decided. Such points count "
-            "as diverged, and so as failed. If the end is intended, hold the last values until "
-            'the full time, or return "success": True with the trace.',
-        )
+        if not self._warned:
+            self._warned = True
+            self._notify(
+                f"A trace ended after {span:g} s, before the formulas were decided. Such points "
+                "count as diverged, and so as failed. If the end is intended, hold the last values "
+                'until the full time or, for unbounded formulas, return "success": True with it.'
+            )
         return math.nan
 
-    def _warn(self, topic: str, message: str) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
-            self._notify(message)
+
+def _open_ended(items: Iterable[object]) -> list[Ready]:
+    return [item for item in items if isinstance(item, Ready) and item.open_ended]
+
+
+def _end_is_set(traces: Sequence[Ready]) -> bool:
+    """Whether the longest of `traces` has an equal, and they are not just blowing up alike."""
+    longest = max(trace.span for trace in traces)
+    last = [trace.recording for trace in traces if math.isclose(trace.span, longest)]
+    return len(last) > 1 and not all(recording.runs_away for recording in last)
+
+
+def _grace(trace: Ready) -> float:
+    """Seconds by which complete traces may differ."""
+    return 1.001 * trace.step

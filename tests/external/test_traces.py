@@ -115,14 +115,38 @@ def test_the_solver_may_say_how_it_ended():
     assert samples.robustness.tolist() == pytest.approx([2, 1])
 
 
-def test_a_short_trace_that_was_taken_for_complete_is_reported():
-    def model(p):
-        time = TIME[p["a"] >= TIME]
-        return {"time": time, "x": 1 + time}
+def gives_up(p):
+    """Calm to the last sample, which is at a seconds or else at 2."""
+    time = TIME[p["a"] >= TIME]
+    return {"time": time, "x": 1 + time}
 
-    warnings = []
-    simulate(Problem(model, BOX, {"r": "always (x > 0)"}), [1, 2], warnings.append)
-    assert "may be wrong" in warnings[0]
+
+@pytest.mark.parametrize("rows", [[1, 3, 4], [3, 1, 4], [1], [1.5]])
+def test_a_calm_trace_that_ends_early_is_never_satisfied(rows):
+    for high in (3, 8):  # the first box's centre is itself cut short
+        problem = Problem(gives_up, {"a": (0, high), "b": (0, 1)}, {"r": "always (x > 0)"})
+        samples = simulate(problem, [[a, 0.5] for a in rows])
+        assert samples.status.tolist() == [Status.DIVERGED if a < 2 else Status.OK for a in rows]
+
+
+@pytest.mark.parametrize(
+    ("model", "box", "rows"),
+    [
+        (gives_up, (0.2, 1.8), [0.5, 1.2]),
+        (gives_up, (0, 4), [1, 1.01, 3]),
+        (blows_up(TIME), (1.01, 2), [1.02, 1.03]),
+    ],
+)
+def test_an_end_that_the_traces_do_not_show_is_asked_for(model, box, rows):
+    with pytest.raises(InputError, match="give the problem a duration"):
+        simulate(Problem(model, {"a": box}, {"r": "always (x > 0)"}), rows)
+
+
+def test_complete_traces_may_all_grow_ever_faster():
+    def model(p):
+        return {"time": TIME, "x": np.exp(TIME**2) + p["a"]}
+
+    assert simulate(Problem(model, BOX, {"r": "always (x > 0)"}), [0.3, 0.7]).ok.all()
 
 
 def test_stamps_that_stop_one_step_early_are_complete():
