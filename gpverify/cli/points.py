@@ -68,7 +68,7 @@ def simulate(
             traced=bool(traces or plot),
             out=out,
         )
-        columns = given.sample_columns(grid, samples)
+        columns = given.sample_columns(loaded, samples)
         _save(columns, out)
         counts = Counter(columns["status"])
         for message, count in Counter(filter(None, samples.messages)).most_common(1):

@@ -34,6 +34,8 @@ def point_from(assignments: Sequence[str], grid: Grid) -> list[float]:
         name = name if name in grid.names else name.strip()
         if not equals:
             raise InputError(f'--at takes name=value, not "{assignment}"')
+        if name not in grid.names and "=" in name:
+            raise InputError(f'--at takes one name=value, not "{assignment}": repeat --at for each')
         if name not in grid.names:
             raise InputError(f'--at names no parameter "{name}"{suggest(name, grid.names)}')
         if name in values:
@@ -99,7 +101,7 @@ def simulate(
                 if out is not None and any((p.status != Status.ERROR).any() for p in pieces):
                     rescue = free_name(out, "partial")
                     rescue.parent.mkdir(parents=True, exist_ok=True)
-                    write_table(rescue, sample_columns(problem.grid, Samples.concat(pieces)))
+                    write_table(rescue, sample_columns(problem, Samples.concat(pieces)))
                     display.notify(f"The {done:,} finished simulations are in {rescue}.")
                 raise
     position = {tuple(point): row for row, point in enumerate(samples.points.tolist())}
@@ -107,10 +109,11 @@ def simulate(
     return samples[order], traces
 
 
-def sample_columns(grid: Grid, samples: Samples) -> dict[str, list[Any]]:
-    """The columns of samples.csv."""
-    scores = samples.by_requirement() | {OVERALL: samples.robustness}
-    columns = dict(zip(grid.names, samples.points.T.tolist(), strict=True))
+def sample_columns(problem: Problem, samples: Samples) -> dict[str, list[Any]]:
+    """The columns of samples.csv, with one per formula even if no simulation has scores."""
+    scores = dict.fromkeys(problem.requirements, samples.robustness)
+    scores |= samples.by_requirement() | {OVERALL: samples.robustness}
+    columns = dict(zip(problem.grid.names, samples.points.T.tolist(), strict=True))
     columns |= {name: values.tolist() for name, values in scores.items()}
     return columns | {"status": [STATUS_WORDS[code] for code in samples.status.tolist()]}
 

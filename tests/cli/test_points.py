@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from tests.runs.disc import FLAGS, calls, cli, cli_json, rows, write_problem
+from tests.runs.disc import FLAGS, PARAMETERS, calls, cli, cli_json, rows, write_problem
 
 RAMP = "return {'time': [0, 1, 2], 'z': [0, x, 2 * x]}"
 BOUND = '[requirements]\nlow = "always (z < y)"\n'
@@ -34,13 +34,19 @@ def test_simulate_keeps_the_order_of_rows_and_gives_each_a_status(here):
 
 
 def test_a_replayed_point_is_plotted_and_its_saved_trace_scores_the_same(here):
-    write_problem(here, RAMP, BOUND)
+    write_problem(here, RAMP, BOUND, f"duration = 2{PARAMETERS}")
     at = ("--at", "x=0.5", "--at", "y=-2")
     outcome = cli("simulate", "disc.toml", *at, "--plot", "t.png", "--traces", "t.csv")
     assert outcome.stdout == "x,y,low,robustness,status\n0.5,-2.0,-3.0,-3.0,ok\n"
     assert (here / "t.png").read_bytes().startswith(b"\x89PNG")
     assert len(calls(here)) == 1
     assert cli_json("monitor", "always (z < y)", "t.csv")["robustness"] == -3
+
+
+def test_a_point_without_scores_still_has_a_column_per_formula(here):
+    write_problem(here, "return math.nan", BOUND)
+    outcome = cli("simulate", "disc.toml", "--at", "x=1", "--at", "y=0")
+    assert outcome.stdout == "x,y,low,robustness,status\n1.0,0.0,-inf,-inf,diverged\n"
 
 
 def test_simulate_exits_3_if_nothing_works_and_keeps_what_ctrl_c_cut_short(here):
@@ -62,6 +68,7 @@ def test_simulate_exits_3_if_nothing_works_and_keeps_what_ctrl_c_cut_short(here)
         (("--at", "x=1", "--at", "y=nan"), "finite"),
         (("--at", "x=1", "--at", "x=2"), "twice"),
         (("--at", "x"), "name=value"),
+        (("--at", "x=1,y=2"), "repeat --at"),
         (("--points", "absent.csv"), "absent.csv"),
         (("--points", "in.csv", "--out", "./in.csv"), "would overwrite"),
         (("--points", "in.csv", "--out", "model.py"), "would overwrite"),
