@@ -42,6 +42,7 @@ class OdeSimulator(Simulator):
         self._memory = int(execution.memory)
         self._wanted = execution.fused
         self._fused: Fused | None = None
+        self._check_step = self._integrator.solver not in ADAPTIVE
 
     def expect(self, points: int, batches: int) -> None:
         if self._wanted is None:
@@ -99,9 +100,10 @@ class OdeSimulator(Simulator):
                 return Agreement(skipped="there is no simulation to check")
             self._prepare(len(chosen))
             signals, _ = rerun(chosen.points, clock)
-            if integrator.solver not in ADAPTIVE and (
+            if self._check_step and (
                 warning := step_warning(samples, chosen, signals, clock, rerun)
             ):
+                self._check_step = False  # a later check would say the same of another point
                 self._notify(warning)
             if not chosen.ok.any():
                 return Agreement(skipped="every simulation diverged")

@@ -117,6 +117,14 @@ def test_a_stiff_model_gets_a_warning_that_the_step_is_too_long(rate, duration):
     assert "the step (0.01) is too long" in note
 
 
+def test_later_checks_do_not_repeat_the_warning():
+    notes = []
+    ours = simulator(problem(scalar(lambda t, y, a: -300 * y), duration=1, step=0.01), notes)
+    for value in (0.5, 1.0):
+        ours.check(run(ours, column(value)))
+    assert len(notes) == 1
+
+
 def test_stiffness_in_a_state_that_no_formula_reads_is_found():
     model = system(lambda p: {"y": 0, "z": p["a"]}, lambda t, x, p: {"y": 0, "z": -1e3 * x["z"]})
     (note,) = warnings_of(problem(model, duration=3, step=0.01), 1.0)
