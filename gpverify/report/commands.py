@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Mapping
+from typing import Any
 
 from gpverify.report.findings import Findings
 from gpverify.summary import Provenance
@@ -15,17 +16,19 @@ def replay(point: Mapping[str, float], provenance: Provenance) -> str | None:
     model = provenance.settings.get("model")
     if model == "none":
         return None
+    unusual = _unusual(provenance)
     if provenance.argument is None:
         if model == "function":
             return f"problem.model({dict(point)!r})"
         columns = {name: [value] for name, value in point.items()}
-        return f"gpverify.robustness(problem, {columns!r})" if model == "ode" else None
+        more = f", precision={unusual['precision']!r}" if "precision" in unusual else ""
+        return f"gpverify.robustness(problem, {columns!r}{more})" if model == "ode" else None
     words = ["gpverify", "simulate", _positional(provenance.argument)]
     for name, value in point.items():
         words += ["--at", f"{name}={value!r}".removesuffix(".0")]
     if provenance.formulas:
         words += ["--plot", "trace.png"]
-    return shlex.join(words)
+    return shlex.join(words + _flags(unusual))
 
 
 def repeat(result: Findings) -> str:
@@ -33,7 +36,7 @@ def repeat(result: Findings) -> str:
     provenance, settings = result.provenance, result.provenance.settings
     options = {"method": result.summary.method, "seed": result.summary.seed}
     options |= {key: settings[key] for key in _SEARCH if settings.get(key) is not None}
-    unusual = {k: settings[k] for k, usual in _USUAL.items() if settings.get(k, usual) != usual}
+    unusual = _unusual(provenance)
     told = settings.get("model", "none") == "none"
     if provenance.argument is None:
         arguments = _keywords(options)
@@ -42,9 +45,20 @@ def repeat(result: Findings) -> str:
         return f"gpverify.{'Verifier' if told else 'verify'}(problem, {arguments})"
     verb = "ask" if settings.get("model") == "none" else "run"
     words = ["gpverify", verb, _positional(provenance.argument), "--out", "repeat"]
-    for key, value in (options | unusual).items():
-        words += [f"--{key.replace('_', '-')}", str(value)]
-    return shlex.join(words)
+    return shlex.join(words + _flags(options | unusual))
+
+
+def _unusual(provenance: Provenance) -> dict[str, Any]:
+    """The options that change scores, where they are not the defaults."""
+    settings = provenance.settings
+    return {
+        key: settings[key] for key, usual in _USUAL.items() if settings.get(key, usual) != usual
+    }
+
+
+def _flags(options: Mapping[str, object]) -> list[str]:
+    pairs = ((f"--{key.replace('_', '-')}", str(value)) for key, value in options.items())
+    return [word for pair in pairs for word in pair]
 
 
 def _keywords(options: Mapping[str, object]) -> str:

@@ -68,7 +68,7 @@ def _rows(result: Findings) -> dict[str, list[str]]:
         rows["Satisfied"].append(f"from a sample of the grid, with standard error {error}")
     if result.grid.weighted:
         rows["Failure probability"] = [
-            f"{wording.failure_probability(result)} "
+            f"{wording.failure_probability(result)} {wording.WEIGHTED} "
             f"(95 % interval {interval(summary.failure_interval)})"
         ]
     error = f"{wording.expected_error(summary)} of the grid"
@@ -80,7 +80,7 @@ def _rows(result: Findings) -> dict[str, list[str]]:
     rows["Importance"] = list(_importance(result))
     rows["Counterexamples"] = list(_counterexamples(result))
     how = [str(value) for key in _SIMULATION if (value := provenance.settings.get(key))]
-    rows["Simulation"] = [", ".join(how)] if how else []
+    rows["Simulation"] = [", ".join(how)] if "path" in provenance.settings else []
     rows["rtamt"] = [wording.agreed(provenance.agreement)] if provenance.agreement else []
     rows["Warnings"] = wording.cautions(result) + [
         line

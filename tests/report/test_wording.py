@@ -126,6 +126,13 @@ def test_replay_suits_the_model():
     assert commands.replay(point, Provenance(argument="p.toml", settings={"model": "none"})) is None
 
 
+def test_a_point_is_replayed_at_the_precision_that_found_it():
+    point, settings = {"a": 1.5}, {"model": "ode", "precision": "float32"}
+    command = commands.replay(point, Provenance(argument="p.toml", settings=settings))
+    assert command.endswith("--precision float32")
+    assert commands.replay(point, Provenance(settings=settings)).endswith("precision='float32')")
+
+
 def test_the_repeat_command_names_what_changes_the_run():
     result = known(1)
     settings = {"model": "ode", "budget": 60, "target_error": 0.01, "precision": "float32"}
