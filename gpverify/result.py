@@ -104,18 +104,23 @@ class Result:
         """The simulations that failed: the worst first, and those that diverged last."""
         failed = self.samples[self.samples.robustness <= 0]
         failed = failed[failed.robustness.nan_to_num(neginf=1).argsort(stable=True)]
-        worst = failed.scores.nan_to_num().argmin(1).tolist() if failed.columns else []
+        scores = {name: values.tolist() for name, values in failed.by_requirement().items()}
         rows = zip(
             failed.points.tolist(), failed.robustness.tolist(), failed.ok.tolist(), strict=True
         )
-        return [
-            Counterexample(
-                dict(zip(self.grid.names, point, strict=True)),
-                robustness,
-                failed.columns[worst[row]].requirement if ok else None,
+        found = []
+        for row, (point, robustness, ok) in enumerate(rows):
+            broken = {name: own[row] for name, own in scores.items() if ok and own[row] <= 0}
+            names = sorted(broken, key=broken.__getitem__)
+            found.append(
+                Counterexample(
+                    dict(zip(self.grid.names, point, strict=True)),
+                    robustness,
+                    names[0] if ok else None,
+                    {name: broken[name] for name in names[1:]},
+                )
             )
-            for row, (point, robustness, ok) in enumerate(rows)
-        ]
+        return found
 
     def predict(self, points: Any) -> Prediction:
         """Verdicts at `points`: `(n, d)` in the parameters' order, or values by name.
@@ -145,7 +150,7 @@ class Result:
         return table
 
     def model(self) -> Any:
-        """The GPs as a BoTorch model on the unit box. A point satisfies where all outputs are > 0."""
+        """The GPs as a BoTorch model on the unit box. Satisfied is where all outputs are > 0."""
         return self.surrogate.model()
 
     def plot(

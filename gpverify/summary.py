@@ -13,11 +13,13 @@ class Counterexample:
     Attributes:
         robustness: -inf where the trajectory diverged.
         requirement: The requirement with the least robustness; `None` where it diverged.
+        also_broken: The robustness of each other requirement that fails, the least first.
     """
 
     point: dict[str, float]
     robustness: float
     requirement: str | None
+    also_broken: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

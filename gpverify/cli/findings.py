@@ -48,7 +48,7 @@ def show_result(
     else:
         print_summary(result, plain_console())
         say(f"Report: {report}")
-    apply_gate(assured, require, "at the lower end of its 95 % interval")
+    apply_gate(assured, require, result.grid.weighted, "at the lower end of its 95 % interval")
 
 
 def gate_keys(assured: float, require: float | None) -> dict[str, Any]:
@@ -58,14 +58,18 @@ def gate_keys(assured: float, require: float | None) -> dict[str, Any]:
     return {"gate": {"required": require, "assured": assured, "met": assured >= require}}
 
 
-def apply_gate(assured: float, require: float | None, how: str) -> None:
-    """Exit if the satisfied share `assured`, found `how`, is below `require`."""
+def apply_gate(assured: float, require: float | None, weighted: bool, how: str) -> None:
+    """Say whether the share `assured`, found `how`, reaches `require`, and exit if not."""
     from gpverify.report.wording import percent
 
-    if require is not None and assured < require:
-        say(
-            f"--require {require:g} is not met: the satisfied share is "
-            f"{percent(assured, 4)} {how}.",
-            err=True,
-        )
+    if require is None:
+        return
+    met = assured >= require
+    what = "one minus the failure probability" if weighted else "the satisfied share"
+    say(
+        f"--require {require:.10g} is {'met' if met else 'not met'}: "
+        f"{what} is {percent(assured, 4)} {how}.",
+        err=True,
+    )
+    if not met:
         raise typer.Exit(GATE_NOT_MET)

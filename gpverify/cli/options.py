@@ -94,7 +94,8 @@ Require = Annotated[
     typer.Option(
         parser=_share,
         metavar="FRACTION",
-        help="Exit with 1 unless the satisfied share, at its interval's lower end, reaches this.",
+        help="Exit with 1 unless the satisfied share, at its interval's lower end, reaches this. "
+        "The share is weighted by the parameters' distributions.",
     ),
 ]
 FullMap = Annotated[

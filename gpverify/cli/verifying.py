@@ -99,12 +99,13 @@ def sweep(
         say(f"{loaded.name}: simulated all {wording.counted(found.grid_points, 'grid point')}")
         say(f"  Satisfied            {wording.percent(found.satisfied_fraction, 4)} of the grid")
         if loaded.grid.weighted:
-            say(f"  Failure probability  {wording.percent(found.failure_probability, 4)}")
+            chance = wording.percent(found.failure_probability, 4)
+            say(f"  Failure probability  {chance} {wording.WEIGHTED}")
         say(f"  Diverged, errors     {found.diverged:,}, {found.errors:,}")
         if found.agreement is not None:
             say(f"  rtamt                {wording.agreed(found.agreement)}")
         say(f"Table: {out / TABLE}")
-    apply_gate(assured, require, "over the whole grid")
+    apply_gate(assured, require, loaded.grid.weighted, "over the whole grid")
 
 
 def audit(

@@ -70,5 +70,14 @@ def worst(result: Findings, count: int) -> list[tuple[int, Counterexample]]:
     """
     ranked = list(enumerate(result.counterexamples, 1))
     first = {example.requirement: rank for rank, example in reversed(ranked)}
-    ranked.sort(key=lambda item: first[item[1].requirement] != item[0])
+    # A requirement with small margins may be broken often and yet never be the least robust.
+    masked = sorted(
+        (robustness, rank, name)
+        for rank, example in ranked
+        for name, robustness in example.also_broken.items()
+        if name not in first
+    )
+    leading = set(first.values())
+    unmasking = set({name: rank for _, rank, name in reversed(masked)}.values())
+    ranked.sort(key=lambda item: 0 if item[0] in leading else 1 if item[0] in unmasking else 2)
     return sorted(ranked[:count], key=lambda item: item[0])

@@ -1,6 +1,7 @@
 """The report: one HTML file that opens offline and can be mailed."""
 
 from importlib.resources import files
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -84,15 +85,17 @@ def _example(result: Findings, rank: int, example: Counterexample) -> dict[str, 
 
 
 def _panels(result: Findings, examples: list[tuple[int, Counterexample]]) -> list[Panel]:
-    """The listed counterexamples' traces, each under the requirement that it breaks."""
+    """The listed counterexamples' traces, each under the requirements that it breaks."""
     formulas = result.provenance.formulas
     groups: dict[str | None, dict[int, Trace]] = {}
-    for rank, example in examples:
+    breaches = [(example.requirement, rank, example) for rank, example in examples]
+    breaches += [(name, rank, one) for rank, one in examples for name in one.also_broken]
+    for broken, rank, example in breaches:
         trace = next((trace for trace in result.traces if trace.point == example.point), None)
-        if trace is not None and len(groups.get(example.requirement, ())) < _CURVES:
-            groups.setdefault(example.requirement, {})[rank] = trace
+        if trace is not None and len(groups.get(broken, ())) < _CURVES:
+            groups.setdefault(broken, {})[rank] = trace
     panels = []
-    for broken, traces in groups.items():
+    for broken, traces in islice(groups.items(), _PANELS):
         # A divergence breaks every requirement, and the first shows it as well as any.
         name = next(iter(formulas), None) if broken is None else broken
         if name in formulas:

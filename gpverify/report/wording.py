@@ -11,6 +11,7 @@ from gpverify.samples import OVERALL
 from gpverify.summary import Agreement, Audit, Counterexample, Interval, RequirementSummary, Summary
 
 CAVEAT = "This is statistical evidence and no proof: a failure can hide between simulations."
+WEIGHTED = "under the parameters' distributions"
 
 _SMALLEST = 1e-8  # shares nearer than this to 0 or 1 are given as a bound
 
@@ -107,7 +108,13 @@ def breaks(example: Counterexample) -> str:
     if example.requirement is None:
         return "diverged"
     score = f"robustness {example.robustness:.3g}"
-    return score if example.requirement == OVERALL else f"breaks {example.requirement} ({score})"
+    if example.requirement == OVERALL:
+        return score
+    text, others = f"breaks {example.requirement} ({score})", example.also_broken
+    if len(others) == 1:
+        [(name, robustness)] = others.items()
+        return f"{text} and {name} ({robustness:.3g})"
+    return f"{text} and {len(others):,} others" if others else text
 
 
 def named_requirements(summary: Summary) -> bool:

@@ -68,6 +68,11 @@ class Display:
         if self._console is not None:
             self._console.print(f"Warning: {printable(warning)}", style="yellow", soft_wrap=True)
 
+    def note(self, text: str) -> None:
+        """Show a remark that is no warning about the result, and so is not kept with it."""
+        if self._console is not None:
+            self._console.print(printable(text), soft_wrap=True)
+
     def progress(self, stage: str, done: int = 0, total: int = 0, note: str = "") -> None:
         """Show how far `stage` has come. Without a total, only that it is under way."""
         count = f"{done:,}/{total:,}" if total else ""

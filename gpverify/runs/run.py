@@ -109,6 +109,8 @@ class Run:
         if self._store is not None:
             self._store.log.append(samples)
             if not self._added:
+                if self._store.folder.audit.exists():
+                    self._display.note("The map changes, so its audit lapses: audit it again.")
                 self._store.folder.drop_findings()
                 self._added = True
         self.verifier.record(samples)

@@ -45,7 +45,7 @@ def test_the_gate_is_the_lower_end_of_the_interval(tmp_path):
     found = cli_json(*command)
     low = found["satisfied_interval"][0]
     assert 0 < low < found["satisfied_fraction"]
-    cli(*command, "--require", low)
+    assert "is met: the satisfied share" in cli(*command, "--require", low).stderr
     assert not cli_json(*command, "--require", low + 1e-6, status=1)["gate"]["met"]
     assert "is not met" in cli("report", tmp_path / "run", "--require", 1, status=1).stderr
 
@@ -56,6 +56,9 @@ def test_with_weights_the_gate_is_the_failure_probability(tmp_path):
     problem = write_problem(tmp_path, parameters=weighted)
     found = cli_json("run", problem, *FLAGS, "--out", tmp_path / "run", "--require", 0)
     assert found["gate"]["assured"] == 1 - found["failure_interval"][1]
+    outcome = cli("report", tmp_path / "run", "--require", 1, status=1)
+    assert "is not met: one minus the failure probability is" in outcome.stderr
+    assert "under the parameters' distributions" in outcome.stdout
 
 
 @quick
@@ -168,3 +171,13 @@ def test_init_writes_a_working_problem_once(tmp_path):
     cli("init", tmp_path / "mine", status=2)
     assert 'did you mean "mrac"' in cli("init", tmp_path, "--from", "mrak", status=2).stderr
     assert len(cli_json("ask", problem, "--out", tmp_path / "run")["points"]) > 1
+
+
+@quick
+def test_extending_an_audited_run_says_that_the_audit_lapses(tmp_path):
+    command = ("run", write_problem(tmp_path), "--out", tmp_path / "run")
+    assert "audit lapses" not in cli(*command, *FLAGS).stderr
+    cli("audit", tmp_path / "run", "--samples", 5)
+    outcome = cli(*command, "--budget", 13)
+    assert "audit lapses" in outcome.stderr
+    assert "audit lapses" not in outcome.stdout

@@ -6,6 +6,7 @@ import torch
 
 import gpverify
 from gpverify import Execution, InputError, Problem, SimulatorError, verify
+from gpverify.report.page import render
 from gpverify.runs.display import Display
 from gpverify.runs.simulating import SEVERAL
 from tests.runs.disc import BOX, SIZES, Counting, disc
@@ -114,3 +115,17 @@ def test_only_a_problem_is_taken():
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
 def test_auto_follows_live_weights(device):
     assert verify(decay(Decay().to(device)), **SIZES).samples.points.device.type == device
+
+
+def test_a_requirement_that_is_never_the_worst_is_still_named_and_drawn():
+    def model(point):
+        return {"time": [0, 1], "big": [1, -2 - point["x"]], "small": [1, point["x"] / 100]}
+
+    formulas = {"coarse": "always (big > 0)", "fine": "always (small > 0)"}
+    result = verify(Problem(model, BOX, formulas), **SIZES)
+    for one in result.counterexamples:
+        x = one.point["x"]
+        assert (one.requirement, one.also_broken) == ("coarse", {"fine": x / 100} if x <= 0 else {})
+    least = min(one.point["x"] for one in result.counterexamples)
+    assert f"and fine ({least / 100:.3g})" in str(result)
+    assert "<h3>fine <code" in render(result)
