@@ -51,7 +51,7 @@ def simulate(
         import torch
 
         from gpverify.files.problem_file import load_problem
-        from gpverify.files.tables import read_points
+        from gpverify.files.tables import read_table
         from gpverify.runs import simulate as given
         from gpverify.runs.simulating import device_for
         from gpverify.runs.store import execution_for
@@ -59,7 +59,8 @@ def simulate(
         loaded, display = load_problem(problem), Display(shown=True)
         grid, inputs = loaded.grid, [*loaded.files, *([points] if points else [])]
         claim_outputs({"--out": out, "--traces": traces, "--plot": plot}, inputs)
-        rows = read_points(points, grid.names) if points else [given.point_from(at or [], grid)]
+        table = read_table(points, expect=grid.names) if points else None
+        rows = [given.point_from(at or [], grid)] if table is None else table.points(grid.names)
         samples, signals = given.simulate(
             loaded,
             torch.tensor(rows, dtype=torch.float64, device=device_for(loaded, device)),
@@ -69,6 +70,8 @@ def simulate(
             out=out,
         )
         columns = given.sample_columns(loaded, samples)
+        if table is not None:
+            columns |= table.others(columns)
         _save(columns, out)
         counts = Counter(columns["status"])
         for message, count in Counter(filter(None, samples.messages)).most_common(1):

@@ -18,7 +18,7 @@ from gpverify.files.header import HEADER_LINES, filled, find_header
 from gpverify.files.rows import Rows
 from gpverify.files.text import read_text
 
-__all__ = ["Table", "plain_cell", "read_points", "read_table", "safe_cell", "write_table"]
+__all__ = ["Table", "plain_cell", "read_table", "safe_cell", "write_table"]
 
 TABLE_BYTES = 2**30
 TABLE_ROWS = limits.TRACE_SAMPLES + 1
@@ -55,7 +55,7 @@ class Table:
 
     def texts(self, name: str) -> list[str]:
         """The column's cells, without the spaces around them."""
-        return [plain_cell(cell.strip()) for cell in self._column(name).split(END)[1:-1]]
+        return _cells(self._column(name))
 
     def numbers(self, name: str, *, finite: bool = True) -> NDArray[np.float64]:
         """The column `(rows,)`. Unless `finite`, nan and inf are allowed and a blank is NaN."""
@@ -69,6 +69,23 @@ class Table:
             fault = "is not a finite number" if cells[row].strip() else "is blank"
             raise self._error(name, row, f"{fault}: write a number there, or delete the row")
         return values
+
+    def points(self, names: Sequence[str]) -> NDArray[np.float64]:
+        """The points `(rows, len(names))`, in the file's order. There is at least one."""
+        points = np.stack([self.numbers(name) for name in names], axis=1)
+        if not len(points):
+            raise InputError(f"{self.path} has column names but no rows: add a line per point")
+        return points
+
+    def others(self, taken: Collection[str]) -> dict[str, list[str]]:
+        """The cells of each column that is neither expected nor named as one of `taken`."""
+        seen = {folded(name) for name in taken}
+        claimed = {index for name in self._expected for index in self._matches(name)}
+        return {
+            name: _cells(self._columns[index])
+            for index, name in enumerate(self._names)
+            if name and index not in claimed and folded(name) not in seen
+        }
 
     def resolution(self, name: str) -> NDArray[np.float64]:
         """Half a unit of each cell's last written digit `(rows,)`; 0 where it is not finite."""
@@ -147,6 +164,10 @@ class Table:
         )
 
 
+def _cells(column: str) -> list[str]:
+    return [plain_cell(cell.strip()) for cell in column.split(END)[1:-1]]
+
+
 def read_table(path: str | Path, *, expect: Collection[str] = ()) -> Table:
     """The table in a text file. `expect` holds names that help to find its header."""
     path = Path(path)
@@ -159,15 +180,6 @@ def read_table(path: str | Path, *, expect: Collection[str] = ()) -> Table:
     lines = text.split("\n")
     del text
     return Table(path, lines, expect)
-
-
-def read_points(path: str | Path, names: Sequence[str]) -> NDArray[np.float64]:
-    """The points `(n, len(names))` in a table, in the file's order. There is at least one."""
-    table = read_table(path, expect=names)
-    points = np.stack([table.numbers(name) for name in names], axis=1)
-    if not len(points):
-        raise InputError(f"{path} has column names but no rows: add a line per point")
-    return points
 
 
 def write_table(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:

@@ -20,7 +20,7 @@ _ADDED = ("satisfied", "probability")
 
 
 def predict(directory: Path, path: Path, *, device: str, notify: Notify) -> dict[str, list[Any]]:
-    """The parameters' columns of the table at `path`, with `satisfied` and `probability`."""
+    """The table at `path`: its parameters, `satisfied`, `probability`, then its other columns."""
     folder = RunFolder(directory)
     manifest = folder.read_manifest()
     grid = without_model(manifest["problem"]).grid
@@ -40,9 +40,8 @@ def predict(directory: Path, path: Path, *, device: str, notify: Notify) -> dict
         f"{name} (parameter)" if name in _ADDED else name: table.numbers(name).tolist()
         for name in grid.names
     }
-    return columns | dict(
-        zip(_ADDED, (satisfied.long().tolist(), probability.tolist()), strict=True)
-    )
+    columns |= zip(_ADDED, (satisfied.long().tolist(), probability.tolist()), strict=True)
+    return columns | table.others(columns)
 
 
 def _swept(folder: RunFolder, grid: Grid, points: Tensor, notify: Notify) -> Tensor:

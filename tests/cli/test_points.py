@@ -17,15 +17,17 @@ def here(tmp_path, monkeypatch):
 
 def test_simulate_keeps_the_order_of_rows_and_gives_each_a_status(here):
     write_problem(here, "return {'a': x, 'b': math.inf if y == 1 else math.sqrt(y)}")
-    (here / "in.csv").write_text("note;Y;x\nn;0,25;7\nn;-1;0\nn;1;0\nn;0,25;7\nn;4;-1\n")
+    (here / "in.csv").write_text(
+        "note;Y;x;Status\n007;0,25;7;old\n=1+1;-1;0;old\n;1;0;old\na,b;0,25;7;old\nn;4;-1;old\n"
+    )
     outcome = cli("simulate", "disc.toml", "--points", "in.csv", "--out", "new/out.csv")
     assert (here / "new" / "out.csv").read_text().split() == [
-        "x,y,a,b,robustness,status",
-        "7.0,0.25,7.0,0.5,0.5,ok",
-        "0.0,-1.0,nan,nan,nan,error",
-        "0.0,1.0,-inf,-inf,-inf,diverged",
-        "7.0,0.25,7.0,0.5,0.5,ok",
-        "-1.0,4.0,-1.0,2.0,-1.0,ok",
+        "x,y,a,b,robustness,status,note",
+        "7.0,0.25,7.0,0.5,0.5,ok,007",
+        "0.0,-1.0,nan,nan,nan,error,'=1+1",
+        "0.0,1.0,-inf,-inf,-inf,diverged,",
+        '7.0,0.25,7.0,0.5,0.5,ok,"a,b"',
+        "-1.0,4.0,-1.0,2.0,-1.0,ok,n",
     ]
     assert len(calls(here)) == 4
     assert "math.sqrt(y)" in outcome.stderr
@@ -93,7 +95,8 @@ def test_predict_agrees_with_the_map_and_runs_no_model(here):
     cli("predict", "run", "--points", "in.csv", "--out", "out.csv")
     found, stored = rows(here / "out.csv"), np.load(here / "run" / "probability.npy")
     expected = stored[[20, 10, 17], [30, 15, 12]]
-    assert list(found[0]) == ["x", "y", "satisfied", "probability"]
+    assert list(found[0]) == ["x", "y", "satisfied", "probability", "id"]
+    assert [row["id"] for row in found] == ["a", "b", "c"]
     assert [float(row["probability"]) for row in found] == pytest.approx(expected, abs=1e-5)
     assert [row["satisfied"] for row in found] == [str(int(p > 0.5)) for p in expected]
     for out in ("in.csv", "run/samples.csv", "run/run.json"):

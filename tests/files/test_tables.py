@@ -11,11 +11,15 @@ import pytest
 
 from gpverify import InputError
 from gpverify.files import header, tables
-from gpverify.files.tables import read_points, read_table
+from gpverify.files.tables import read_table
 
 CLEAN = "time,x\n0,1.5\n0.25,-2.125\n0.5,3e-05\n"
 VALUES = [[0, 1.5], [0.25, -2.125], [0.5, 3e-05]]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read_points(path, names):
+    return read_table(path, expect=names).points(names)
 
 
 def rows(template, head):
