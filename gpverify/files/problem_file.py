@@ -119,5 +119,6 @@ def _parameter(name: str, given: object) -> Parameter:
                 raise InputError(f'unknown key "{key}"{suggest(key, _PARAMETER_KEYS)}')
         for key in ("low", "high"):
             if key not in given:
-                raise InputError(f"{key} is missing: give both low and high")
+                why = ", the range to which normal is truncated" if "normal" in given else ""
+                raise InputError(f"{key} is missing: give both low and high{why}")
         return Parameter(**given)

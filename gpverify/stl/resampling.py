@@ -33,7 +33,7 @@ def resample(
         gaps = time.diff()
         raise InputError(
             f"the time stamps are uneven, from {float(gaps.min()):g} to {float(gaps.max()):g} s "
-            "apart: give a step to resample at (step in the problem, or --step)"
+            "apart: give a step to resample at (step in [model], or --step for monitor)"
         )
     steps = float(time[-1]) / step + _ROUNDED_GIVEN_STEP
     _check_length(steps, "lengthen the step")

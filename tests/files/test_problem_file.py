@@ -101,6 +101,7 @@ def test_fmu_is_a_path_from_the_problem_file(load, tmp_path):
         ("[search]", "", r'"budget" is in \[requirements\]: move it to \[search\]'),
         ("points", "pionts", 'parameter "a": unknown key "pionts".*"points"'),
         ("low = -1.5,", "", 'parameter "a": low is missing'),
+        ("low = -1.5,", "normal = [0, 1],", "the range to which normal is truncated"),
         ("low = -1.5", "low = 2", 'parameter "a": low .* below high'),
         ("low = -1.5", "low = nan", "finite number"),
         ("low = -1.5", 'low = "1"', "finite number"),
