@@ -32,7 +32,9 @@ def fit_flexible(inputs: Tensor, values: Tensor, start: Hyperparameters | None) 
     """The best model of robustness `values` `(n,)` at unit `inputs` `(n, d)`."""
     satisfied = values > 0
     mixed = bool(satisfied.any() and not satisfied.all())
-    if mixed and len(values.unique()) == 2:
+    # A regression leaves a plateau at exactly 0 to the toss of a coin, though all of it fails.
+    clipped = (values == 0).sum() > 1 and (values.min() == 0 or values.max() == 0)
+    if clipped or (mixed and len(values.unique()) == 2):
         return fit_signs(inputs, values, start)
     regression = _fit_regression(inputs, values, start if start and start.knee else None)
     if not mixed:
@@ -74,7 +76,8 @@ def _fit_regression(
     def fit(guess: Hyperparameters) -> Hyperparameters:
         finest = 1e-3 * abs(guess.centre) if guess.centre else 1e-2 * min([size, *sides])
         nuggets, slacks = _LOOSE if _is_loose(guess) else _EXACT
-        return fit_values(inputs, values, guess, [nuggets, (finest, 100 * size), slacks])
+        knees = (finest, max(finest, 100 * size))  # a plateau may lie far beyond the other values
+        return fit_values(inputs, values, guess, [nuggets, knees, slacks])
 
     @cache
     def error(hyper: Hyperparameters) -> float:

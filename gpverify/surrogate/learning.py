@@ -70,7 +70,8 @@ def _thin(values: Tensor, most: int) -> Tensor:
     """Positions of about `most` evenly spread rows, with the least and the greatest value."""
     count = len(values)
     spread = torch.arange(min(count, most), device=values.device) * count // min(count, most)
-    return torch.cat([spread, values.argmin()[None], values.argmax()[None]]).unique()
+    kept: Tensor = torch.cat([spread, values.argmin()[None], values.argmax()[None]]).unique()
+    return kept
 
 
 def _closest(previous: Sequence[Part], group: Sequence[int]) -> Hyperparameters | None:
@@ -90,7 +91,7 @@ def _try(
 ) -> Hyperparameters:
     try:
         return fitter(inputs, values, start)
-    except (torch.linalg.LinAlgError, ArithmeticError) as error:
+    except (RuntimeError, ArithmeticError) as error:  # torch's and GPyTorch's share no other base
         kept = "the last good hyperparameters" if start else "cautious default hyperparameters"
         notify(f"A GP fit failed ({error}), so it went on with {kept}.")
         return start or _fallback(inputs, values)
