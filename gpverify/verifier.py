@@ -19,7 +19,7 @@ from gpverify.numerics import plain_torch, stream
 from gpverify.points import as_numbers, as_points, same_point
 from gpverify.problem import Problem
 from gpverify.result import Result
-from gpverify.samples import OVERALL, Column, Samples
+from gpverify.samples import OVERALL, Column, Samples, Status
 from gpverify.surrogate.ensemble import Part
 from gpverify.surrogate.learner import Learner
 from gpverify.surrogate.survey import quick_survey
@@ -144,7 +144,8 @@ class Verifier:
             if surrogate is None:
                 raise InputError("no simulation has a verdict yet: ask for points and tell them")
             early = self.done and len(self.samples) < self.search.budget
-            blind = max(0, self._blind - len(self._pending()))
+            errors = int((self.samples.status == Status.ERROR).sum())
+            blind = max(0, self._blind - len(self._pending()) - errors)
             course = Course(self._method, self._seed, blind, self._history, early, warnings)
             return conclude(surrogate, course, map_path, full_map, progress, spread)
 
