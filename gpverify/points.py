@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,8 +16,12 @@ _SLACK = 1e-5  # of a range: an end of the box that was rounded, or stored in fl
 def as_numbers(values: Any, what: str, device: torch.device) -> Tensor:
     """A float64 copy of `values` on `device`, with no gradient history."""
     try:
+        if isinstance(values, np.ndarray):
+            values = values.copy()  # torch takes no reversed or read-only array
+        elif isinstance(values, list | tuple):
+            values = [row.tolist() if hasattr(row, "tolist") else row for row in values]
         return torch.as_tensor(values, dtype=torch.float64, device=device).detach().clone()
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must be numbers in a tensor, array or list: {error}") from None
 
 
