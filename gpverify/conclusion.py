@@ -92,13 +92,14 @@ def _caveats(surrogate: Surrogate, failure: tuple[float, float]) -> list[str]:
     if not surrogate.failures:
         return [
             f"None of the {count:,} simulations failed, so the GP has not seen what failure looks "
-            f"like. The evidence bounds the chance of failure at {percent(failure[1], rounding=ROUND_CEILING)}, not at "
-            "0: a larger budget or an audit tightens that."
+            "like. The evidence bounds the chance of failure at "
+            f"{percent(failure[1], rounding=ROUND_CEILING)}, not at 0: "
+            "a larger budget or an audit tightens that."
         ]
     if not surrogate.passes:
         return [
             f"None of the {count:,} simulations satisfied the requirements. Up to "
-            f"{percent(1 - failure[0], rounding=ROUND_CEILING)} of the space still might: check the requirements "
-            "and the ranges, or raise the budget."
+            f"{percent(1 - failure[0], rounding=ROUND_CEILING)} of the space still might: "
+            "check the requirements and the ranges, or raise the budget."
         ]
     return []

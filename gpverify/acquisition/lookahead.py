@@ -34,7 +34,7 @@ class Outlook:
         return (self.covariance.diagonal() / self.variance).clamp(0, 1)
 
     def explained(self) -> Tensor:
-        """`(m, m)` float32 share of each row's variance that is explained with each column added."""
+        """`(m, m)` float32 share of each row's variance explained with each column added."""
         gain = self.told / self.covariance.diagonal().clamp(min=self.floor)
         extra = self.covariance.square().mul_(gain).div_(self.variance[:, None]).float()
         return extra.add_(1 - self.left[:, None].float()).clamp_(max=1)

@@ -40,10 +40,11 @@ class GaussianProcess:
         self._calibration: Calibration | None = None
         if hyper.calibrated:
             self._precisions: Tensor = self._precision_diagonal(known)
-            self._calibration = Calibration(inputs, self._surprises(), known and known._calibration)
+            earlier = None if known is None else known._calibration
+            self._calibration = Calibration(inputs, self._surprises(), earlier)
 
     def _surprises(self) -> Tensor:
-        """`(n,)` size of each leave-one-out error, in the standard deviations that the GP claims."""
+        """`(n,)` size of each leave-one-out error, in the standard deviations the GP claims."""
         errors, variance = self.weights / self._precisions, 1 / self._precisions
         # The slack excuses a wrong value, never a wrong verdict.
         wrong = (self.targets > errors) != (self.targets > 0)
@@ -94,7 +95,7 @@ class GaussianProcess:
     def blocks(self, points: Tensor) -> tuple[Tensor, ...]:
         """`points` in pieces whose kernel matrices are of a good size for the device."""
         entries = _BLOCK_ENTRIES if points.is_cpu else _GPU_ENTRIES
-        return points.split(max(256, entries // len(self.inputs)))
+        return torch.split(points, max(256, entries // len(self.inputs)))
 
     def mean(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
         """The posterior mean `(m,)` at unit `points`, or `(m, k)` with `weights` from `solve`."""
@@ -153,5 +154,5 @@ def stable_cholesky(matrix: Tensor) -> Tensor:
             break
         factor, failed = torch.linalg.cholesky_ex(matrix + (10.0**exponent * identity).diag())
     if failed:
-        raise torch.linalg.LinAlgError("the kernel matrix is not positive definite")
+        raise FloatingPointError("the kernel matrix is not positive definite")
     return factor

@@ -64,7 +64,7 @@ def warped_loss(
 def fit_values(
     inputs: Tensor, values: Tensor, start: Hyperparameters, ranges: list[Range]
 ) -> Hyperparameters:
-    """`start`, with the likeliest lengthscales and amplitude, and nugget, knee and slack in `ranges`."""
+    """`start` at its likeliest, with the nugget, knee and slack kept within `ranges`."""
     # The likelihood is flat in a tiny nugget or slack and in a large knee: start them off that.
     knee = min(start.knee or start.size, 3 * start.size)
     guess = [max(start.nugget, 1e-8), knee, max(start.slack, 10 * start.nugget, 1e-7)]
@@ -119,5 +119,5 @@ def _least(loss: Loss, inputs: Tensor, guess: list[float], ranges: list[Range]) 
 
     minimise(closure, {"logs": logs}, {"logs": (low, high)}, maxfun=15 + 2 * dimension, maxls=6)
     if not math.isfinite(best[0]):
-        raise torch.linalg.LinAlgError("the likelihood is not finite")
+        raise FloatingPointError("the likelihood is not finite")
     return best[1]

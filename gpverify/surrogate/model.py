@@ -137,7 +137,7 @@ def _maximise(
         bounds = {key: (math.log(low), math.log(high)) for key, (low, high) in ranges.items()}
         loss = minimise(closure, parameters, bounds, maxfun=40)
     if not math.isfinite(loss):
-        raise torch.linalg.LinAlgError("the likelihood is not finite")
+        raise FloatingPointError("the likelihood is not finite")
     variance = float(model.covar_module.outputscale)
     return loss, Hyperparameters(
         kernel=start.kernel,

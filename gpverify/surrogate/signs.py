@@ -32,7 +32,8 @@ class Sites(NamedTuple):
 
 def hazard(z: Tensor) -> Tensor:
     """The normal density over the normal distribution function, stable in both tails."""
-    return math.sqrt(2 / math.pi) / torch.special.erfcx(-z / math.sqrt(2))
+    scaled_tail: Tensor = torch.special.erfcx(-z / math.sqrt(2))
+    return math.sqrt(2 / math.pi) / scaled_tail
 
 
 def propagate(

@@ -18,7 +18,7 @@ from gpverify.surrogate.ensemble import Surrogate, log_satisfaction
 from gpverify.surrogate.gp import GaussianProcess
 
 WIDENING = 2.5
-"""Half of the draws of a normal parameter have its sd multiplied by this, to reach rare failures."""
+"""Half of the draws of a normal parameter have this times its sd, to reach rare failures."""
 
 _CROSSES, _SIDE = 16, 128
 _LONGEST_SIDE = 4096
