@@ -60,6 +60,10 @@ class Audit:
     error_interval: Interval
     false_satisfied_interval: Interval
 
+    def contradicts(self, expected_error: float) -> bool:
+        """Whether the map is surely more than twice as wrong as it expects to be."""
+        return self.error_interval[0] > 2 * expected_error
+
 
 @dataclass(frozen=True)
 class Agreement:

@@ -29,9 +29,7 @@ def show_result(
     from gpverify.report.text import print_summary
 
     summary, report = result.summary, RunFolder(out).report
-    assured = summary.satisfied_interval[0]
-    if result.grid.weighted:
-        assured = 1 - summary.failure_interval[1]
+    assured, how = assured_share(result)
     if as_json:
         for warning in summary.warnings:
             display.notify(warning)
@@ -48,7 +46,20 @@ def show_result(
     else:
         print_summary(result, plain_console())
         say(f"Report: {report}")
-    apply_gate(assured, require, result.grid.weighted, "at the lower end of its 95 % interval")
+    apply_gate(assured, require, result.grid.weighted, how)
+
+
+def assured_share(result: "Result") -> tuple[float, str]:
+    """The share that a gate may count on, and how it was found."""
+    summary, audit = result.summary, result.audit
+    assured = summary.satisfied_interval[0]
+    if result.grid.weighted:
+        assured = 1 - summary.failure_interval[1]
+    if audit and audit.contradicts(summary.weighted_error):
+        audited = (1 - summary.failure_probability) * (1 - audit.false_satisfied_interval[1])
+        if audited < assured:
+            return audited, "by the audit, which found more errors than the map expects"
+    return assured, "at the lower end of its 95 % interval"
 
 
 def gate_keys(assured: float, require: float | None) -> dict[str, Any]:

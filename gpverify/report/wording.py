@@ -185,7 +185,7 @@ def cautions(result: Findings) -> list[str]:
             f"{summary.errors:,} of {counted(summary.simulations, 'simulation')} ended in a "
             "simulator error and gave no verdict. The map there is inferred from other points.",
         )
-    if result.audit and result.audit.error_interval[0] > 2 * summary.weighted_error:
+    if result.audit and result.audit.contradicts(summary.weighted_error):
         found.append(
             "The audit found more errors than the map expects of itself: "
             "rely on the audit's bounds rather than on the expected error."
