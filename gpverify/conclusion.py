@@ -87,7 +87,7 @@ def conclude(
 
 def _caveats(surrogate: Surrogate, failure: tuple[float, float]) -> list[str]:
     count = surrogate.passes + surrogate.failures
-    if count >= surrogate.grid.size:
+    if surrogate.exhaustive:
         return []
     if not surrogate.failures:
         return [

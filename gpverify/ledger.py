@@ -1,5 +1,6 @@
 """The simulations that a verifier has been told, each point once."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -9,7 +10,7 @@ from gpverify import limits
 from gpverify.errors import InputError
 from gpverify.grid import Grid
 from gpverify.points import describe, same_point
-from gpverify.samples import Samples, Status
+from gpverify.samples import OVERALL, Samples, Status
 
 _SAME_SCORE = 1e-5  # relative: a score that was rounded on its way through a file
 
@@ -41,15 +42,17 @@ class Ledger:
         self.samples = everything[first == rows]
 
     def _check_agree(self, earlier: Samples, later: Samples) -> None:
-        before, now = earlier.robustness, later.robustness
-        agree = torch.isclose(before, now, rtol=_SAME_SCORE, atol=0, equal_nan=True)
-        if not agree.all():
-            row = int((~agree).nonzero()[0])
-            raise InputError(
-                f"the point {describe(self._grid, later.points[row])} was told as "
-                f"{_outcome(earlier, row)} and now as {_outcome(later, row)}: "
-                "remove the wrong one; a simulator must repeat its own results"
-            )
+        before, now = earlier.by_requirement(), later.by_requirement()
+        before[OVERALL], now[OVERALL] = earlier.robustness, later.robustness
+        for name in reversed(before):
+            agree = torch.isclose(before[name], now[name], rtol=_SAME_SCORE, atol=0, equal_nan=True)
+            if not agree.all():
+                row = int((~agree).nonzero()[0])
+                first, second = (_outcome(name, float(told[name][row])) for told in (before, now))
+                raise InputError(
+                    f"the point {describe(self._grid, later.points[row])} was told as {first} and "
+                    f"now as {second}: remove the wrong one; a simulator must repeat its results"
+                )
 
     def settle(self) -> None:
         """Fix the order of the rows that arrived since the last call: sorted by coordinates."""
@@ -69,8 +72,7 @@ class Ledger:
         return self._grid.keys(cells[on_grid])
 
 
-def _outcome(samples: Samples, row: int) -> str:
-    status = Status(int(samples.status[row]))
-    if status is Status.OK:
-        return f"robustness {float(samples.robustness[row]):.10g}"
-    return f'"{status.name.lower()}"'
+def _outcome(name: str, value: float) -> str:
+    if math.isfinite(value):
+        return f"{name} {value:.10g}"
+    return '"error"' if math.isnan(value) else '"diverged"'

@@ -91,18 +91,18 @@ class Verifier:
     def done(self) -> bool:
         """Whether the budget is spent or the target error is met."""
         return len(self.samples) >= self.search.budget or (
-            self._target_met() and not len(self._pending())
+            self._target_met() and not len(self.pending)
         )
 
     def ask(self) -> Tensor:
         """The points `(q, d)` to simulate next: the same until told, and none once done."""
         with plain_torch(self.device):
-            if not self.done and not len(self._pending()):
+            if not self.done and not len(self.pending):
                 self._ledger.settle()
                 self._learner = self._learner.updated(self.samples, self._warnings.append)
                 self._batch = self._grid.points(self._choose())
                 self._rounds.append(len(self.samples))
-            return self._pending()[: max(0, self.search.budget - len(self.samples))]
+            return self.pending[: max(0, self.search.budget - len(self.samples))]
 
     def tell(self, points: Any, robustness: Any) -> None:
         """Record `robustness` `(n,)`, or a dict of it by requirement, at `points` `(n, d)`.
@@ -145,11 +145,13 @@ class Verifier:
                 raise InputError("no simulation has a verdict yet: ask for points and tell them")
             early = self.done and len(self.samples) < self.search.budget
             errors = int((self.samples.status == Status.ERROR).sum())
-            blind = max(0, self._blind - len(self._pending()) - errors)
+            blind = max(0, self._blind - len(self.pending) - errors)
             course = Course(self._method, self._seed, blind, self._history, early, warnings)
             return conclude(surrogate, course, map_path, full_map, progress, spread)
 
-    def _pending(self) -> Tensor:
+    @property
+    def pending(self) -> Tensor:
+        """The points `(q, d)` of the last batch that are not told yet."""
         return self._batch[same_point(self._grid, self._batch, self.samples.points) < 0]
 
     def _target_met(self) -> bool:

@@ -100,6 +100,15 @@ def test_an_island_far_from_a_known_boundary_is_found():
     assert mislabelled(result, simulate) < 0.015
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_lone_failure_at_a_jump_is_not_taken_for_noise(seed):
+    def simulate(points):
+        return (2 + 0.3 * points[:, 0]).masked_fill(disc(points, 0.6, 0.12) <= 0, -1)
+
+    result = searched(SQUARE, simulate, seed=seed, budget=80).result()
+    assert mislabelled(result, simulate) < math.pi * 0.12**2 / 4
+
+
 def test_fifty_requirements_share_a_few_gps_and_keep_their_own_results():
     def simulate(points):
         x, y, _ = points.T

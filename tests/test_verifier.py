@@ -215,3 +215,18 @@ def test_bad_results_are_refused_and_nothing_is_kept(points, robustness, message
     with pytest.raises(InputError, match=message):
         verifier.tell(points, robustness)
     assert len(verifier.samples) == 1
+
+
+def test_a_contradiction_in_a_requirement_that_does_not_bind_is_named():
+    verifier = Verifier(box(11), budget=5, device="cpu")
+    verifier.tell([[0.5]], {"near": [1.0], "far": [2.0]})
+    with pytest.raises(InputError, match="told as far 2 and now as far 3"):
+        verifier.tell([[0.5]], {"near": [1.0], "far": [3.0]})
+
+
+def test_samples_off_the_grid_do_not_count_as_having_covered_it():
+    verifier = Verifier(box(3), budget=3, device="cpu")
+    verifier.tell([[0.1], [0.2], [0.3]], [1.0, 1.1, 1.2])
+    result = verifier.result()
+    assert result.satisfied_interval[0] < 0.5
+    assert "None of the 3 simulations failed" in result.warnings[0]

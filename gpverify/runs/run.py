@@ -14,7 +14,6 @@ from gpverify.errors import InputError
 from gpverify.execution import Execution
 from gpverify.files.fingerprint import argument_for
 from gpverify.files.run_folder import Json, read_json, write_json
-from gpverify.points import as_points, same_point
 from gpverify.problem import Problem
 from gpverify.report.findings import worst
 from gpverify.result import Result
@@ -92,9 +91,7 @@ class Run:
     @property
     def pending(self) -> Tensor:
         """The points `(q, d)` that were asked for and are not told. Draws no new batch."""
-        grid, told = self._problem.grid, self.verifier.samples.points
-        batch = as_points(grid, self.verifier.state()["batch"], told.device)
-        return batch[same_point(grid, batch, told) < 0]
+        return self.verifier.pending
 
     def ask(self) -> Tensor:
         """The pending points `(q, d)`, stored before any of them is simulated."""

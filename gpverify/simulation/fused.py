@@ -111,7 +111,7 @@ def _compile(hooks: Hooks, parameters: tuple[str, ...]) -> Fused:
 
 
 def _by_torch_compile(plain: Kernels) -> Fused:
-    """The public route: slower to start and to call, and with one batch size so as to compile once."""
+    """The public route: slower to start and to call. One batch size keeps it to one compile."""
     update, advance = (
         torch.compile(kernel, fullgraph=True, dynamic=False)
         for kernel in (plain.update, plain.advance)

@@ -61,6 +61,12 @@ class Surrogate:
         robustness = samples.robustness
         self.passes, self.failures = int((robustness > 0).sum()), int((robustness <= 0).sum())
 
+    @property
+    def exhaustive(self) -> bool:
+        """Whether every grid point has a simulated verdict, so that nothing is left to predict."""
+        on_grid = self.grid.nearest(self.samples.points)[1]
+        return int((on_grid & (self.samples.status != Status.ERROR)).sum()) >= self.grid.size
+
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Each GP's mean and standard deviation `(m, gps)` at `points` `(m, d)`, in user units."""
         unit = self.grid.unit(points)

@@ -4,6 +4,7 @@ The likelihood sets each rival's hyperparameters. It weighs every sample alike, 
 winner is the rival with the least leave-one-out error near the boundary.
 """
 
+import math
 from dataclasses import replace
 from functools import cache
 
@@ -20,6 +21,7 @@ from gpverify.surrogate.likelihood import fit_values, fit_verdicts
 _EXACT = ((1e-10, 1e-6), (1e-12, 1e-3))
 _LOOSE = ((1e-8, 1.0), (0.02, 0.6))
 _CAUTION = 1.15  # factor by which the loose model must be better
+_EXCUSED = 0.2  # share of the clear failures that the loose model may call satisfied
 _ROUGH = 0.02  # boundary error above which the loose model is worth trying
 _SMOOTHNESS_ROWS = 350  # past this many samples the choice of kernel stands
 _ALIKE = {"matern32": 2.0, "matern52": 1.0, "squared-exponential": 0.4}  # lengthscales
@@ -81,7 +83,11 @@ def _fit_regression(
 
     @cache
     def error(hyper: Hyperparameters) -> float:
-        return _boundary_error(inputs, values, hyper) * (_CAUTION if _is_loose(hyper) else 1)
+        if not _is_loose(hyper):
+            return _boundary_error(inputs, values, hyper)
+        if _excuses_failures(inputs, values, hyper):
+            return math.inf
+        return _CAUTION * _boundary_error(inputs, values, hyper)
 
     scales = usual_lengthscales(inputs.shape[1])
     exact = Hyperparameters(
@@ -110,6 +116,17 @@ def _fit_regression(
 
 def _is_loose(hyper: Hyperparameters) -> bool:
     return hyper.slack > 2 * _EXACT[1][1]
+
+
+def _excuses_failures(inputs: Tensor, values: Tensor, hyper: Hyperparameters) -> bool:
+    """Whether the model takes clear failures for noise, as a loose one may a lone island's."""
+    failing = values <= 0
+    if not failing.any():
+        return False
+    gp = GaussianProcess(inputs, values, replace(hyper, calibrated=False))
+    clear = values <= -_JUMP * values[failing].abs().median()
+    fitted = gp.targets - gp.noise * gp.weights
+    return bool((fitted[clear] > 0).double().mean() > _EXCUSED)
 
 
 def _plateau(values: Tensor) -> float:

@@ -44,7 +44,7 @@ def failure_interval(
     half, sampling = (high - low) / 2, _STANDARD_ERRORS * total.sampling_error
     low = total.failed - _WIDENING * max(half, -low) - sampling
     high = total.failed + _WIDENING * max(half, high) + sampling
-    if surrogate.passes + surrogate.failures < surrogate.grid.size:
+    if not surrogate.exhaustive:
         # Half of the blind samples of a weighted grid come from a wider distribution.
         unseen = clopper_pearson(0, blind // 2 if surrogate.grid.weighted else blind)[1]
         high = high if surrogate.failures else max(high, unseen)

@@ -9,6 +9,7 @@ from gpverify.samples import Samples, Status
 from gpverify.surrogate.ensemble import Part, Surrogate
 from gpverify.surrogate.learning import learn
 
+_FEW = 4
 _GROWTH = 1.25  # of the data between fits, so that all fits together cost a few of the last
 
 
@@ -26,9 +27,13 @@ class Learner:
         """The learner for `samples`, which begin with those that this one has seen."""
         if (samples.status == Status.ERROR).all():
             return self
-        if not self._due(samples):
+        surprised = self.surrogate is not None and (
+            not self._columns_fit(samples) or _kinds(samples) != _kinds(samples[: self.fitted])
+        )
+        if self.surrogate is not None and not surprised and len(samples) < _GROWTH * self.fitted:
             return self.extended(samples)
-        known = self.parts if self._columns_fit(samples) else ()
+        # Hyperparameters that never met this kind of outcome are a trap, not a warm start.
+        known = self.parts if self._columns_fit(samples) and not surprised else ()
         parts = learn(self.grid, samples, known, per_clause=self.per_clause, notify=notify)
         surrogate = Surrogate(self.grid, samples, parts)
         return replace(self, parts=tuple(parts), fitted=len(samples), surrogate=surrogate)
@@ -45,15 +50,13 @@ class Learner:
         covered = sum(len(part.columns) for part in self.parts)
         return covered == len(samples.columns) or (not covered and not samples.ok.any())
 
-    def _due(self, samples: Samples) -> bool:
-        """Whether the data have grown enough, or show a kind of outcome that the fit never saw."""
-        if self.surrogate is None or len(samples) >= _GROWTH * self.fitted:
-            return True
-        return not self._columns_fit(samples) or _kinds(samples) != _kinds(samples[: self.fitted])
 
+def _kinds(samples: Samples) -> list[int]:
+    """Which outcomes have been seen: divergence, each requirement broken, and either verdict.
 
-def _kinds(samples: Samples) -> list[bool]:
-    """Whether any has diverged or passed, and for each requirement whether any broke it."""
+    The first few of a verdict count by doublings, as each doubling changes the picture.
+    """
     broken = [(values[samples.ok] <= 0).any() for values in samples.by_requirement().values()]
-    kinds = [(samples.status == Status.DIVERGED).any(), (samples.robustness > 0).any(), *broken]
-    return [bool(kind) for kind in kinds]
+    seen = [(samples.status == Status.DIVERGED).any(), *broken]
+    verdicts = [(samples.robustness > 0).sum(), (samples.robustness <= 0).sum()]
+    return [int(kind) for kind in seen] + [min(int(count), _FEW).bit_length() for count in verdicts]
