@@ -109,6 +109,15 @@ def test_a_lone_failure_at_a_jump_is_not_taken_for_noise(seed):
     assert mislabelled(result, simulate) < math.pi * 0.12**2 / 4
 
 
+def test_a_failing_corner_is_found():
+    def simulate(points):
+        corner = 8 * (points[:, :2].sum(1) - 0.12)
+        return (0.8 - points[:, 0]).minimum(corner)
+
+    result = searched(box(26, 26, 5), simulate, budget=80).result()
+    assert not result.predict([0, 0.04, 0.5]).satisfied
+
+
 def test_fifty_requirements_share_a_few_gps_and_keep_their_own_results():
     def simulate(points):
         x, y, _ = points.T

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from gpverify.acquisition.designs import distinct, farthest_first, random_cells
+from gpverify.acquisition.designs import distinct, farthest_first
 from gpverify.acquisition.dpp import sample_k_dpp
 from gpverify.acquisition.lookahead import Outlook, greedy_batch
 from gpverify.acquisition.scores import (
@@ -17,14 +17,17 @@ from gpverify.acquisition.scores import (
     Straddle,
     Variance,
 )
-from gpverify.numerics import priority_sample
+from gpverify.numerics import priority_sample, uniform
 from gpverify.samples import Status
 from gpverify.surrogate.ensemble import Surrogate
-from gpverify.surrogate.survey import Survey
+from gpverify.surrogate.survey import WIDENING, Survey
 
 ENTROPY_DRAWS = 1000  # the paper's M_T
 _REFERENCE_POINTS = 300
 _SHORTLIST = 10  # candidates for each point of a batch
+_GAP_CANDIDATES = 192  # for each exploring point
+_OVERHANG = 0.15  # of each axis, at either end
+_GAP_SCALES = (0.2, 2.0)
 _EXPLORE_EVERY = 16  # simulations
 
 
@@ -133,14 +136,24 @@ def lookahead(choice: Choice, count: int) -> Tensor:
 
 
 def _explore(choice: Choice, batch: Tensor, count: int) -> Tensor:
-    """Points in the largest gaps between samples, where an unseen failure island could hide."""
+    """Points believed safe in wide gaps between samples, where an unseen failure could hide."""
     surrogate, grid = choice.surrogate, choice.surrogate.grid
-    taken = torch.cat([choice.taken, grid.keys(batch)])
-    cells = random_cells(grid, 64 * count, taken, choice.generator)
-    safe = surrogate.probability(grid.points(cells)) > 0.5
-    cells = cells[safe] if safe.sum() >= 4 * count else cells
-    anchors = torch.cat([grid.unit(surrogate.samples.points), choice.unit(batch)])
-    return cells[farthest_first(choice.unit(cells), anchors, count)]
+    uniforms = uniform((_GAP_CANDIDATES * count, grid.dimension), choice.generator)
+    if not grid.weighted:  # failure favours the box's faces and corners, which chance seldom hits
+        uniforms = (uniforms * (1 + 2 * _OVERHANG) - _OVERHANG).clamp(0, 1)
+    cells = grid.quantiles(uniforms, widen=WIDENING)
+    cells = cells[distinct(grid, cells, torch.cat([choice.taken, grid.keys(batch)]))]
+    mean, sd = surrogate.moments(grid.points(cells))
+    z = (mean / sd).amin(1)
+    if (z > 0).sum() >= 4 * count:
+        cells, z = cells[z > 0], z[z > 0]
+    # An axis that no GP finds relevant leaves no gaps.
+    scales = torch.stack([gp.lengthscales for gp in surrogate.gps]).amin(0).clamp(*_GAP_SCALES)
+    anchors = torch.cat([grid.unit(surrogate.samples.points), choice.unit(batch)]) / scales
+    points = choice.unit(cells) / scales
+    wide = torch.cdist(points, anchors).amin(1).argsort(descending=True)[: max(count, len(z) // 5)]
+    least_sure = wide[z[wide].abs().argsort()[: 3 * count - 2]]
+    return cells[least_sure[farthest_first(points[least_sure], anchors, count)]]
 
 
 RULES: dict[str, Rule] = {

@@ -22,6 +22,8 @@ from gpverify.surrogate.kernel import ORDERS
 # In units of the typical squared robustness.
 _VARIANCE_RANGE = (1e-3, 1e3)
 _NOISE_RANGE = (1e-7, 10.0)
+_FEW_SAMPLES = 60  # leave several optima, and a second start is cheap
+_BETTER_THAN_NOISE = 0.1  # nats a sample
 _OUTLIER = 1e3  # in typical sizes
 
 
@@ -103,13 +105,17 @@ def fit_paper(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> 
     """Maximum likelihood for the paper's GP: ARD squared-exponential, no warp, with a nugget."""
     size = max(float(typical_size(values)), float(values.abs().max()) / _OUTLIER)
     dimension, name = inputs.shape[1], "squared-exponential"
-    starts = [] if start is None or start.signs_only or start.knee else [start]
-    if not starts or len(inputs) < 60:  # little data: several optima, and cheap to look
+    warm = start is not None and not start.signs_only and not start.knee
+    if start and warm:  # as samples crowd at the boundary, their typical size says ever less
+        size = max(size, start.amplitude / (0.8 * math.sqrt(_VARIANCE_RANGE[1])))
+    targets = values / size
+    fits = [_maximise(inputs, targets, start, size)] if start and warm else []
+    # A start that new data contradict can fall to "all noise", where the likelihood is flat.
+    noise = 0.5 * float((2 * math.pi * math.e * targets.square().mean()).log())
+    if not fits or len(inputs) < _FEW_SAMPLES or fits[0][0] > noise - _BETTER_THAN_NOISE:
         scales = (0.2 * math.sqrt(dimension),) * dimension
-        starts.append(
-            Hyperparameters(kernel=name, lengthscales=scales, nugget=1e-2, amplitude=size)
-        )
-    fits = [_maximise(inputs, values / size, start, size) for start in starts]
+        cold = Hyperparameters(kernel=name, lengthscales=scales, nugget=1e-2, amplitude=size)
+        fits.append(_maximise(inputs, targets, cold, size))
     return min(fits, key=lambda fit: fit[0])[1]
 
 
@@ -138,6 +144,7 @@ def _maximise(
         loss = minimise(closure, parameters, bounds, maxfun=40)
     if not math.isfinite(loss):
         raise FloatingPointError("the likelihood is not finite")
+    model.requires_grad_(False)
     variance = float(model.covar_module.outputscale)
     return loss, Hyperparameters(
         kernel=start.kernel,

@@ -102,3 +102,14 @@ class TestSigns:
             differences(lambda logs: self.sites(logs)[0].log_evidence, logs),
             rtol=1e-3,
         )
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_papers_fit_holds_when_samples_crowd_at_the_boundary():
+    far, near = scattered(12), scattered(70)
+    near[:, 1] = 0.3 + 0.4 * near[:, 0] ** 2 + 1e-4 * (near[:, 1] - 0.5)
+    inputs = torch.cat([far, near])
+    values = inputs[:, 1] - 0.3 - 0.4 * inputs[:, 0] ** 2
+    fitted = fit_paper(inputs, values, fit_paper(far, values[:12], None))
+    assert min(fitted.lengthscales) > 0.5
+    assert fitted.amplitude > 0.3
