@@ -22,6 +22,7 @@ _EXACT = ((1e-10, 1e-6), (1e-12, 1e-3))
 _LOOSE = ((1e-8, 1.0), (0.02, 0.6))
 _CAUTION = 1.15  # factor by which the loose model must be better
 _EXCUSED = 0.2  # share of the clear failures that the loose model may call satisfied
+_SETBACK = 3.0  # a refit that is this many times worse than the last is not taken
 _ROUGH = 0.02  # boundary error above which the loose model is worth trying
 _SMOOTHNESS_ROWS = 350  # past this many samples the choice of kernel stands
 _ALIKE = {"matern32": 2.0, "matern52": 1.0, "squared-exponential": 0.4}  # lengthscales
@@ -111,7 +112,8 @@ def _fit_regression(
             ratio = _ALIKE[name] / _ALIKE[fitted.kernel]
             scales = tuple(scale * ratio for scale in fitted.lengthscales)
             best = min(best, fit(replace(fitted, kernel=name, lengthscales=scales)), key=error)
-    return best
+    # The knee's range follows the samples' size, which shrinks as they crowd at the boundary.
+    return start if start and error(best) > _SETBACK * error(start) else best
 
 
 def _is_loose(hyper: Hyperparameters) -> bool:

@@ -8,6 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal, norm
 
+from gpverify.surrogate.fit import fit_flexible
 from gpverify.surrogate.gp import GaussianProcess
 from gpverify.surrogate.kernel import correlation, log_lengthscale_gradient
 from gpverify.surrogate.likelihood import warped_loss
@@ -60,6 +61,16 @@ def test_the_papers_fit_finds_the_gp_that_drew_the_data():
     fitted = fit_paper(inputs, values, None)
     assert_allclose(fitted.lengthscales, truth.lengthscales, rtol=0.3)
     assert fitted.amplitude * math.sqrt(fitted.nugget) == pytest.approx(0.5, rel=0.4)
+
+
+def test_the_defaults_refit_holds_when_samples_crowd_at_the_boundary():
+    far, near = scattered(12), scattered(70)
+    near[:, 1] = 0.3 + 0.4 * near[:, 0] ** 2 + 1e-6 * (near[:, 1] - 0.5)
+    inputs, tests = torch.cat([far, near]), scattered(2000)
+    values, truth = (x[:, 1] - 0.3 - 0.4 * x[:, 0] ** 2 for x in (inputs, tests))
+    fitted = fit_flexible(inputs, values, fit_flexible(far, values[:12], None))
+    guessed = GaussianProcess(inputs, values, fitted).mean(tests)
+    assert ((guessed > 0) != (truth > 0)).double().mean() < 0.002
 
 
 def test_the_hazard_is_right_in_both_tails():
