@@ -1,7 +1,7 @@
 """Random streams, and a numerical context that does not depend on the caller's."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -33,6 +33,20 @@ def sobol(count: int, dimension: int, generator: torch.Generator) -> Tensor:
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
         return engine.draw(count, dtype=torch.float64).to(generator.device)
+
+
+def in_blocks(work: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tensor:
+    """`work` on `size` of the `rows` at a time, joined.
+
+    The output is allocated once. Small results kept between large temporaries would fragment the
+    heap, by gigabytes over a map.
+    """
+    first = work(rows[:size])
+    joined = first.new_empty((len(rows), *first.shape[1:]))
+    joined[:size] = first
+    for start in range(size, len(rows), size):
+        joined[start : start + size] = work(rows[start : start + size])
+    return joined
 
 
 def priority_sample(sizes: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from gpverify.numerics import in_blocks
+
 _NEIGHBOURS = 8  # a sample's say reaches about this many others
 _PRIOR = 0.4  # weight, in samples, of the belief that the factor is 1
 _LEAST = 0.15  # small errors at the samples say little about what lies between them
@@ -43,8 +45,8 @@ class Calibration:
         squares = points.square().sum(1, keepdim=True)
         lifted = torch.cat([points, squares, torch.ones_like(squares)], 1)
         rows = max(1, _CACHE_ENTRIES // len(self._factors)) if points.is_cpu else _GPU_ROWS
-        factors = []
-        for block in lifted.split(rows):
-            say = (block @ self._remoteness).square_().square_().reciprocal_()
-            factors.append((say @ self._factors + _PRIOR) / (say.sum(1) + _PRIOR))
-        return torch.cat(factors)
+        return in_blocks(self._smoothed, lifted, rows)
+
+    def _smoothed(self, lifted: Tensor) -> Tensor:
+        say = (lifted @ self._remoteness).square_().square_().reciprocal_()
+        return (say @ self._factors + _PRIOR) / (say.sum(1) + _PRIOR)

@@ -1,8 +1,11 @@
 """The posterior of one exact GP, straight from its Cholesky factor."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from gpverify.numerics import in_blocks
 from gpverify.surrogate.calibration import Calibration
 from gpverify.surrogate.hyperparameters import Hyperparameters
 from gpverify.surrogate.kernel import correlation
@@ -92,15 +95,16 @@ class GaussianProcess:
         whitened: Tensor = torch.linalg.solve_triangular(self.factor, kernel.T, upper=False)
         return whitened.T
 
-    def blocks(self, points: Tensor) -> tuple[Tensor, ...]:
-        """`points` in pieces whose kernel matrices are of a good size for the device."""
+    def _in_blocks(self, work: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        """`work` on the kernel rows of `points`, in pieces of a good size for the device."""
         entries = _BLOCK_ENTRIES if points.is_cpu else _GPU_ENTRIES
-        return torch.split(points, max(256, entries // len(self.inputs)))
+        size = max(256, entries // len(self.inputs))
+        return in_blocks(lambda block: work(self.kernel(block)), points, size)
 
     def mean(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
         """The posterior mean `(m,)` at unit `points`, or `(m, k)` with `weights` from `solve`."""
         weights = self.weights if weights is None else weights
-        return torch.cat([self.kernel(block) @ weights for block in self.blocks(points)])
+        return self._in_blocks(lambda kernel: kernel @ weights, points)
 
     def crossed_mean(self, leading: Tensor, trailing: Tensor) -> Tensor:
         """The mean `(r, a, b)` at every pairing of `leading` `(r, a, j)` and `trailing` axes."""
@@ -111,12 +115,13 @@ class GaussianProcess:
 
     def latent(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Posterior mean and variance `(m,)`, without nugget or calibration."""
-        means, explained = [], []
-        for block in self.blocks(points):
-            kernel = self.kernel(block)
-            means.append(kernel @ self.weights)
-            explained.append(torch.linalg.vector_norm(self.whiten(kernel), dim=1))
-        return torch.cat(means), (1 - torch.cat(explained) ** 2).clamp(min=0)
+
+        def both(kernel: Tensor) -> Tensor:
+            explained = torch.linalg.vector_norm(self.whiten(kernel), dim=1)
+            return torch.stack([kernel @ self.weights, explained], 1)
+
+        mean, explained = self._in_blocks(both, points).unbind(1)
+        return mean, (1 - explained**2).clamp(min=0)
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and standard deviation `(m,)` of what a simulation at `points` would give."""

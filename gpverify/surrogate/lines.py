@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpverify.grid import unravel
+from gpverify.numerics import in_blocks
 from gpverify.surrogate.gp import GaussianProcess
 
 _CPU_ENTRIES = 2**20
@@ -53,14 +54,17 @@ def line_variance(gp: GaussianProcess, axes: list[Tensor], axis: int) -> Tensor:
     ]
     inputs = gp.inputs[order].index_fill(1, order.new_tensor([axis]), 0)
     entries = _CPU_ENTRIES if inputs.is_cpu else _GPU_ENTRIES
-    explained = []
-    for lines in pairings(others, device).split(max(16, entries // (count * max(along.shape)))):
+
+    def explained(lines: Tensor) -> Tensor:
         whitened = lines.new_empty((len(values), len(lines), count))
         groups = gp.kernel(lines, inputs).split(sizes.tolist(), 1)
         for group, rows, out in zip(groups, inverse, whitened, strict=True):
             torch.mm(group, rows, out=out)
         whitened = (along @ whitened.flatten(1)).view(-1, len(lines), count)
-        explained.append(torch.linalg.vector_norm(whitened, dim=2))
+        norms: Tensor = torch.linalg.vector_norm(whitened, dim=2)
+        return norms.T
+
+    size = max(16, entries // (count * max(along.shape)))
     shape = [len(coordinates) for i, coordinates in enumerate(axes) if i != axis]
-    norms = torch.cat(explained, 1).view(-1, *shape).movedim(0, axis)
+    norms = in_blocks(explained, pairings(others, device), size).view(*shape, -1).movedim(-1, axis)
     return (1 - norms.flatten() ** 2).clamp(min=0)
