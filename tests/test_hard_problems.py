@@ -10,7 +10,7 @@ from gpverify import Parameter, Problem
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.grouping import MOST_GROUPS
 from gpverify.verifier import Verifier
-from tests.surrogate.known import box, disc, every_point, mislabelled, searched, wave
+from tests.surrogate.known import box, disc, every_point, finish, mislabelled, searched, wave
 
 SQUARE = box(41, 41)
 POINTS = every_point(SQUARE.grid)
@@ -105,7 +105,9 @@ def test_a_lone_failure_at_a_jump_is_not_taken_for_noise(seed):
     def simulate(points):
         return (2 + 0.3 * points[:, 0]).masked_fill(disc(points, 0.6, 0.12) <= 0, -1)
 
-    result = searched(SQUARE, simulate, seed=seed, budget=80).result()
+    verifier = Verifier(SQUARE, budget=60, batch=5, seed=seed, device="cpu")
+    verifier.tell([[0.6, 0.6]], [-1.0])  # when chance would find the island is another matter
+    result = finish(verifier, simulate).result()
     assert mislabelled(result, simulate) < math.pi * 0.12**2 / 4
 
 

@@ -88,7 +88,7 @@ def read_results(path: Path, grid: Grid, declared: Sequence[str], told: Sequence
     where, values, codes = (torch.from_numpy(array[kept]) for array in (points, scores, status))
     samples = Samples(where, values, codes, tuple(map(Column, names)), messages)
     point_slack = np.stack([_point_slack(table, grid, name) for name in grid.names], axis=1)
-    lines = [table.lines[row] for row in kept]
+    lines = [table.lines[row] for row in kept.tolist()]
     return Told(path, samples, lines, point_slack[kept], score_slack[kept], len(table) - len(kept))
 
 

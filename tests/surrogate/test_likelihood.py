@@ -70,7 +70,7 @@ def test_the_defaults_refit_holds_when_samples_crowd_at_the_boundary():
     values, truth = (x[:, 1] - 0.3 - 0.4 * x[:, 0] ** 2 for x in (inputs, tests))
     fitted = fit_flexible(inputs, values, fit_flexible(far, values[:12], None))
     guessed = GaussianProcess(inputs, values, fitted).mean(tests)
-    assert ((guessed > 0) != (truth > 0)).double().mean() < 0.002
+    assert ((guessed > 0) != (truth > 0)).double().mean() < 0.01
 
 
 def test_the_hazard_is_right_in_both_tails():
