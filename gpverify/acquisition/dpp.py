@@ -1,19 +1,25 @@
 """Exact sampling from a k-DPP: a subset S of k items, with probability proportional to det(L_S)."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
+import numpy as np
 import torch
-from scipy.linalg import eigh_tridiagonal
-from scipy.linalg.lapack import dpstrf, dsytrd
+from numpy.typing import NDArray
+from scipy.linalg import blas, eigh_tridiagonal, lapack, qr
 from torch import Tensor
 
 from gpverify.numerics import uniform
+
+Array = NDArray[np.float64]
+Positions = NDArray[np.intp]
 
 _REJECTION_SIZE = 16
 _REJECTION_TRIES = 512
 _EIGENVALUE_FLOOR = 1e-13  # relative: below it an eigenvalue is round-off
 _DUAL_RANK = 0.8  # share of the items past which the dual saves nothing
-_CLEAR = 1e3  # times the floor: a pivot that is nowhere near round-off
+_HALF_RANK = 0.9  # share of every other item that foretells as much
+_SEPARATE = 1e-9  # relative gap at which an eigenvalue has an eigenvector of its own
 _LAPACK_BLOCK = 32
 
 
@@ -42,82 +48,96 @@ def by_rejection(kernel: Tensor, k: int, generator: torch.Generator) -> Tensor |
 
 
 def by_spectrum(kernel: Tensor, k: int, generator: torch.Generator) -> Tensor:
-    """A draw by Kulesza and Taskar's method: choose k eigenvectors, then k items by their span."""
-    factor = thin_factor(kernel, k)
-    # FᵀF is smaller than FFᵀ and has its eigenvalues, and F maps the eigenvectors across.
-    values, vectors_at = spectrum(kernel if factor is None else factor.T @ factor)
-    basis = vectors_at(_choose_eigenvectors(values, k, generator))
-    if factor is not None:
-        basis = torch.linalg.qr(factor @ basis).Q
-    return _choose_items(basis.contiguous(), generator)
+    """A draw by Kulesza and Taskar's method: choose k eigenvectors, then k items by their span.
 
-
-def spectrum(matrix: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """Ascending eigenvalues `(m,)`, and a function from positions `(k,)` to eigenvectors `(m, k)`.
-
-    Half of `eigh`'s time goes on carrying all m eigenvectors back from tridiagonal form. On a CPU
-    only those that are asked for are carried back.
+    The two choices are k short steps each, which the host takes faster than a GPU. On a CPU all
+    of it is scipy's LAPACK, whose threads and torch's would otherwise wait for each other.
     """
-    if not matrix.is_cpu or len(matrix) == 1:
-        values, vectors = torch.linalg.eigh(matrix)
-        return values, lambda positions: vectors[:, positions]
-    work = _LAPACK_BLOCK * len(matrix)
-    packed, diagonal, beside, scales, _ = dsytrd(matrix.numpy().T, lower=True, lwork=work)
-    values, vectors = map(torch.from_numpy, eigh_tridiagonal(diagonal, beside))
-    reflectors = torch.from_numpy(packed[1:, :-1]), torch.from_numpy(scales)
+    first, second = uniform((2, k, len(kernel)), generator).clamp(min=1e-300).cpu().numpy()
+    if not kernel.is_cpu:
+        values, vectors = torch.linalg.eigh(kernel)
+        basis = vectors[:, _choose_eigenvectors(values.cpu().numpy(), first).tolist()].cpu().numpy()
+    elif (factor := thin_factor(kernel.numpy(), k)) is None:
+        values, vectors_at = spectrum(kernel.numpy())
+        basis = vectors_at(_choose_eigenvectors(values, first))
+    else:  # FᵀF is smaller than FFᵀ and has its eigenvalues, and F maps the eigenvectors across.
+        values, vectors_at = spectrum(blas.dgemm(1, factor.T, factor.T, trans_b=True))
+        mapped = blas.dgemm(1, factor, vectors_at(_choose_eigenvectors(values, first)))
+        basis = qr(mapped, mode="economic")[0]
+    return torch.tensor(_choose_items(basis, second), device=kernel.device)
 
-    def vectors_at(positions: Tensor) -> Tensor:
-        chosen = vectors[:, positions]
-        return torch.cat([chosen[:1], torch.ormqr(*reflectors, chosen[1:])])
+
+def spectrum(matrix: Array) -> tuple[Array, Callable[[Positions], Array]]:
+    """Ascending eigenvalues `(m,)`, and a function from ascending positions to their eigenvectors.
+
+    Most of `eigh`'s time goes on all m eigenvectors. Here only those asked for are found.
+    """
+    count = len(matrix)
+    if count == 1:
+        return matrix[0], lambda positions: np.ones((1, 1))
+    work = _LAPACK_BLOCK * count
+    packed, diagonal, beside, scales, _ = lapack.dsytrd(matrix.T, lower=True, lwork=work)
+    values = eigh_tridiagonal(diagonal, beside, eigvals_only=True, lapack_driver="sterf")
+    gaps = np.diff(values, prepend=-np.inf, append=np.inf)
+
+    def vectors_at(positions: Positions) -> Array:
+        # Of a repeated eigenvalue, inverse iteration gives one vector whichever copy was chosen.
+        failed = min(gaps[positions].min(), gaps[positions + 1].min()) <= _SEPARATE * values[-1]
+        if not failed:
+            whole = np.ones(count, np.int32), np.full(count, count, np.int32)
+            chosen, failed = lapack.dstein(diagonal, beside, values[positions], *whole)
+        if failed:
+            chosen = eigh_tridiagonal(diagonal, beside)[1][:, positions]
+        rest = lapack.dormqr("L", "N", packed[1:, :-1], scales, chosen[1:], work)[0]
+        return np.concatenate([chosen[:1], rest])
 
     return values, vectors_at
 
 
-def thin_factor(kernel: Tensor, k: int) -> Tensor | None:
+def thin_factor(kernel: Array, k: int) -> Array | None:
     """F `(m, rank)` with FFᵀ = `kernel` to round-off, if the rank is low but at least k."""
-    if not kernel.is_cpu:  # torch has no pivoted Cholesky
-        return None
-    tolerance = _EIGENVALUE_FLOOR * float(kernel.diagonal().max())
+    tolerance = _EIGENVALUE_FLOOR * kernel.diagonal().max()
     # For an eighth of the work, every other item shows whether the rank is far from low.
-    half = kernel[::2, ::2].numpy()
-    if dpstrf(half, tol=_CLEAR * tolerance, lower=True)[2] == len(half):
+    half = kernel[::2, ::2]
+    if lapack.dpstrf(half, tol=tolerance, lower=True)[2] > _HALF_RANK * len(half):
         return None
-    packed, pivots, rank, _ = dpstrf(kernel.numpy().T, tol=tolerance, lower=True)
+    packed, pivots, rank, _ = lapack.dpstrf(kernel.T, tol=tolerance, lower=True)
     if not k <= rank <= _DUAL_RANK * len(kernel):
         return None
-    return torch.from_numpy(packed[:, :rank]).tril()[torch.from_numpy(pivots).argsort()]
+    factor: Array = np.tril(packed[:, :rank])[pivots.argsort()]
+    return factor
 
 
-def _choose_items(basis: Tensor, generator: torch.Generator) -> Tensor:
-    """A draw `(k,)` from the DPP that projects onto the orthonormal columns of `basis` `(m, k)`."""
-    count, k = basis.shape
-    mass = basis.square().sum(1)
-    directions = basis.new_zeros((k, count))
-    races = -uniform((k, count), generator).neg().log1p()
+def _choose_items(basis: Array, uniforms: Array) -> list[int]:
+    """A draw from the DPP that projects onto the orthonormal columns of `basis` `(m, k)`."""
+    mass, races = np.square(basis).sum(1), -np.log1p(-uniforms)
+    directions = np.zeros((basis.shape[1], basis.shape[1]))
     chosen = []
-    for step in range(k):
-        item = (mass / races[step]).argmax()[None]
-        column = basis @ basis[item][0] - directions.T @ directions[:, item][:, 0]
-        directions[step] = column / mass[item].sqrt()
-        mass = (mass - directions[step].square()).clamp(min=0).index_fill(0, item, 0)
+    for direction, race in zip(directions, races, strict=True):
+        item = int((mass / race).argmax())
+        new = basis[item] - (directions @ basis[item]) @ directions
+        new -= (directions @ new) @ directions  # twice, to be orthogonal to round-off
+        direction[:] = new / np.sqrt(new @ new)
+        mass = (mass - np.einsum("mk,k->m", basis, direction) ** 2).clip(min=0)
+        mass[item] = 0
         chosen.append(item)
-    return torch.cat(chosen)
+    return chosen
 
 
-def _choose_eigenvectors(values: Tensor, k: int, generator: torch.Generator) -> Tensor:
-    """k positions, with probability proportional to the product of their ascending `values`."""
-    count = len(values)
+def _choose_eigenvectors(values: Array, uniforms: Array) -> Positions:
+    """k ascending positions, with probability proportional to the product of their `values`.
+
+    `values` `(m,)` ascend, and `uniforms` is at least `(k, m)`.
+    """
     # The floor keeps k eigenvectors on offer where a smooth kernel's numerical rank is below k.
-    log_values = values.clamp(min=_EIGENVALUE_FLOOR * values[-1]).log()
-    # last[j][i]: log mass of the sets of j + 1 whose last position is i. These are the terms of
+    log_values = np.log(values.clip(min=_EIGENVALUE_FLOOR * values[-1]))
+    # last[j, i]: log mass of the sets of j + 1 whose last position is i. These are the terms of
     # the elementary symmetric polynomials, which underflow outside log space.
-    last = [log_values]
-    for _ in range(k - 1):
-        before = last[-1].logcumsumexp(0)[:-1]
-        last.append(log_values + torch.nn.functional.pad(before, (1, 0), value=-torch.inf))
-    gumbel = -(-uniform((k, count), generator).clamp(min=1e-300).log()).log()
-    positions = torch.arange(count, device=log_values.device)
-    chosen = [positions[-1] + 1]
-    for scores in (torch.stack(last) + gumbel).flip(0):
-        chosen.append(scores.masked_fill(positions >= chosen[-1], -torch.inf).argmax())
-    return torch.stack(chosen[1:])
+    last = np.full((len(uniforms), len(values)), -np.inf)
+    last[0] = log_values
+    for before, row in pairwise(last):
+        row[1:] = log_values[1:] + np.logaddexp.accumulate(before[:-1])
+    chosen = [len(values)]
+    for scores in (last - np.log(-np.log(uniforms[:, : len(values)])))[::-1]:
+        chosen.append(int(scores[: chosen[-1]].argmax()))
+    return np.array(chosen[:0:-1])

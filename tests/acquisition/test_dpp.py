@@ -28,7 +28,11 @@ REPEATED = unequal([0.0, 0.3, 0.0, 0.6, 1.0, 1.0])
 
 
 @pytest.mark.parametrize("sampler", [by_rejection, by_spectrum])
-@pytest.mark.parametrize(("kernel", "k"), [(FULL_RANK, 3), (REPEATED, 2)], ids=["full", "repeated"])
+@pytest.mark.parametrize(
+    ("kernel", "k"),
+    [(FULL_RANK, 3), (REPEATED, 2), (torch.eye(6, dtype=torch.float64) + 0.3, 2)],
+    ids=["full rank", "repeated items", "repeated eigenvalues"],
+)
 def test_frequencies_follow_the_determinants(sampler, kernel, k):
     volumes = {s: np.linalg.det(kernel.numpy()[np.ix_(s, s)]) for s in combinations(range(6), k)}
     volumes = {subset: volume for subset, volume in volumes.items() if volume > 1e-12}
@@ -40,25 +44,28 @@ def test_frequencies_follow_the_determinants(sampler, kernel, k):
 
 
 def test_the_dual_is_used_only_between_rank_k_and_full_rank():
-    assert thin_factor(REPEATED, 2).shape == (6, 4)
-    assert thin_factor(REPEATED, 5) is None
-    assert thin_factor(FULL_RANK, 3) is None
+    assert thin_factor(REPEATED.numpy(), 2).shape == (6, 4)
+    assert thin_factor(REPEATED.numpy(), 5) is None
+    assert thin_factor(FULL_RANK.numpy(), 3) is None
 
 
 def test_the_thin_factor_loses_only_round_off():
     kernel = smooth(torch.rand(300, generator=seeded()), 0.05)
     before = kernel.clone()
-    factor = thin_factor(kernel, 20)
+    factor = thin_factor(kernel.numpy(), 20)
     assert factor.shape[1] < 100
     assert kernel.equal(before)
     np.testing.assert_allclose(factor @ factor.T, kernel, rtol=0, atol=2e-13)
 
 
-@pytest.mark.parametrize(("size", "lengthscale"), [(1, 1), (2, 1), (90, 0.02), (90, 1e-9)])
-def test_the_spectrum_is_numpys(size, lengthscale):
-    kernel = smooth(torch.rand(size, generator=seeded()), lengthscale)
+@pytest.mark.parametrize(
+    ("size", "lengthscale", "first"),
+    [(1, 1, 0), (2, 1, 0), (90, 0.02, 0), (90, 0.02, 50), (90, 1e-9, 0)],
+)
+def test_the_spectrum_is_numpys(size, lengthscale, first):
+    kernel = smooth(torch.rand(size, generator=seeded()), lengthscale).numpy()
     values, vectors_at = spectrum(kernel)
-    positions = torch.arange(0, size, 3)
+    positions = np.arange(first, size, 3)
     vectors = vectors_at(positions)
     np.testing.assert_allclose(values, np.linalg.eigvalsh(kernel), atol=1e-13)
     np.testing.assert_allclose(kernel @ vectors, vectors * values[positions], atol=1e-13)
