@@ -50,7 +50,8 @@ class Integrator:
         states = sum(map(math.prod, self.hooks.shapes["initial"].values()))
         continuous = sum(map(math.prod, self.hooks.shapes["derivative"].values()))
         working = 16 * states + 2 * BLOCK * continuous
-        return 8 * (working + clock.samples * (signals + 2))
+        # Scoring takes a strip of the batch at a time, and so adds little to the signals.
+        return 8 * (working + clock.samples * signals * 5 // 4)
 
     def named(self, points: Tensor) -> Tensors:
         """The columns `(n,)` of `points` `(n, d)`, by the parameters' names."""

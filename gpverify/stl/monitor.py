@@ -20,7 +20,7 @@ _PARTIAL = ("*", "/", "pow", "sqrt", "exp", "log")  # may turn finite numbers in
 _TEMPORAL = ("always", "eventually", "until")
 
 # Values in one intermediate result: a CPU wants them in its cache, a GPU wants few launches.
-_CPU_VALUES, _GPU_VALUES = 2**18, 2**25
+_CPU_VALUES, _GPU_VALUES = 2**20, 2**25
 _NARROWEST = 32  # traces in a chunk, to fill vector registers
 
 Span = tuple[int, int]
