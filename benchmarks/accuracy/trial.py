@@ -15,6 +15,7 @@ from gpverify.numerics import stream
 from gpverify.samples import Samples
 from gpverify.surrogate.ensemble import Surrogate
 from gpverify.surrogate.learner import Learner
+from gpverify.surrogate.lines import pairings
 
 FIXED = "paper-fixed"
 """The paper's method with the hyperparameters of the initial set kept to the end."""
@@ -117,12 +118,14 @@ def _error(surrogate: Surrogate, truth: Truth) -> float:
         means = [gp.mean(grid.unit(points)) for gp in surrogate.gps]
         return float(weights @ ((torch.stack(means) > 0).all(0) != verdicts).double())
     axes = [torch.linspace(0, 1, n, dtype=torch.float64, device=weights.device) for n in grid.shape]
-    halves = [
-        torch.cartesian_prod(*half).view(1, -1, len(half))
-        for half in (axes[: grid.dimension // 2], axes[grid.dimension // 2 :])
-    ]
-    satisfied = (torch.stack([gp.crossed_mean(*halves).flatten() for gp in surrogate.gps]) > 0).all(
-        0
-    )
+    satisfied = torch.ones_like(verdicts)
+    for gp in surrogate.gps:
+        if gp.hyper.radial:
+            rows = satisfied.nonzero()[:, 0]
+            satisfied[rows] = gp.mean(pairings(axes, rows.device, rows)) > 0
+        else:
+            halves = (axes[: grid.dimension // 2], axes[grid.dimension // 2 :])
+            crossed = gp.crossed_mean(*(pairings(half, weights.device)[None] for half in halves))
+            satisfied &= crossed.flatten() > 0
     satisfied[grid.keys(grid.nearest(samples.points)[0])] = samples.robustness > 0
     return float(weights @ (satisfied != verdicts).double())

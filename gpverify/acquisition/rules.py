@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gpverify.acquisition.designs import distinct, farthest_first
 from gpverify.acquisition.dpp import sample_k_dpp
+from gpverify.acquisition.exploration import probes, safe_gaps
 from gpverify.acquisition.lookahead import Outlook, greedy_batch
 from gpverify.acquisition.scores import (
     BinaryEntropy,
@@ -17,18 +18,16 @@ from gpverify.acquisition.scores import (
     Straddle,
     Variance,
 )
-from gpverify.numerics import priority_sample, uniform
+from gpverify.numerics import priority_sample
 from gpverify.samples import Status
 from gpverify.surrogate.ensemble import Surrogate
-from gpverify.surrogate.survey import WIDENING, Survey
+from gpverify.surrogate.survey import Survey
 
 ENTROPY_DRAWS = 1000  # the paper's M_T
 _REFERENCE_POINTS = 300
 _SHORTLIST = 10  # candidates for each point of a batch
-_GAP_CANDIDATES = 192  # for each exploring point
-_OVERHANG = 0.15  # of each axis, at either end
-_GAP_SCALES = (0.2, 2.0)
-_EXPLORE_EVERY = 16  # simulations
+_EXPLORE_EVERY = 20  # simulations, for each of the two kinds
+_WEIGHTED_PROBE_EVERY = 10
 
 
 @dataclass(frozen=True)
@@ -122,38 +121,29 @@ def _best(acquisition: type[PointScore], choice: Choice, count: int) -> Tensor:
 
 def lookahead(choice: Choice, count: int) -> Tensor:
     """The batch that leaves the least doubt over the grid, with a few points that explore."""
-    done = len(choice.surrogate.samples)
-    exploring = (done + count) // _EXPLORE_EVERY - done // _EXPLORE_EVERY
+    surrogate, done = choice.surrogate, len(choice.surrogate.samples)
+    # Under normal weights the probes are all that the map's tails get.
+    probing = _WEIGHTED_PROBE_EVERY if surrogate.grid.weighted else _EXPLORE_EVERY
+    gaps = _turns(done, count, _EXPLORE_EVERY)
+    probed = min(count - gaps, _turns(done + probing // 2, count, probing))
     size = max(_REFERENCE_POINTS, 2 * count)
     rows, factors = priority_sample(choice.entropy_mass(), size, choice.generator)
     free = choice.free(rows)
     rows, weights = rows[free], (choice.survey.weights[rows] * factors)[free]
     cells = choice.survey.cells[:0]
-    if wanted := min(count - exploring, len(rows)):
+    if wanted := min(count - gaps - probed, len(rows)):
         cells, z = choice.survey.cells[rows], (choice.survey.mean / choice.survey.sd)[rows]
-        cells = cells[greedy_batch(choice.surrogate.gps, choice.unit(cells), z, weights, wanted)]
-    return torch.cat([cells, _explore(choice, cells, exploring)]) if exploring else cells
+        cells = cells[greedy_batch(surrogate.gps, choice.unit(cells), z, weights, wanted)]
+    for explore, share in ((safe_gaps, gaps), (probes, probed)):
+        if share:
+            more = explore(surrogate, cells, choice.taken, share, choice.generator)
+            cells = torch.cat([cells, more])
+    return cells
 
 
-def _explore(choice: Choice, batch: Tensor, count: int) -> Tensor:
-    """Points believed safe in wide gaps between samples, where an unseen failure could hide."""
-    surrogate, grid = choice.surrogate, choice.surrogate.grid
-    uniforms = uniform((_GAP_CANDIDATES * count, grid.dimension), choice.generator)
-    if not grid.weighted:  # failure favours the box's faces and corners, which chance seldom hits
-        uniforms = (uniforms * (1 + 2 * _OVERHANG) - _OVERHANG).clamp(0, 1)
-    cells = grid.quantiles(uniforms, widen=WIDENING)
-    cells = cells[distinct(grid, cells, torch.cat([choice.taken, grid.keys(batch)]))]
-    mean, sd = surrogate.moments(grid.points(cells))
-    z = (mean / sd).amin(1)
-    if (z > 0).sum() >= 4 * count:
-        cells, z = cells[z > 0], z[z > 0]
-    # An axis that no GP finds relevant leaves no gaps.
-    scales = torch.stack([gp.lengthscales for gp in surrogate.gps]).amin(0).clamp(*_GAP_SCALES)
-    anchors = torch.cat([grid.unit(surrogate.samples.points), choice.unit(batch)]) / scales
-    points = choice.unit(cells) / scales
-    wide = torch.cdist(points, anchors).amin(1).argsort(descending=True)[: max(count, len(z) // 5)]
-    least_sure = wide[z[wide].abs().argsort()[: 3 * count - 2]]
-    return cells[least_sure[farthest_first(points[least_sure], anchors, count)]]
+def _turns(done: int, count: int, period: int) -> int:
+    """How many of the next `count` simulations fall on a multiple of `period`."""
+    return (done + count) // period - done // period
 
 
 RULES: dict[str, Rule] = {

@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from gpverify.atomic import replacing
 from gpverify.errors import InputError, SimulatorError
 
-FORMAT = 1
+FORMAT = 2
 JOURNAL = "scores.jsonl"
 TABLE = "samples.csv"
 
@@ -74,7 +74,10 @@ class RunFolder:
                 f"{self.path} has format {version}, and this gpverify reads up to format "
                 f"{FORMAT}: upgrade to gpverify {manifest['gpverify']}"
             )
-        if version != FORMAT or not {"kind", "problem", "options"} <= manifest.keys():
+        if (
+            version not in range(1, FORMAT + 1)
+            or not {"kind", "problem", "options"} <= manifest.keys()
+        ):
             raise InputError(f"{self.manifest} is not gpverify's: name another folder")
         return manifest
 

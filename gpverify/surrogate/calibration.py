@@ -11,9 +11,12 @@ from torch import Tensor
 
 from gpverify.numerics import in_blocks
 
+NEWEST_RULE = 2
+"""Rule 1 is that of runs stored in format 1, whose predictions must go on matching their maps."""
+
 _NEIGHBOURS = 8  # a sample's say reaches about this many others
 _PRIOR = 0.4  # weight, in samples, of the belief that the factor is 1
-_LEAST = 0.15  # small errors at the samples say little about what lies between them
+_LEAST = {1: 0.15, 2: 0.05}  # small errors at the samples say little about what lies between
 _MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)
 _CACHE_ENTRIES = 2**17
 _GPU_ROWS = 2**12
@@ -26,9 +29,11 @@ class Calibration:
     `known` is the calibration of the first rows, whose neighbours need not be found again.
     """
 
-    def __init__(self, inputs: Tensor, surprises: Tensor, known: "Calibration | None") -> None:
-        self._factors = (surprises / _MEAN_ABSOLUTE_NORMAL).clamp(min=_LEAST)
-        self.largest = max(1.0, float(self._factors.max()))
+    def __init__(
+        self, inputs: Tensor, surprises: Tensor, rule: int, known: "Calibration | None"
+    ) -> None:
+        factors = (surprises / _MEAN_ABSOLUTE_NORMAL).clamp(min=_LEAST[rule])
+        self.largest, self._first_rule = max(1.0, float(factors.max())), rule == 1
         old = 0 if known is None else len(known._nearest)
         new = torch.cdist(inputs[old:], inputs)
         groups = [new] if known is None else [torch.cat([known._nearest, new[:, :old].T], 1), new]
@@ -39,14 +44,32 @@ class Calibration:
         offsets = inputs.square().sum(1) + squared_reach
         terms = [*(-2 * inputs.T), torch.ones_like(offsets), offsets]
         self._remoteness = torch.stack(terms) / squared_reach
+        # A lone sample reaches far, and must not outvote a crowd in the crowd's own place.
+        ones = torch.ones_like(factors)
+        votes = ones if self._first_rule else 1 / squared_reach
+        self._sums = torch.stack([votes * factors, votes, ones], 1)
 
     def at(self, points: Tensor) -> Tensor:
         """The factor `(m,)` at unit `points` `(m, d)`."""
-        squares = points.square().sum(1, keepdim=True)
-        lifted = torch.cat([points, squares, torch.ones_like(squares)], 1)
-        rows = max(1, _CACHE_ENTRIES // len(self._factors)) if points.is_cpu else _GPU_ROWS
-        return in_blocks(self._smoothed, lifted, rows)
+        rows = max(1, _CACHE_ENTRIES // len(self._sums)) if points.is_cpu else _GPU_ROWS
+        return self._factor(
+            in_blocks(lambda some: self._say(some) @ self._sums, _lift(points), rows)
+        )
 
-    def _smoothed(self, lifted: Tensor) -> Tensor:
-        say = (lifted @ self._remoteness).square_().square_().reciprocal_()
-        return (say @ self._factors + _PRIOR) / (say.sum(1) + _PRIOR)
+    def by_others(self, inputs: Tensor) -> Tensor:
+        """The factor `(n,)` at the samples' own `inputs`, each without its own say."""
+        return self._factor(self._say(_lift(inputs)).fill_diagonal_(1e-100) @ self._sums)
+
+    def _say(self, lifted: Tensor) -> Tensor:
+        return (lifted @ self._remoteness).square_().square_().reciprocal_()
+
+    def _factor(self, sums: Tensor) -> Tensor:
+        weighted, votes, heard = sums.unbind(1)
+        # The prior gives way where samples speak, and rules where none does.
+        prior = _PRIOR if self._first_rule else _PRIOR * (-heard).exp()
+        return (heard * weighted / votes + prior) / (heard + prior)
+
+
+def _lift(points: Tensor) -> Tensor:
+    squares = points.square().sum(1, keepdim=True)
+    return torch.cat([points, squares, torch.ones_like(squares)], 1)

@@ -1,7 +1,7 @@
 """The surrogate: a GP for each group of scores. A point satisfies where all of them are above 0."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -30,7 +30,7 @@ class Part:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `dataclasses.asdict`."""
-        hyper = stored["hyper"] | {"lengthscales": tuple(stored["hyper"]["lengthscales"])}
+        hyper = {key: tuple(v) if isinstance(v, list) else v for key, v in stored["hyper"].items()}
         return cls(tuple(stored["columns"]), tuple(stored["sizes"]), Hyperparameters(**hyper))
 
 
@@ -53,11 +53,17 @@ class Surrogate:
     ) -> None:
         self.grid, self.samples, self.parts = grid, samples, tuple(parts)
         self.device = samples.points.device
-        earlier = [None] * len(parts) if known is None else known.gps
-        self.gps: list[GaussianProcess] = [
-            GaussianProcess(*training_data(grid, samples, part.columns, part.sizes), part.hyper, gp)
-            for part, gp in zip(parts, earlier, strict=True)
-        ]
+        self.gps: list[GaussianProcess] = []
+        # The same data under product kernels, whose means are cheap on crossed points.
+        self.screens: list[GaussianProcess] = []
+        for index, part in enumerate(parts):
+            data = training_data(grid, samples, part.columns, part.sizes)
+            gp = screen = GaussianProcess(*data, part.hyper, known and known.gps[index])
+            if part.hyper.radial:
+                product = replace(part.hyper, radial=False, tilt=(), calibrated=0)
+                screen = GaussianProcess(*data, product, known and known.screens[index])
+            self.gps.append(gp)
+            self.screens.append(screen)
         robustness = samples.robustness
         self.passes, self.failures = int((robustness > 0).sum()), int((robustness <= 0).sum())
 

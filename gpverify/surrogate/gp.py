@@ -8,7 +8,6 @@ from torch import Tensor
 from gpverify.numerics import in_blocks
 from gpverify.surrogate.calibration import Calibration
 from gpverify.surrogate.hyperparameters import Hyperparameters
-from gpverify.surrogate.kernel import correlation
 from gpverify.surrogate.signs import propagate
 
 # EP spreads a normal past the sharp edges that verdicts set, and so overstates the doubt.
@@ -44,7 +43,15 @@ class GaussianProcess:
         if hyper.calibrated:
             self._precisions: Tensor = self._precision_diagonal(known)
             earlier = None if known is None else known._calibration
-            self._calibration = Calibration(inputs, self._surprises(), earlier)
+            self._calibration = Calibration(inputs, self._surprises(), hyper.calibrated, earlier)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Mean and standard deviation `(n,)` at each input, given all the other samples."""
+        calibration = self._calibration
+        precisions = self._precisions if calibration else self._precision_diagonal(None)
+        sd = ((1 / precisions - self.noise).clamp(min=0) + self.hyper.nugget).sqrt()
+        mean = self.targets - self.weights / precisions
+        return mean, sd * calibration.by_others(self.inputs) if calibration else sd
 
     def _surprises(self) -> Tensor:
         """`(n,)` size of each leave-one-out error, in the standard deviations the GP claims."""
@@ -82,7 +89,7 @@ class GaussianProcess:
     ) -> Tensor:
         """`(m, n)` prior correlations along `axes` of `left` with `right`, or with the inputs."""
         right = self.inputs[:, axes] if right is None else right
-        return correlation(left, right, self.lengthscales[axes], self.hyper.kernel)
+        return self.hyper.correlation(left, right, axes)
 
     def solve(self, targets: Tensor) -> Tensor:
         """The weights `(n, k)` that turn `kernel` into posterior means of `targets` `(n, k)`."""
@@ -107,7 +114,10 @@ class GaussianProcess:
         return self._in_blocks(lambda kernel: kernel @ weights, points)
 
     def crossed_mean(self, leading: Tensor, trailing: Tensor) -> Tensor:
-        """The mean `(r, a, b)` at every pairing of `leading` `(r, a, j)` and `trailing` axes."""
+        """The mean `(r, a, b)` at every pairing of `leading` `(r, a, j)` and `trailing` axes.
+
+        It needs a product kernel.
+        """
         split, count = leading.shape[-1], len(self.inputs)
         left = self.kernel(leading.flatten(0, 1), axes=slice(split)).mul_(self.weights)
         right = self.kernel(trailing.flatten(0, 1), axes=slice(split, None))

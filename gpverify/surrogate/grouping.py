@@ -18,6 +18,7 @@ _NEAR = 0.5  # a clause is near failure within this many of its standard deviati
 _SAMPLES_PER_CUT = 50
 _NOTICEABLE = 0.05  # share of all pieces' error that a cut must also remove
 _WORTH_A_CUT = 0.8  # share of the leave-one-out error that a cut in time may leave
+_PEAK_SHARE = 0.05  # of the samples at the boundary, that make a peak
 
 Group = list[int]
 
@@ -39,7 +40,9 @@ def group_columns(scores: Tensor, columns: Sequence[Column], precision: Tensor) 
     clauses = _clauses(columns)
     pieces, distant = _by_importance(scores, clauses)
     allowed = min(MOST_GROUPS - 1, 1 + len(scores) // _SAMPLES_PER_CUT)
-    while len(pieces) < allowed and (cut := _best_cut(scores, pieces, precision)):
+    while len(pieces) < allowed and (
+        cut := _best_cut(scores, pieces, precision) or _between_peaks(scores, pieces)
+    ):
         index, position = cut
         piece = pieces.pop(index)
         pieces, dropped = _by_importance(scores, [*pieces, piece[:position], piece[position:]])
@@ -100,3 +103,21 @@ def _best_cut(scores: Tensor, pieces: list[Group], precision: Tensor) -> tuple[i
         if gain > most:
             best, most = (index, int(position) + 1), gain
     return best if most > _NOTICEABLE * total else None
+
+
+def _between_peaks(scores: Tensor, pieces: list[Group]) -> tuple[int, int] | None:
+    """A cut at an idle window between two that each decide a part of the boundary.
+
+    They are separate events, of which one may be smooth and the other rough. `_best_cut` tries
+    both with one kernel, and so cannot see that.
+    """
+    overall, decisive = scores.min(1)
+    near = overall.abs() <= overall.abs().median()
+    counts = decisive[near].bincount(minlength=scores.shape[1]).tolist()
+    least = max(3, _PEAK_SHARE * sum(counts))
+    for index, piece in enumerate(pieces):
+        own = [counts[column] for column in piece]
+        for position, count in enumerate(own):
+            if not count and min(sum(own[:position]), sum(own[position:])) >= least:
+                return index, position
+    return None

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gpverify.surrogate.kernel import correlation
+from gpverify.surrogate.radial import radial_correlation, stretching
+
 LENGTHSCALE_RANGE = (2e-3, 30.0)
 
 
@@ -16,6 +19,8 @@ class Hyperparameters:
     Attributes:
         kernel: A key of `kernel.ORDERS`.
         lengthscales: One for each axis.
+        radial: A kernel of the distance, and not a product over the axes.
+        tilt: Of a radial kernel, as `radial.stretching` takes it.
         nugget: Variance of the roughness that the kernel does not resolve.
         amplitude: Prior standard deviation, after the asinh.
         knee: Distance from `centre` at which the asinh turns from linear to logarithmic. `None`:
@@ -25,23 +30,30 @@ class Hyperparameters:
         slack, size: A sample's noise grows by `slack * asinh(robustness / size)²`. Values far
             from 0 then need only be matched roughly, and a cliff there does not ring through
             to the boundary.
+        threshold: The robustness at which the GP puts the boundary. Where simulations give
+            exactly 0, which fails, it lies between that and the least that passes.
         signs_only: Learn from the verdicts alone, as is better where robustness jumps across 0.
-        calibrated: Rescale the standard deviation by nearby leave-one-out errors.
+        calibrated: The rule that rescales the standard deviation by nearby leave-one-out errors,
+            or 0 for none.
     """
 
     kernel: str
     lengthscales: tuple[float, ...]
+    radial: bool = False
+    tilt: tuple[float, ...] = ()
     nugget: float
     amplitude: float = 1.0
     knee: float | None = None
     centre: float = 0.0
     slack: float = 0.0
     size: float = 1.0
+    threshold: float = 0.0
     signs_only: bool = False
-    calibrated: bool = False
+    calibrated: int = 0
 
     def warp(self, robustness: Tensor) -> Tensor:
-        """The GP's targets. Signs are kept, so the boundary stays at 0."""
+        """The GP's targets, which are 0 at the boundary and above it where robustness is."""
+        robustness = robustness - self.threshold
         if self.knee is None:
             return robustness / self.amplitude
         bent = ((robustness - self.centre) / self.knee).asinh()
@@ -49,14 +61,23 @@ class Hyperparameters:
 
     def noise(self, robustness: Tensor) -> Tensor:
         """Each sample's noise variance."""
-        return self.nugget + self.slack * (robustness / self.size).asinh().square()
+        far = ((robustness - self.threshold) / self.size).asinh()
+        return self.nugget + self.slack * far.square()
 
     def unwarp(self, targets: Tensor) -> Tensor:
         """The inverse of `warp`."""
         bent = targets * self.amplitude
-        if self.knee is None:
-            return bent
-        return (bent - math.asinh(self.centre / self.knee)).sinh() * self.knee + self.centre
+        if self.knee is not None:
+            bent = (bent - math.asinh(self.centre / self.knee)).sinh() * self.knee + self.centre
+        return bent + self.threshold
+
+    def correlation(self, left: Tensor, right: Tensor, axes: slice = slice(None)) -> Tensor:
+        """`(m, n)` prior correlations of unit points. A product kernel can take some `axes`."""
+        scales = left.new_tensor(self.lengthscales[axes])
+        if not self.radial:
+            return correlation(left, right, scales, self.kernel)
+        stretch = stretching(scales, left.new_tensor(self.tilt))
+        return radial_correlation(left, right, stretch, self.kernel)
 
 
 def usual_lengthscales(dimension: int) -> tuple[float, ...]:

@@ -5,6 +5,7 @@ axis's factor is a small table, looked up instead of computed for every pair.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ ORDERS = {"matern32": 1.5, "matern52": 2.5, "squared-exponential": math.inf}
 """The kernels by name, roughest first, with their Matérn orders."""
 
 _NEGLIGIBLE = 1e-100  # keeps products of entries clear of slow subnormal numbers
-_CACHE_ENTRIES = 2**16  # of a block, so that its elementwise passes stay in a CPU's cache
+CACHE_ENTRIES = 2**16  # of a block, so that its elementwise passes stay in a CPU's cache
 
 Levels = list[tuple[Tensor, Tensor]]
 """For each axis, the distinct coordinates of some points and which of them each point has."""
@@ -29,13 +30,14 @@ def _distances(here: Tensor, there: Tensor, lengthscale: Tensor, order: float) -
     return ((here * scale)[:, None] - there * scale).abs_()
 
 
-def _factor(distance: Tensor, order: float) -> Tensor:
+def decay(distance: Tensor, order: float) -> Tensor:
+    """Turn `distance`, in place, into the correlation. A Matérn's is scaled by sqrt(2 * order)."""
     if math.isinf(order):
         return distance.square_().mul_(-0.5).clamp_(min=-200).exp_()
-    decay = distance.clamp_(max=200).neg().exp_()
+    fall = distance.clamp_(max=200).neg().exp_()
     if order == 2.5:
         distance.addcmul_(distance, distance, value=1 / 3)
-    return decay.addcmul_(decay, distance)
+    return torch.addcmul(fall, fall, distance, out=distance)
 
 
 def correlation(
@@ -50,13 +52,13 @@ def correlation(
         return left.new_ones((len(left), len(right)))
     axes = list(zip(known or levels(left), right.T, lengthscales, strict=True))
     tables = [
-        _factor(_distances(values, there, scale, order), order)
+        decay(_distances(values, there, scale, order), order)
         if 3 * len(values) <= 2 * len(left)
         else None
         for (values, _), there, scale in axes
     ]
     result = left.new_empty((len(left), len(right)))
-    rows = max(1, _CACHE_ENTRIES // max(1, len(right)) if left.is_cpu else len(left))
+    rows = max(1, CACHE_ENTRIES // max(1, len(right)) if left.is_cpu else len(left))
     for start in range(0, len(left), rows):
         block = result[start : start + rows]
         for axis, (((values, which), there, scale), table) in enumerate(
@@ -64,7 +66,7 @@ def correlation(
         ):
             own = which[start : start + rows]
             if table is None:
-                factor = _factor(_distances(values[own], there, scale, order), order)
+                factor = decay(_distances(values[own], there, scale, order), order)
             else:
                 factor = table.index_select(0, own)
             block.mul_(factor) if axis else block.copy_(factor)
@@ -72,20 +74,26 @@ def correlation(
     return result
 
 
-def log_lengthscale_gradient(
-    inputs: Tensor, lengthscales: Tensor, kernel: str, weighted: Tensor, known: Levels | None = None
-) -> Tensor:
-    """`(d,)` gradient of sum(W * K) by the log lengthscales, given `weighted` = W * K `(n, n)`."""
-    order = ORDERS[kernel]
-    gradient = []
-    for (values, which), there, scale in zip(
-        known or levels(inputs), inputs.T, lengthscales, strict=True
-    ):
-        distance = _distances(values, there, scale, order)
-        slope = distance.square()
-        if order == 1.5:
-            slope.div_(distance.add_(1))
-        elif order == 2.5:
-            slope.div_(slope.div(distance.add_(1)).add_(3))
-        gradient.append(slope.index_select(0, which).flatten() @ weighted.flatten())
-    return torch.stack(gradient)
+def product_gram(
+    inputs: Tensor, shape: Tensor, kernel: str, known: Levels | None = None
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """The kernel matrix K `(n, n)`, and a function from W to the gradient of sum(W * K).
+
+    The gradient is by `shape` `(d,)`, the log lengthscales.
+    """
+    order, scales, known = ORDERS[kernel], shape.exp(), known or levels(inputs)
+    matrix = correlation(inputs, inputs, scales, kernel, known)
+
+    def gradient(weights: Tensor) -> Tensor:
+        weighted, slopes = (weights * matrix).flatten(), []
+        for (values, which), there, scale in zip(known, inputs.T, scales, strict=True):
+            distance = _distances(values, there, scale, order)
+            slope = distance.square()
+            if order == 1.5:
+                slope.div_(distance.add_(1))
+            elif order == 2.5:
+                slope.div_(slope.div(distance.add_(1)).add_(3))
+            slopes.append(slope.index_select(0, which).flatten() @ weighted)
+        return torch.stack(slopes)
+
+    return matrix, gradient

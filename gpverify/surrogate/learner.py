@@ -1,5 +1,6 @@
 """Keeps the surrogate up to date as samples arrive: refits now and then, and extends between."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -34,7 +35,10 @@ class Learner:
             return self.extended(samples)
         # Hyperparameters that never met this kind of outcome are a trap, not a warm start.
         known = self.parts if self._columns_fit(samples) and not surprised else ()
-        parts = learn(self.grid, samples, known, per_clause=self.per_clause, notify=notify)
+        turn = int(math.log(len(samples), _GROWTH))
+        parts = learn(
+            self.grid, samples, known, per_clause=self.per_clause, turn=turn, notify=notify
+        )
         surrogate = Surrogate(self.grid, samples, parts)
         return replace(self, parts=tuple(parts), fitted=len(samples), surrogate=surrogate)
 

@@ -17,14 +17,25 @@ from gpverify.surrogate.hyperparameters import (
     Hyperparameters,
     usual_lengthscales,
 )
-from gpverify.surrogate.kernel import Levels, correlation, levels, log_lengthscale_gradient
+from gpverify.surrogate.kernel import Levels, levels, product_gram
 from gpverify.surrogate.model import minimise
+from gpverify.surrogate.radial import radial_gram
 from gpverify.surrogate.signs import Sites, propagate
 
 _PRIOR_SD = 1.5  # of a log lengthscale: keeps a few samples from claiming a flat function
+_TILT_SD = 0.4
 
 Range = tuple[float, float]
 Loss = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def gram(
+    inputs: Tensor, hyper: Hyperparameters, shape: Tensor, known: Levels | None = None
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """The kernel matrix and its gradient at `shape`: the log lengthscales, then any tilt."""
+    if hyper.radial:
+        return radial_gram(inputs, shape, hyper.kernel)
+    return product_gram(inputs, shape, hyper.kernel, known)
 
 
 def warped_loss(
@@ -36,15 +47,15 @@ def warped_loss(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Negative log likelihood of `values` `(n,)`, up to a constant, at the best amplitude.
 
-    `logs` `(d + 3,)` holds the logs of the lengthscales, nugget, knee and slack; the rest is
+    `logs` holds `gram`'s shape, then the logs of the nugget, knee and slack; the rest is
     `hyper`'s. Returns the loss, its gradient by `logs`, and that amplitude.
     """
     count = len(values)
-    lengthscales, (nugget, knee, slack) = logs[:-3].exp(), logs[-3:].exp()
+    nugget, knee, slack = logs[-3:].exp()
     slack = slack * (values / hyper.size).asinh().square()
     ratio, shift = (values - hyper.centre) / knee, hyper.centre / knee
     targets, stretch = ratio.asinh() + shift.asinh(), ratio.hypot(torch.ones_like(ratio))
-    covariance = correlation(inputs, inputs, lengthscales, hyper.kernel, known)
+    covariance, by_shape = gram(inputs, hyper, logs[:-3], known)
     covariance.diagonal().add_(nugget + slack)
     factor = stable_cholesky(covariance)
     weights = torch.cholesky_solve(targets[:, None], factor)[:, 0]
@@ -55,9 +66,7 @@ def warped_loss(
     by_nugget, by_slack = nugget * slopes.diagonal().sum(), slack @ slopes.diagonal()
     shrinking = ratio / stretch + shift / (1 + shift**2).sqrt()
     by_knee = stretch.pow(-2).sum() - weights @ shrinking / variance
-    slopes.mul_(covariance)
-    by_scales = log_lengthscale_gradient(inputs, lengthscales, hyper.kernel, slopes, known)
-    gradient = torch.cat([by_scales, torch.stack([by_nugget, by_knee, by_slack])])
+    gradient = torch.cat([by_shape(slopes), torch.stack([by_nugget, by_knee, by_slack])])
     return loss, gradient, variance.sqrt()
 
 
@@ -66,9 +75,9 @@ def fit_values(
 ) -> Hyperparameters:
     """`start` at its likeliest, with the nugget, knee and slack kept within `ranges`."""
     # The likelihood is flat in a tiny nugget or slack and in a large knee: start them off that.
-    knee = min(start.knee or start.size, 3 * start.size)
+    knee = min(start.knee or start.size, max(3 * start.size, float(values.abs().max())))
     guess = [max(start.nugget, 1e-8), knee, max(start.slack, 10 * start.nugget, 1e-7)]
-    known = levels(inputs)
+    known = None if start.radial else levels(inputs)
     amplitudes: dict[tuple[float, ...], Tensor] = {}
 
     def loss(logs: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,48 +85,59 @@ def fit_values(
         amplitudes[tuple(logs.tolist())] = amplitude
         return value, gradient
 
-    logs = _least(loss, inputs, [*start.lengthscales, *guess], ranges)
-    *scales, nugget, knee, slack = logs.exp().tolist()
-    fitted = replace(start, lengthscales=tuple(scales), nugget=nugget, knee=knee, slack=slack)
+    _, logs = _least(loss, inputs, start, guess, ranges)
+    nugget, knee, slack = logs[-3:].exp().tolist()
+    fitted = replace(_shaped(start, logs[:-3]), nugget=nugget, knee=knee, slack=slack)
     return replace(fitted, amplitude=float(amplitudes[tuple(logs.tolist())]))
 
 
-def fit_verdicts(inputs: Tensor, satisfied: Tensor, start: Hyperparameters) -> Hyperparameters:
-    """`start`, with the lengthscales that best explain the verdicts `satisfied` `(n,)`."""
+def fit_verdicts(
+    inputs: Tensor, satisfied: Tensor, start: Hyperparameters
+) -> tuple[Hyperparameters, float]:
+    """`start` as it best explains the verdicts `satisfied` `(n,)`, and its loss in nats."""
     sites: Sites | None = None
 
     def loss(logs: Tensor) -> tuple[Tensor, Tensor]:
         nonlocal sites
-        scales = logs.exp()
-        covariance = correlation(inputs, inputs, scales, start.kernel)
+        covariance, by_shape = gram(inputs, start, logs)
         sites = propagate(covariance, satisfied, start.nugget, sites)
         weights = sites.precision @ sites.targets
-        slopes = 0.5 * (sites.precision - weights.outer(weights)) * covariance
-        return -sites.log_evidence, log_lengthscale_gradient(inputs, scales, start.kernel, slopes)
+        return -sites.log_evidence, by_shape(0.5 * (sites.precision - weights.outer(weights)))
 
-    logs = _least(loss, inputs, list(start.lengthscales), [])
-    return replace(start, lengthscales=tuple(logs.exp().tolist()))
+    least, logs = _least(loss, inputs, start, [], [])
+    return _shaped(start, logs), least
 
 
-def _least(loss: Loss, inputs: Tensor, guess: list[float], ranges: list[Range]) -> Tensor:
-    """Where `loss` plus the lengthscales' prior is least: logs of lengthscales, then the rest."""
-    count, dimension = inputs.shape
-    low, high = inputs.new_tensor([LENGTHSCALE_RANGE] * dimension + ranges).log().T
-    logs = inputs.new_tensor(guess).log().clamp(low, high)
-    centre = inputs.new_tensor(usual_lengthscales(dimension)).log()
+def _shaped(hyper: Hyperparameters, shape: Tensor) -> Hyperparameters:
+    scales, tilt = shape.tensor_split([len(hyper.lengthscales)])
+    return replace(hyper, lengthscales=tuple(scales.exp().tolist()), tilt=tuple(tilt.tolist()))
+
+
+def _least(
+    loss: Loss, inputs: Tensor, start: Hyperparameters, guess: list[float], ranges: list[Range]
+) -> tuple[float, Tensor]:
+    """The least of `loss` plus the prior, and where: `gram`'s shape, then the logs of the rest."""
+    (count, dimension), tilts = inputs.shape, len(start.tilt)
+    ends = [LENGTHSCALE_RANGE] * dimension + [(math.exp(-1), math.e)] * tilts + ranges
+    low, high = inputs.new_tensor(ends).log().T
+    logs = inputs.new_tensor([*start.lengthscales, *map(math.exp, start.tilt), *guess]).log()
+    logs = logs.clamp(low, high)
+    centre = inputs.new_tensor(usual_lengthscales(dimension) + (1.0,) * tilts).log()
+    spread = inputs.new_tensor([_PRIOR_SD] * dimension + [_TILT_SD] * tilts)
     best = (math.inf, logs)
 
     def closure() -> tuple[Tensor, list[Tensor]]:
         nonlocal best
         value, gradient = loss(logs)
-        offset = (logs[:dimension] - centre) / _PRIOR_SD
+        offset = (logs[: len(centre)] - centre) / spread
         value = value + offset.square().sum() / 2
-        gradient[:dimension] += offset / _PRIOR_SD
+        gradient[: len(centre)] += offset / spread
         if float(value) < best[0]:
             best = (float(value), logs.clone())
         return value / count, [gradient / count]
 
-    minimise(closure, {"logs": logs}, {"logs": (low, high)}, maxfun=15 + 2 * dimension, maxls=6)
+    tries = 15 + 2 * dimension + tilts
+    minimise(closure, {"logs": logs}, {"logs": (low, high)}, maxfun=tries, maxls=6)
     if not math.isfinite(best[0]):
         raise FloatingPointError("the likelihood is not finite")
-    return best[1]
+    return best

@@ -18,10 +18,10 @@ _GPU_ENTRIES = 2**25
 _PASS = 100  # operations that could be done in the time of an elementwise pass over one entry
 
 
-def pairings(axes: list[Tensor], device: torch.device) -> Tensor:
-    """`(points, len(axes))`: every combination of the axes' values, in C order."""
+def pairings(axes: list[Tensor], device: torch.device, flat: Tensor | None = None) -> Tensor:
+    """`(points, len(axes))`: the axes' values combined in C order, or just those at `flat`."""
     shape = tuple(len(values) for values in axes)
-    cells = unravel(torch.arange(math.prod(shape), device=device), shape)
+    cells = unravel(torch.arange(math.prod(shape), device=device) if flat is None else flat, shape)
     points = cells.double()
     for axis, values in enumerate(axes):
         points[:, axis] = values[cells[:, axis]]

@@ -1,7 +1,7 @@
 """The probability of satisfaction on the whole grid, block by block.
 
-The mean on a block is one matrix product. The variance costs n² a point, so it is computed only
-where an upper bound on it leaves the probability more than 1e-6 from 0 or 1.
+Cheap bounds settle most points. The exact moments, of which the variance costs n² a point, are
+computed only where the bounds leave the probability more than 1e-6 from 0 or 1.
 """
 
 import itertools
@@ -12,18 +12,16 @@ import torch
 from torch import Tensor
 
 from gpverify.grid import Grid
+from gpverify.surrogate.bounds import moment_bounds
 from gpverify.surrogate.ensemble import Surrogate
 from gpverify.surrogate.gp import GaussianProcess
 from gpverify.surrogate.lines import cheapest_axis, line_variance, pairings
-from gpverify.surrogate.survey import balanced_split
 
 Block = tuple[range, ...]
 
 _SURE = 5.4  # standard deviations: 3e-8 of probability for each GP
 _BLOCK_POINTS = 2**20
 _LONGEST_AXIS = 2**12
-_THINNING = 64  # grid points for each node of the variance bound
-_STENCIL = 4
 
 
 def blocks(grid: Grid) -> Iterator[Block]:
@@ -49,30 +47,15 @@ def block_probability(surrogate: Surrogate, block: Block) -> Tensor:
         torch.arange(span.start, span.stop, dtype=torch.float64, device=device) / (points - 1)
         for span, points in zip(block, grid.shape, strict=True)
     ]
-    split = balanced_split(shape)
-    halves = pairings(axes[:split], device)[None], pairings(axes[split:], device)[None]
     probability = torch.ones(math.prod(shape), dtype=torch.float64, device=device)
-    bounded = []
-    for gp in surrogate.gps:
-        mean = gp.crossed_mean(*halves).flatten()
-        margin = mean / sd_bound(gp, axes)
-        probability.masked_fill_(margin < -_SURE * gp.largest_calibration, 0)
-        bounded.append((gp, mean, margin))
+    bounded = [(gp, *moment_bounds(gp, axes)) for gp in surrogate.gps]
+    for gp, mean, sd in bounded:
+        probability.masked_fill_(mean < -_SURE * gp.largest_calibration * sd, 0)
     # The GPs that fail most go first: where one has failed, the others no longer matter.
-    for gp, mean, margin in sorted(bounded, key=lambda entry: int((entry[1] > 0).sum())):
-        flat = ((margin < _SURE * gp.largest_calibration) & (probability > 1e-8)).nonzero()[:, 0]
-        count = halves[1].shape[1]
-        points = torch.cat([halves[0][0, flat // count], halves[1][0, flat % count]], 1)
-        calibration = gp.calibration(points)
-        z = margin[flat] / calibration
-        doubt = z.abs() < _SURE
-        rows = flat[doubt]
-        axis = cheapest_axis(gp, axes, len(rows) / len(mean))
-        variance = (
-            gp.latent(points[doubt])[1] if axis is None else line_variance(gp, axes, axis)[rows]
-        )
-        z[doubt] = mean[rows] / (variance + gp.hyper.nugget).sqrt() / calibration[doubt]
-        probability[flat] *= torch.special.ndtr(z)
+    for gp, mean, sd in sorted(bounded, key=lambda entry: int((entry[1] > 0).sum())):
+        unsure = (mean < _SURE * gp.largest_calibration * sd) & (probability > 1e-8)
+        flat = unsure.nonzero()[:, 0]
+        probability[flat] *= torch.special.ndtr(_scores(gp, axes, flat, mean[flat], sd[flat]))
     probability = surrogate.temper(probability).view(shape)
 
     robustness = surrogate.samples.robustness
@@ -85,54 +68,23 @@ def block_probability(surrogate: Surrogate, block: Block) -> Tensor:
     return probability.flatten()
 
 
-def sd_bound(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
-    """An upper bound on the GP's uncalibrated sd at every pairing of the unit `axes`, flat.
-
-    Write f(x) as an interpolation from coarse nodes plus a remainder. By the triangle inequality
-    its sd is at most the weighted sds at the nodes plus the remainder's, and data can only
-    shrink the remainder's prior sd, which is a product over the axes.
-    """
-    nodes, spreads = [], []
-    shared = own = axes[0].new_ones(())
-    for axis, (values, count) in enumerate(zip(axes, _node_counts(gp, axes), strict=True)):
-        coarse = values[
-            torch.arange(count, device=values.device) * (len(values) - 1) // max(1, count - 1)
-        ]
-        weights = _interpolation(coarse, values)
-        along = slice(axis, axis + 1)
-        cross = gp.kernel(values[:, None], coarse[:, None], along)
-        among = gp.kernel(coarse[:, None], coarse[:, None], along)
-        shared = shared[..., None] * (weights * cross).sum(1)
-        own = own[..., None] * (weights * (weights @ among)).sum(1)
-        nodes.append(coarse)
-        spreads.append(weights.abs())
-    round_off = 1e-13
-    bound = (gp.latent(pairings(nodes, axes[0].device))[1] + round_off).sqrt()
-    for coarse, spread in zip(nodes, spreads, strict=True):
-        bound = bound.reshape(len(coarse), -1).T @ spread.T  # this axis moves to the end
-    remainder = own.add_(shared, alpha=-2).add_(1).clamp_(min=0).add_(round_off).sqrt_()
-    bound = bound.flatten().add_(remainder.flatten()).clamp_(max=1)
-    return bound.square_().add_(gp.hyper.nugget).sqrt_()
-
-
-def _node_counts(gp: GaussianProcess, axes: list[Tensor]) -> list[int]:
-    """Nodes on each axis: as many to a lengthscale on all of them, within the allowance."""
-    lengths = [len(values) for values in axes]
-    spans = (torch.stack([values[-1] - values[0] for values in axes]) / gp.lengthscales).tolist()
-    counts = [min(2, length) for length in lengths]
-    while math.prod(counts) * _THINNING < math.prod(lengths):
-        growable = [axis for axis, length in enumerate(lengths) if counts[axis] < length]
-        axis = max(growable, key=lambda axis: spans[axis] / (counts[axis] - 1))
-        counts[axis] += 1
-    return counts
-
-
-def _interpolation(nodes: Tensor, values: Tensor) -> Tensor:
-    """`(values, nodes)` weights of piecewise cubic Lagrange interpolation."""
-    order = min(_STENCIL, len(nodes))
-    first = (torch.searchsorted(nodes, values) - order // 2).clamp(0, len(nodes) - order)
-    used = first[:, None] + torch.arange(order, device=values.device)
-    near = nodes[used]
-    ratios = (values[:, None, None] - near[:, None]) / (near[:, :, None] - near[:, None])
-    ratios.diagonal(dim1=1, dim2=2).fill_(1)
-    return values.new_zeros((len(values), len(nodes))).scatter_(1, used, ratios.prod(2))
+def _scores(
+    gp: GaussianProcess, axes: list[Tensor], flat: Tensor, mean: Tensor, sd: Tensor
+) -> Tensor:
+    """Mean over sd at the positions `flat`, given `moment_bounds`: exact, or else past `_SURE`."""
+    points = pairings(axes, flat.device, flat)
+    if gp.hyper.radial:
+        mean = gp.mean(points)
+    z = mean / sd / gp.largest_calibration
+    rows = (z.abs() < _SURE).nonzero()[:, 0]
+    mean, sd = mean[rows] / gp.calibration(points[rows]), sd[rows]
+    z[rows] = mean / sd
+    doubt = z[rows].abs() < _SURE
+    rows, mean = rows[doubt], mean[doubt]
+    share = len(rows) / math.prod(map(len, axes))
+    if gp.hyper.radial or (axis := cheapest_axis(gp, axes, share)) is None:
+        variance = gp.latent(points[rows])[1]
+    else:
+        variance = line_variance(gp, axes, axis)[flat[rows]]
+    z[rows] = mean / (variance + gp.hyper.nugget).sqrt()
+    return z

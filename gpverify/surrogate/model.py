@@ -18,6 +18,7 @@ from torch import Tensor
 
 from gpverify.surrogate.hyperparameters import LENGTHSCALE_RANGE, Hyperparameters, typical_size
 from gpverify.surrogate.kernel import ORDERS
+from gpverify.surrogate.radial import stretching
 
 # In units of the typical squared robustness.
 _VARIANCE_RANGE = (1e-3, 1e3)
@@ -63,11 +64,19 @@ class ExactModel(gpytorch.models.ExactGP, GPyTorchModel):  # type: ignore[misc]
             else:
                 likelihood = FixedNoiseGaussianLikelihood(noise)
             super().__init__(inputs, targets, likelihood)
-            kernel = _kernel(hyper.kernel, inputs.new_tensor(hyper.lengthscales))
+            scales, stretch = inputs.new_tensor(hyper.lengthscales), None
+            if hyper.radial:
+                stretch = stretching(scales, inputs.new_tensor(hyper.tilt))
+                kernel = _unit_kernel(hyper.kernel)
+            else:
+                kernel = _product_kernel(hyper.kernel, scales)
+            self.register_buffer("stretch", stretch)
             self.covar_module = ScaleKernel(kernel, outputscale_constraint=_logarithmic()).double()
 
     def forward(self, points: Tensor) -> Any:
         """The prior at `points` `(..., m, d)`."""
+        if self.stretch is not None:
+            points = points @ self.stretch
         return MultivariateNormal(points.new_zeros(points.shape[:-1]), self.covar_module(points))
 
     def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
@@ -76,7 +85,12 @@ class ExactModel(gpytorch.models.ExactGP, GPyTorchModel):  # type: ignore[misc]
             return super().posterior(X, *args, **kwargs)
 
 
-def _kernel(name: str, lengthscales: Tensor) -> Any:
+def _unit_kernel(name: str) -> Any:
+    kernel = RBFKernel() if math.isinf(ORDERS[name]) else MaternKernel(ORDERS[name])
+    return kernel.double().initialize(lengthscale=torch.ones((), dtype=torch.float64))
+
+
+def _product_kernel(name: str, lengthscales: Tensor) -> Any:
     if math.isinf(ORDERS[name]):
         kernel = RBFKernel(ard_num_dims=len(lengthscales), lengthscale_constraint=_logarithmic())
         return kernel.double().initialize(lengthscale=lengthscales)

@@ -2,7 +2,8 @@
 
 The mean is cheap on *crossed* points: every pairing of some positions on the leading axes with
 some on the trailing axes. The variance is dear, so it is computed on a subsample that favours
-points near the boundary, with weights that undo the favour.
+points near the boundary, with weights that undo the favour. A radial kernel has no cheap mean: its
+GP's screen chooses the subsample, which is unbiased however rough the screen is.
 """
 
 import math
@@ -37,7 +38,7 @@ class Survey:
         mean, sd: `(m, gps)`.
         probability: `(m,)` of satisfaction, exact at simulated points.
         simulated: `(m,)` bool.
-        failing: Share of all the crossed points at which some GP's mean is 0 or less.
+        failed_fraction: The share that is labelled failed.
     """
 
     cells: Tensor
@@ -46,18 +47,12 @@ class Survey:
     sd: Tensor
     probability: Tensor
     simulated: Tensor
-    failing: float
+    failed_fraction: float
 
     @property
     def expected_error(self) -> float:
         """The mean of min(p, 1 - p)."""
         return float(self.weights @ self.probability.minimum(1 - self.probability))
-
-    @property
-    def failed_fraction(self) -> float:
-        """The share that is labelled failed: `failing`, corrected on the subsample."""
-        change = (self.probability <= 0.5).double() - (self.mean <= 0).any(1).double()
-        return min(1.0, max(0.0, self.failing + float(self.weights @ change)))
 
 
 def survey(
@@ -72,7 +67,7 @@ def survey(
     """Survey the grid with `size` points, under the parameters' weights or uniformly.
 
     `crosses` gives the number of random crosses and their side. A grid with no more points than
-    they have is taken whole. A `quick` survey computes only the variances that are likely to
+    they have is taken whole. A `quick` survey computes only the moments that are likely to
     matter: good for choosing points, not for reporting.
     """
     grid, device = surrogate.grid, surrogate.device
@@ -89,7 +84,7 @@ def survey(
 
     steps = weights.new_tensor(grid.shape) - 1
     units = leading / steps[:split], trailing / steps[split:]
-    means = [gp.crossed_mean(*units).flatten() for gp in surrogate.gps]
+    means = [screen.crossed_mean(*units).flatten() for screen in surrogate.screens]
     typical = [_typical_sd(gp) for gp in surrogate.gps]
     least = reduce(torch.minimum, (mean / sd for mean, sd in zip(means, typical, strict=True)))
 
@@ -106,11 +101,14 @@ def survey(
             least[chosen] > -_MATTERS
         )
         rows = (needed | (not quick)).nonzero()[:, 0]
-        sd[rows, index] = gp.moments(cells[rows] / steps)[1]
+        mean[rows, index], sd[rows, index] = gp.moments(cells[rows] / steps)
     probability = surrogate.temper(log_satisfaction(mean, sd).exp())
     simulated, probability = with_verdicts(surrogate, cells, probability)
-    failing = float(weights @ (least <= 0).double())
-    return Survey(cells, weights[chosen] * factors, mean, sd, probability, simulated, failing)
+    # The crossed points' verdicts by the mean alone, corrected on the subsample.
+    change = (probability <= 0.5).double() - (least[chosen] <= 0).double()
+    shares = weights[chosen] * factors
+    failed = weights @ (least <= 0).double() + shares @ change
+    return Survey(cells, shares, mean, sd, probability, simulated, float(failed.clamp(0, 1)))
 
 
 def quick_survey(surrogate: Surrogate, generator: torch.Generator, expected_error: float) -> Survey:

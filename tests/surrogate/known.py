@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.spatial.distance import squareform
 from scipy.special import gamma, kv
 
 from gpverify import Problem, Verifier
@@ -11,6 +12,7 @@ from gpverify.surrogate.hyperparameters import Hyperparameters
 
 CPU = torch.device("cpu")
 KERNELS = ("matern32", "matern52", "squared-exponential")
+RADIAL = {"radial": True, "tilt": (0.5,)}
 
 
 def seeded(seed=0):
@@ -45,6 +47,12 @@ def hyper(dimension=2, scale=0.4, **changes):
     return Hyperparameters(**usual | changes)
 
 
+def shapes(dimension):
+    """Changes to `hyper` for a product kernel, a radial one and a tilted one."""
+    tilt = np.linspace(0.5, -0.3, dimension * (dimension - 1) // 2).tolist()
+    return [{}, {"radial": True}, {"radial": True, "tilt": tuple(tilt)}]
+
+
 def surrogate_of(grid, functions, count, **changes):
     """A GP for each function, on up to `count` random grid points, with nothing fitted."""
     points = grid.points(grid.quantiles(scattered(count, grid.dimension), widen=torch.inf))
@@ -74,7 +82,10 @@ def mislabelled(result, simulate):
 
 def dense_kernel(left, right, hyper):
     """The Matérn kernel from its definition by Bessel functions."""
-    distance = np.abs(left.numpy()[:, None] - right.numpy()) / hyper.lengthscales
+    distance = (left.numpy()[:, None] - right.numpy()) / hyper.lengthscales
+    if hyper.tilt:
+        distance = distance + distance @ squareform(hyper.tilt)
+    distance = np.linalg.norm(distance, axis=2, keepdims=True) if hyper.radial else abs(distance)
     if hyper.kernel == "squared-exponential":
         return np.exp(-0.5 * (distance**2).sum(-1))
     order = {"matern32": 1.5, "matern52": 2.5}[hyper.kernel]

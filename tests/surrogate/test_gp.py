@@ -6,7 +6,6 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from gpverify.surrogate.fit import _leave_one_out
 from gpverify.surrogate.gp import GaussianProcess, stable_cholesky
 from gpverify.surrogate.model import ExactModel
 from tests.surrogate.known import (
@@ -16,6 +15,7 @@ from tests.surrogate.known import (
     disc,
     hyper,
     scattered,
+    shapes,
     surrogate_of,
     wave,
 )
@@ -37,7 +37,7 @@ def approximate_defaults():
         yield
 
 
-@pytest.mark.parametrize("warp", WARPS)
+@pytest.mark.parametrize("warp", [*WARPS, *shapes(3)[1:]])
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("levels", [6, 10**6], ids=["shared coordinates", "scattered"])
 def test_the_posterior_is_the_dense_one(kernel, warp, levels):
@@ -63,12 +63,16 @@ def test_the_posterior_is_exact_past_800_samples():
 
 
 @pytest.mark.parametrize(
-    ("kernel", "count", "dimension"),
-    [*((kernel, 30, d) for kernel in KERNELS for d in (1, 3)), ("matern52", 850, 3)],
+    ("kernel", "count", "dimension", "shape"),
+    [
+        *((kernel, 30, 1, {}) for kernel in KERNELS),
+        *((kernel, 30, 3, shape) for kernel in KERNELS for shape in shapes(3)),
+        ("matern52", 850, 3, {}),
+    ],
 )
-def test_the_botorch_model_agrees_whatever_the_defaults(kernel, count, dimension):
+def test_the_botorch_model_agrees_whatever_the_defaults(kernel, count, dimension, shape):
     inputs, points = scattered(count, dimension), scattered(6, dimension, seed=1)
-    own = hyper(dimension, kernel=kernel, **WARPS[2])
+    own = hyper(dimension, kernel=kernel, **WARPS[2], **shape)
     gp = GaussianProcess(inputs, wave(inputs), own)
     with approximate_defaults(), torch.no_grad():
         posterior = ExactModel(inputs, gp.targets, own, gp.noise).posterior(points)
@@ -99,7 +103,7 @@ def test_a_warp_keeps_signs_and_can_be_undone(warp):
 @pytest.mark.parametrize("steps", [(1, 2, 40), (20, 25, 25, 40)])
 def test_an_extended_gp_is_the_rebuilt_one(steps):
     inputs, points = scattered(40), scattered(50, seed=1)
-    own, gp = hyper(calibrated=True, **WARPS[2]), None
+    own, gp = hyper(calibrated=2, **WARPS[2]), None
     for count in steps:
         gp = GaussianProcess(inputs[:count], disc(inputs[:count]), own, gp)
     rebuilt = GaussianProcess(inputs, disc(inputs), own)
@@ -112,7 +116,7 @@ def test_an_extended_gp_is_the_rebuilt_one(steps):
 def test_leave_one_out_is_what_leaving_one_out_gives():
     inputs, own = scattered(15), hyper(**WARPS[2])
     values = disc(inputs)
-    mean, sd = _leave_one_out(inputs, values, own)
+    mean, sd = GaussianProcess(inputs, values, own).leave_one_out()
     for row in range(15):
         rest = torch.arange(15) != row
         expected, variance = dense_posterior(inputs[rest], values[rest], own, inputs[row, None])
@@ -120,10 +124,11 @@ def test_leave_one_out_is_what_leaving_one_out_gives():
         assert sd[row] ** 2 == pytest.approx(variance[0, 0] + own.nugget, rel=1e-6)
 
 
-def test_calibration_raises_the_doubt_at_a_jump_and_keeps_to_its_bound():
+@pytest.mark.parametrize("rule", [1, 2])
+def test_calibration_raises_the_doubt_at_a_jump_and_keeps_to_its_bound(rule):
     inputs, points = scattered(150), scattered(2000, seed=1)
     values = wave(inputs) + (inputs[:, 0] > 0.8)
-    gp = GaussianProcess(inputs, values, hyper(calibrated=True))
+    gp = GaussianProcess(inputs, values, hyper(calibrated=rule))
     factor = gp.calibration(points)
     assert factor[(points[:, 0] - 0.8).abs() < 0.05].mean() > 3 * factor[points[:, 0] < 0.3].mean()
     assert 0 < factor.min() <= factor.max() <= gp.largest_calibration

@@ -10,11 +10,11 @@ from scipy.stats import multivariate_normal, norm
 
 from gpverify.surrogate.fit import fit_flexible
 from gpverify.surrogate.gp import GaussianProcess
-from gpverify.surrogate.kernel import correlation, log_lengthscale_gradient
+from gpverify.surrogate.kernel import product_gram
 from gpverify.surrogate.likelihood import warped_loss
 from gpverify.surrogate.model import ExactModel, fit_paper
 from gpverify.surrogate.signs import hazard, propagate
-from tests.surrogate.known import KERNELS, dense_kernel, disc, hyper, scattered
+from tests.surrogate.known import KERNELS, dense_kernel, disc, hyper, scattered, shapes
 
 INPUTS = scattered(25)
 VALUES = disc(INPUTS)
@@ -26,18 +26,21 @@ def differences(function, at, step=1e-5):
     return [float(function(at + one) - function(at - one)) / (2 * step) for one in steps]
 
 
-@pytest.mark.parametrize("centre", [0.0, 0.2])
+@pytest.mark.parametrize("changes", [{"centre": 0.2}, *shapes(3)])
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_gradient_is_the_losss_slope(kernel, centre):
-    own = hyper(kernel=kernel, centre=centre, size=0.3)
-    slopes = differences(lambda logs: warped_loss(INPUTS, VALUES, own, logs)[0], LOGS)
-    assert_allclose(warped_loss(INPUTS, VALUES, own, LOGS)[1], slopes, rtol=1e-5, atol=1e-6)
+def test_the_gradient_is_the_losss_slope(kernel, changes):
+    own, inputs = hyper(3, kernel=kernel, size=0.3, **changes), scattered(25, 3)
+    at = torch.cat([LOGS[:1] + 0.2, LOGS[:2], LOGS.new_tensor(own.tilt), LOGS[2:]])
+    slopes = differences(lambda logs: warped_loss(inputs, VALUES, own, logs)[0], at)
+    assert_allclose(warped_loss(inputs, VALUES, own, at)[1], slopes, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_loss_is_gpytorchs_with_the_warps_jacobian(kernel):
-    own = hyper(kernel=kernel, centre=0.2, size=0.3)
-    loss, _, amplitude = warped_loss(INPUTS, VALUES, own, LOGS)
+@pytest.mark.parametrize("shape", shapes(2))
+def test_the_loss_is_gpytorchs_with_the_warps_jacobian(kernel, shape):
+    own = hyper(kernel=kernel, centre=0.2, size=0.3, **shape)
+    logs = torch.cat([LOGS[:2], LOGS.new_tensor(own.tilt), LOGS[2:]])
+    loss, _, amplitude = warped_loss(INPUTS, VALUES, own, logs)
     own = replace(own, lengthscales=(0.3, 0.5), nugget=1e-3, knee=0.1, slack=0.02)
 
     def gpytorch_loss(amplitude):
@@ -70,7 +73,7 @@ def test_the_defaults_refit_holds_when_samples_crowd_at_the_boundary():
     values, truth = (x[:, 1] - 0.3 - 0.4 * x[:, 0] ** 2 for x in (inputs, tests))
     fitted = fit_flexible(inputs, values, fit_flexible(far, values[:12], None))
     guessed = GaussianProcess(inputs, values, fitted).mean(tests)
-    assert ((guessed > 0) != (truth > 0)).double().mean() < 0.01
+    assert ((guessed > 0) != (truth > 0)).double().mean() < 0.002
 
 
 def test_the_hazard_is_right_in_both_tails():
@@ -84,7 +87,7 @@ class TestSigns:
     own = hyper(1, scale=0.3, signs_only=True)
 
     def sites(self, logs, start=None):
-        covariance = correlation(self.inputs, self.inputs, logs.exp(), "matern52")
+        covariance = product_gram(self.inputs, logs, "matern52")[0]
         return propagate(covariance, self.signs > 0, 1e-6, start), covariance
 
     def test_the_posterior_is_near_that_of_rejection_sampling(self):
@@ -105,11 +108,11 @@ class TestSigns:
     def test_the_evidences_gradient_is_its_slope(self, monkeypatch):
         monkeypatch.setattr("gpverify.surrogate.signs._SETTLED", 1e-12)
         logs = torch.tensor([0.3], dtype=torch.float64).log()
-        sites, covariance = self.sites(logs)
+        sites, _ = self.sites(logs)
         weights = sites.precision @ sites.targets
-        slopes = 0.5 * (weights.outer(weights) - sites.precision) * covariance
+        slopes = 0.5 * (weights.outer(weights) - sites.precision)
         assert_allclose(
-            log_lengthscale_gradient(self.inputs, logs.exp(), "matern52", slopes),
+            product_gram(self.inputs, logs, "matern52")[1](slopes),
             differences(lambda logs: self.sites(logs)[0].log_evidence, logs),
             rtol=1e-3,
         )

@@ -4,10 +4,22 @@ from numpy.testing import assert_allclose
 
 from gpverify import Parameter, Problem
 from gpverify.points import same_point
-from gpverify.surrogate.map import blocks, sd_bound
+from gpverify.surrogate.bounds import moment_bounds
+from gpverify.surrogate.map import blocks
 from gpverify.surrogate.survey import survey
 from gpverify.surrogate.totals import map_totals, sampled_total
-from tests.surrogate.known import CPU, KERNELS, box, disc, every_point, seeded, surrogate_of, wave
+from tests.surrogate.known import (
+    CPU,
+    KERNELS,
+    RADIAL,
+    box,
+    disc,
+    every_point,
+    seeded,
+    shapes,
+    surrogate_of,
+    wave,
+)
 
 
 def mapped(surrogate):
@@ -27,12 +39,16 @@ def plainly(surrogate):
     ("shape", "functions", "changes"),
     [
         *(((71, 53), [wave], {"kernel": kernel}) for kernel in KERNELS),
+        *(((71, 53), [wave, disc], {"kernel": k, "calibrated": 2} | RADIAL) for k in KERNELS),
+        ((2, 2), [wave], RADIAL),
+        ((3, 4201), [wave], RADIAL),
+        ((9, 7, 8, 11), [wave, disc], {"scale": 1.5} | shapes(4)[2]),
         ((301,), [disc], {}),
         ((2, 2), [wave], {}),
         ((9, 7, 8, 11), [wave, disc], {"scale": 1.5}),
-        ((71, 53), [wave, disc, lambda p: 3 + p[:, 0]], {"calibrated": True, "knee": 0.2}),
+        ((71, 53), [wave, disc, lambda p: 3 + p[:, 0]], {"calibrated": 2, "knee": 0.2}),
         ((71, 53), [disc], {"signs_only": True}),
-        ((71, 53), [disc], {"calibrated": True, "slack": 0.1}),
+        ((71, 53), [disc], {"calibrated": 2, "slack": 0.1}),
         ((71, 53), [disc], {"scale": 0.01}),
         ((71, 53), [lambda p: 3 + p[:, 0]], {}),
         ((71, 53), [lambda p: -3 - p[:, 0]], {}),
@@ -69,18 +85,29 @@ def test_blocks_add_up_to_the_whole_map_and_its_weighted_sums(most, monkeypatch)
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("scale", [0.02, 0.4, 10])
 @pytest.mark.parametrize("shape", [(501,), (61, 47), (7, 8, 6, 9)])
-def test_the_bound_on_the_sd_is_a_bound(kernel, scale, shape):
-    grid = box(*shape).grid
-    (gp,) = surrogate_of(grid, [wave], 40, kernel=kernel, scale=scale, nugget=1e-9).gps
-    bound = sd_bound(gp, [grid.axis(axis, CPU) for axis in range(len(shape))])
-    assert (bound >= gp.moments(every_point(grid))[1] * (1 - 1e-6)).all()
+@pytest.mark.parametrize("form", [0, 2], ids=["product", "radial"])
+def test_the_bounds_on_the_moments_are_bounds(kernel, scale, shape, form):
+    grid, changes = box(*shape).grid, shapes(len(shape))[form]
+    (gp,) = surrogate_of(grid, [wave], 40, kernel=kernel, scale=scale, nugget=1e-9, **changes).gps
+    least, most = moment_bounds(gp, [grid.axis(axis, CPU) for axis in range(len(shape))])
+    mean, sd = gp.moments(every_point(grid))
+    assert (most >= sd * (1 - 1e-6)).all()
+    assert (least.abs() <= mean * least.sign() + 1e-6).all()
 
 
-@pytest.fixture(scope="module")
-def large():
+def test_the_bounds_settle_most_of_a_fine_grid():
+    grid = box(301, 301).grid
+    (gp,) = surrogate_of(grid, [wave], 80, scale=1.0, **RADIAL).gps
+    least, most = moment_bounds(gp, [grid.axis(axis, CPU) for axis in range(2)])
+    assert (least.abs() > 6 * most).double().mean() > 0.8
+
+
+@pytest.fixture(scope="module", params=[{}, RADIAL], ids=["product", "radial"])
+def large(request):
     """A grid past the size that a survey takes whole, and its exact totals."""
     parameters = {"a": Parameter(0, 1, 601, normal=(0.3, 0.1)), "b": (0, 1, 501)}
-    surrogate = surrogate_of(Problem(None, parameters).grid, [wave, disc], 40, scale=1.0)
+    grid = Problem(None, parameters).grid
+    surrogate = surrogate_of(grid, [wave, disc], 40, scale=1.0, **request.param)
     return surrogate, mapped(surrogate)[1]
 
 
