@@ -34,6 +34,21 @@ def moment_bounds(gp: GaussianProcess, axes: list[Tensor]) -> tuple[Tensor, Tens
     return mean, sd.clamp_(max=1).square_().add_(gp.hyper.nugget).sqrt_()
 
 
+def calibration_bound(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
+    """At least the GP's calibration at every pairing of the unit `axes`, flat."""
+    device, shape = axes[0].device, [len(values) for values in axes]
+    if not gp.hyper.calibrated:
+        return gp.calibration(gp.inputs[:1]).expand(math.prod(shape))
+    strides = _strides(torch.ones_like(gp.lengthscales), axes)
+    halves = [float(_step(v)) * (stride - 1) / 2 for v, stride in zip(axes, strides, strict=True)]
+    centres = [v[::stride] + half for v, stride, half in zip(axes, strides, halves, strict=True)]
+    bound = gp.calibration(pairings(centres, device), math.hypot(*halves))
+    bound = bound.view([len(values) for values in centres])
+    for axis, (length, stride) in enumerate(zip(shape, strides, strict=True)):
+        bound = bound.index_select(axis, torch.arange(length, device=device) // stride)
+    return bound.flatten()
+
+
 def _product_sd(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
     """Cubic interpolation, whose remainder's prior variance is made of products over the axes."""
     nodes, spreads = [], []
@@ -57,7 +72,7 @@ def _product_sd(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
 
 def _radial_bounds(gp: GaussianProcess, axes: list[Tensor]) -> tuple[Tensor, Tensor]:
     """Linear interpolation on a regular lattice, whose cells all have the same remainder."""
-    device, strides = axes[0].device, _strides(gp, axes)
+    device, strides = axes[0].device, _strides(gp.lengthscales, axes)
     nodes, spreads, offsets, corners, within = [], [], [], [], axes[0].new_ones((1, 1))
     for values, stride in zip(axes, strides, strict=True):
         count = math.ceil((len(values) - 1) / stride) + 1
@@ -107,9 +122,9 @@ def _node_counts(gp: GaussianProcess, axes: list[Tensor]) -> list[int]:
     return counts
 
 
-def _strides(gp: GaussianProcess, axes: list[Tensor]) -> list[int]:
-    """Grid steps between nodes on each axis: the same share of a lengthscale on all of them."""
-    steps = (torch.stack([_step(values) for values in axes]) / gp.lengthscales).tolist()
+def _strides(scales: Tensor, axes: list[Tensor]) -> list[int]:
+    """Grid steps between nodes on each axis: the same share of its scale on all of them."""
+    steps = (torch.stack([_step(values) for values in axes]) / scales).tolist()
     strides = [1] * len(axes)
     while math.prod(strides) < _THINNING and (
         growable := [axis for axis, values in enumerate(axes) if strides[axis] < len(values) - 1]

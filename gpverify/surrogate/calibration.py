@@ -18,7 +18,7 @@ _NEIGHBOURS = 8  # a sample's say reaches about this many others
 _PRIOR = 0.4  # weight, in samples, of the belief that the factor is 1
 _LEAST = {1: 0.15, 2: 0.05}  # small errors at the samples say little about what lies between
 _MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)
-_CACHE_ENTRIES = 2**17
+_CACHE_ENTRIES = 2**16
 _GPU_ROWS = 2**12
 
 
@@ -48,26 +48,44 @@ class Calibration:
         ones = torch.ones_like(factors)
         votes = ones if self._first_rule else 1 / squared_reach
         self._sums = torch.stack([votes * factors, votes, ones], 1)
+        self._rows = max(1, _CACHE_ENTRIES // len(inputs)) if inputs.is_cpu else _GPU_ROWS
 
     def at(self, points: Tensor) -> Tensor:
         """The factor `(m,)` at unit `points` `(m, d)`."""
-        rows = max(1, _CACHE_ENTRIES // len(self._sums)) if points.is_cpu else _GPU_ROWS
-        return self._factor(
-            in_blocks(lambda some: self._say(some) @ self._sums, _lift(points), rows)
-        )
+
+        def sums(lifted: Tensor) -> Tensor:
+            return (self._sums.T @ _say(self._remoteness.T @ lifted.T)).T
+
+        return self._factor(in_blocks(sums, _lift(points), self._rows))
+
+    def most_near(self, points: Tensor, radius: float) -> Tensor:
+        """An upper bound `(m,)` on the factor within `radius` of the unit `points` `(m, d)`."""
+        slack = radius / self._nearest[:, -1].clamp(min=1e-4)
+
+        def bound(lifted: Tensor) -> Tensor:
+            distance = (lifted @ self._remoteness).sub_(1).clamp_(min=0).sqrt_()
+            most, least = (
+                _say(end.square_().add_(1))
+                for end in ((distance - slack).clamp_(min=0), distance + slack)
+            )
+            return most @ self._sums[:, 0] / (least @ self._sums[:, 1])
+
+        return in_blocks(bound, _lift(points), self._rows).clamp(1, self.largest)
 
     def by_others(self, inputs: Tensor) -> Tensor:
         """The factor `(n,)` at the samples' own `inputs`, each without its own say."""
-        return self._factor(self._say(_lift(inputs)).fill_diagonal_(1e-100) @ self._sums)
-
-    def _say(self, lifted: Tensor) -> Tensor:
-        return (lifted @ self._remoteness).square_().square_().reciprocal_()
+        say = _say(_lift(inputs) @ self._remoteness)
+        return self._factor(say.fill_diagonal_(1e-100) @ self._sums)
 
     def _factor(self, sums: Tensor) -> Tensor:
         weighted, votes, heard = sums.unbind(1)
         # The prior gives way where samples speak, and rules where none does.
         prior = _PRIOR if self._first_rule else _PRIOR * (-heard).exp()
         return (heard * weighted / votes + prior) / (heard + prior)
+
+
+def _say(remoteness: Tensor) -> Tensor:
+    return remoteness.square_().square_().reciprocal_()
 
 
 def _lift(points: Tensor) -> Tensor:

@@ -145,18 +145,13 @@ class GaussianProcess:
         covariance.diagonal().clamp_(min=0).add_(self.hyper.nugget)
         return covariance
 
-    def calibration(self, points: Tensor) -> Tensor:
-        """The factor `(m,)` on the standard deviation at `points`."""
+    def calibration(self, points: Tensor, radius: float = 0.0) -> Tensor:
+        """The factor `(m,)` on the standard deviation at `points`, or a bound within `radius`."""
         if self._calibration is None:
-            return torch.full_like(points[:, 0], self.largest_calibration)
+            return torch.full_like(points[:, 0], _SIGN_SPREAD if self.hyper.signs_only else 1.0)
+        if radius:
+            return self._calibration.most_near(points, radius)
         return self._calibration.at(points)
-
-    @property
-    def largest_calibration(self) -> float:
-        """An upper bound on `calibration` anywhere."""
-        if self._calibration is None:
-            return _SIGN_SPREAD if self.hyper.signs_only else 1.0
-        return self._calibration.largest
 
 
 def stable_cholesky(matrix: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ once serves every point of a line: n² operations for the line, in place of n² 
 """
 
 import math
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -13,7 +14,8 @@ from gpverify.grid import unravel
 from gpverify.numerics import in_blocks
 from gpverify.surrogate.gp import GaussianProcess
 
-_CPU_ENTRIES = 2**20
+_PANELS = 4
+_CPU_ENTRIES = 2**18
 _GPU_ENTRIES = 2**25
 _PASS = 100  # operations that could be done in the time of an elementwise pass over one entry
 
@@ -30,6 +32,8 @@ def pairings(axes: list[Tensor], device: torch.device, flat: Tensor | None = Non
 
 def cheapest_axis(gp: GaussianProcess, axes: list[Tensor], share: float) -> int | None:
     """The axis to go along, or `None` if it is cheaper to do `share` of the points one by one."""
+    if gp.hyper.radial:
+        return None
     count = len(gp.inputs)
     costs = [
         (3 * count + _PASS * (groups := len(sampled.unique()))) / len(values) + 2 * groups + _PASS
@@ -39,32 +43,55 @@ def cheapest_axis(gp: GaussianProcess, axes: list[Tensor], share: float) -> int 
     return costs.index(min(costs)) if min(costs) < pointwise else None
 
 
-def line_variance(gp: GaussianProcess, axes: list[Tensor], axis: int) -> Tensor:
-    """The variance of `gp.latent` at every pairing of the unit `axes`, flat in C order."""
+def line_variance(gp: GaussianProcess, axes: list[Tensor], axis: int, flat: Tensor) -> Tensor:
+    """The variance of `gp.latent` at the positions `flat` among the pairings of the unit `axes`."""
     device, count = gp.inputs.device, len(gp.inputs)
     sampled, order = gp.inputs[:, axis].sort(stable=True)
-    values, sizes = sampled.unique_consecutive(return_counts=True)
-    identity = torch.eye(count, dtype=torch.float64, device=device)
-    inverse = gp.whiten(identity)[order].contiguous().split(sizes.tolist())
+    values, counts = sampled.unique_consecutive(return_counts=True)
+    sizes = counts.tolist()
     along = gp.kernel(axes[axis][:, None], values[:, None], slice(axis, axis + 1))
+    panels = _panels(gp.factor[order], sizes)
 
     # With this axis's coordinate at 0 on both sides, its factor is 1.
     others = [
         coordinates[:1] * 0 if i == axis else coordinates for i, coordinates in enumerate(axes)
     ]
     inputs = gp.inputs[order].index_fill(1, order.new_tensor([axis]), 0)
-    entries = _CPU_ENTRIES if inputs.is_cpu else _GPU_ENTRIES
 
     def explained(lines: Tensor) -> Tensor:
-        whitened = lines.new_empty((len(values), len(lines), count))
-        groups = gp.kernel(lines, inputs).split(sizes.tolist(), 1)
-        for group, rows, out in zip(groups, inverse, whitened, strict=True):
-            torch.mm(group, rows, out=out)
-        whitened = (along @ whitened.flatten(1)).view(-1, len(lines), count)
-        norms: Tensor = torch.linalg.vector_norm(whitened, dim=2)
-        return norms.T
+        groups = gp.kernel(lines, inputs).split(sizes, 1)
+        total = lines.new_zeros((len(along), len(lines)))
+        for panel in panels:
+            whitened = lines.new_empty((len(panel), len(lines), panel[0].shape[1]))
+            for group, rows, out in zip(groups, panel, whitened, strict=False):
+                torch.mm(group, rows, out=out)
+            whitened = along[:, : len(panel)] @ whitened.flatten(1)
+            total += torch.linalg.vector_norm(whitened.view(*total.shape, -1), dim=2).square_()
+        return total.T
 
-    size = max(16, entries // (count * max(along.shape)))
-    shape = [len(coordinates) for i, coordinates in enumerate(axes) if i != axis]
-    norms = in_blocks(explained, pairings(others, device), size).view(*shape, -1).movedim(-1, axis)
-    return (1 - norms.flatten() ** 2).clamp(min=0)
+    # Only the lines that hold one of the positions.
+    inner = math.prod(map(len, axes[axis + 1 :]))
+    outer, place = flat // (inner * len(along)), flat // inner
+    line = flat - (place - outer) * inner
+    wanted = line.bincount() > 0
+    entries = _CPU_ENTRIES if inputs.is_cpu else _GPU_ENTRIES
+    size = max(16, entries * len(panels) // (count * max(along.shape)))
+    table = in_blocks(explained, pairings(others, device, wanted.nonzero()[:, 0]), size)
+    return (1 - table[wanted.cumsum(0)[line] - 1, place - outer * len(along)]).clamp(min=0)
+
+
+def _panels(factor: Tensor, sizes: list[int]) -> list[list[Tensor]]:
+    """A matrix that whitens kernel rows, given the Cholesky `factor` with its rows in groups.
+
+    It is triangular, and cut into panels of columns that each list their groups' rows down to
+    the last that is not zero.
+    """
+    upper = torch.linalg.qr(factor.T, mode="r").R
+    identity = torch.ones_like(upper[0]).diag()
+    inverse = torch.linalg.solve_triangular(upper, identity, upper=True)
+    starts, panels, end = [0, *accumulate(sizes[:-1])], [], 0
+    for columns in inverse.split(math.ceil(len(inverse) / _PANELS / 8) * 8, 1):
+        end += columns.shape[1]
+        groups = zip(starts, columns.contiguous().split(sizes), strict=True)
+        panels.append([rows for start, rows in groups if start < end])
+    return panels

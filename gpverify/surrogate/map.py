@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gpverify.grid import Grid
-from gpverify.surrogate.bounds import moment_bounds
+from gpverify.surrogate.bounds import calibration_bound, moment_bounds
 from gpverify.surrogate.ensemble import Surrogate
 from gpverify.surrogate.gp import GaussianProcess
 from gpverify.surrogate.lines import cheapest_axis, line_variance, pairings
@@ -49,12 +49,13 @@ def block_probability(surrogate: Surrogate, block: Block) -> Tensor:
     ]
     probability = torch.ones(math.prod(shape), dtype=torch.float64, device=device)
     bounded = [(gp, *moment_bounds(gp, axes)) for gp in surrogate.gps]
-    for gp, mean, sd in bounded:
-        probability.masked_fill_(mean < -_SURE * gp.largest_calibration * sd, 0)
+    margins = [mean / sd / calibration_bound(gp, axes) for gp, mean, sd in bounded]
+    for margin in margins:
+        probability.masked_fill_(margin < -_SURE, 0)
     # The GPs that fail most go first: where one has failed, the others no longer matter.
-    for gp, mean, sd in sorted(bounded, key=lambda entry: int((entry[1] > 0).sum())):
-        unsure = (mean < _SURE * gp.largest_calibration * sd) & (probability > 1e-8)
-        flat = unsure.nonzero()[:, 0]
+    for index in sorted(range(len(margins)), key=lambda index: int((margins[index] > 0).sum())):
+        gp, mean, sd = bounded[index]
+        flat = ((margins[index] < _SURE) & (probability > 1e-8)).nonzero()[:, 0]
         probability[flat] *= torch.special.ndtr(_scores(gp, axes, flat, mean[flat], sd[flat]))
     probability = surrogate.temper(probability).view(shape)
 
@@ -72,19 +73,17 @@ def _scores(
     gp: GaussianProcess, axes: list[Tensor], flat: Tensor, mean: Tensor, sd: Tensor
 ) -> Tensor:
     """Mean over sd at the positions `flat`, given `moment_bounds`: exact, or else past `_SURE`."""
+    axis = cheapest_axis(gp, axes, len(flat) / math.prod(map(len, axes)))
+    if axis is not None and not gp.hyper.calibrated:
+        variance = line_variance(gp, axes, axis, flat)
+        return mean / (variance + gp.hyper.nugget).sqrt() / gp.calibration(gp.inputs[:1])
     points = pairings(axes, flat.device, flat)
-    if gp.hyper.radial:
-        mean = gp.mean(points)
-    z = mean / sd / gp.largest_calibration
+    calibration = gp.calibration(points)
+    z = mean / sd / calibration
     rows = (z.abs() < _SURE).nonzero()[:, 0]
-    mean, sd = mean[rows] / gp.calibration(points[rows]), sd[rows]
-    z[rows] = mean / sd
-    doubt = z[rows].abs() < _SURE
-    rows, mean = rows[doubt], mean[doubt]
-    share = len(rows) / math.prod(map(len, axes))
-    if gp.hyper.radial or (axis := cheapest_axis(gp, axes, share)) is None:
-        variance = gp.latent(points[rows])[1]
+    if (axis := cheapest_axis(gp, axes, len(rows) / math.prod(map(len, axes)))) is None:
+        mean, variance = gp.latent(points[rows])
     else:
-        variance = line_variance(gp, axes, axis)[flat[rows]]
-    z[rows] = mean / (variance + gp.hyper.nugget).sqrt()
+        mean, variance = mean[rows], line_variance(gp, axes, axis, flat[rows])
+    z[rows] = mean / (variance + gp.hyper.nugget).sqrt() / calibration[rows]
     return z

@@ -131,7 +131,9 @@ def test_calibration_raises_the_doubt_at_a_jump_and_keeps_to_its_bound(rule):
     gp = GaussianProcess(inputs, values, hyper(calibrated=rule))
     factor = gp.calibration(points)
     assert factor[(points[:, 0] - 0.8).abs() < 0.05].mean() > 3 * factor[points[:, 0] < 0.3].mean()
-    assert 0 < factor.min() <= factor.max() <= gp.largest_calibration
+    near = points + 0.02 * torch.nn.functional.normalize(scattered(2000, seed=2) - 0.5)
+    assert factor.min() > 0
+    assert (factor <= gp.calibration(near, 0.02)).all()
 
 
 def test_many_points_need_no_square_matrix():
