@@ -136,12 +136,20 @@ class Grid:
             return torch.full_like(values, 1 / len(values))
         return (-0.5 * ((values - normal[0]) / (widen * normal[1])) ** 2).softmax(0)
 
+    def is_even(self, index: int, widen: float = 1.0) -> bool:
+        """Whether an axis's `weights` are all the same."""
+        return self.parameters[self.names[index]].normal is None or math.isinf(widen)
+
     def quantiles(self, uniforms: Tensor, *, widen: float = 1.0) -> Tensor:
         """Cells that follow the parameters' weights, from `uniforms` `(..., d)` in [0, 1)."""
         columns = []
         for index, points in enumerate(self.shape):
-            cumulative = self.weights(index, uniforms.device, widen=widen).cumsum(0)
-            found = torch.searchsorted(cumulative, uniforms[..., index].contiguous(), right=True)
+            along = uniforms[..., index]
+            if self.is_even(index, widen):  # in a time that does not grow with the axis
+                found = (along * points).long()
+            else:
+                cumulative = self.weights(index, uniforms.device, widen=widen).cumsum(0)
+                found = torch.searchsorted(cumulative, along.contiguous(), right=True)
             columns.append(found.clamp(max=points - 1))
         return torch.stack(columns, -1)
 

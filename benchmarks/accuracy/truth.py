@@ -10,14 +10,14 @@ from torch import Tensor
 
 from benchmarks.accuracy.problems import Case
 from gpverify import Execution, limits
-from gpverify.numerics import sobol, stream
+from gpverify.numerics import priority_sample, sobol, stream
 from gpverify.runs.sweep import sweep
 from gpverify.samples import OVERALL, Column, Samples
 from gpverify.simulation.choose import open_simulator
 from gpverify.simulation.simulator import Simulator
 
 _CHUNK = 2**14
-_TEST_POINTS = 2**17
+_TEST_POINTS = 2**16
 _SHARE_POINTS = 2**22
 _SCRAMBLES = 12  # one scramble leaves the true share less sure than the intervals that it judges
 
@@ -46,7 +46,7 @@ class Truth:
                 weights = torch.ones((), dtype=torch.float64, device=device)
                 for axis in range(grid.dimension):
                     weights = weights[..., None] * grid.weights(axis, device, widen=widen)
-                verdicts = self._verdicts(grid.unravel(torch.arange(grid.size, device=device)))
+                verdicts = self._scores(grid.unravel(torch.arange(grid.size, device=device))) > 0
                 self.tests.append((None, weights.flatten(), verdicts))
                 self.shares.append(float(weights.flatten() @ verdicts.double()))
             else:
@@ -55,15 +55,17 @@ class Truth:
                     generator = stream(scramble, "truth", 0, device)
                     uniforms = sobol(_SHARE_POINTS, grid.dimension, generator)
                     cells = (grid.quantiles(u, widen=widen) for u in uniforms.split(_CHUNK))
-                    verdicts = torch.cat([self._verdicts(chunk) for chunk in cells])
-                    share += float(verdicts.double().mean()) / _SCRAMBLES
-                points = grid.points(grid.quantiles(uniforms[:_TEST_POINTS], widen=widen))
-                weights = torch.full_like(points[:, 0], 1 / _TEST_POINTS)
-                self.tests.append((points, weights, verdicts[:_TEST_POINTS]))
+                    scores = torch.cat([self._scores(chunk) for chunk in cells])
+                    share += float((scores > 0).double().mean()) / _SCRAMBLES
+                # Errors are too rare for plain sampling: favour the boundary, and weigh that out.
+                ranks = scores.abs().argsort().argsort().double()
+                rows, factors = priority_sample(1 / (ranks + 1), _TEST_POINTS, generator)
+                points = grid.points(grid.quantiles(uniforms[rows], widen=widen))
+                self.tests.append((points, factors / factors.sum(), scores[rows] > 0))
                 self.shares.append(share)
 
-    def _verdicts(self, cells: Tensor) -> Tensor:
-        return self.simulate(self.grid.points(cells)).robustness > 0
+    def _scores(self, cells: Tensor) -> Tensor:
+        return self.simulate(self.grid.points(cells)).robustness
 
     def simulate(self, points: Tensor, *, clauses: bool = False) -> Samples:
         """The samples at grid `points` `(n, d)`. A sweep keeps no `clauses`, so those are run."""

@@ -22,13 +22,12 @@ def measure(device: Device, quick: bool) -> list[Row]:
         for dimension in (2, 3)
     }
     rows = [_batches(samples, repeats) for samples in known.values()]
-    few = cases.searched(cases.problem(2, 1e6), "paper", count // 2, device).samples
-    return [*rows, _maps(few, 1e6 if quick else 1e8), _runs(device, 30 if quick else 100)]
+    return [*rows, _maps(known[2], 1e6 if quick else 1e8), _runs(device, 30 if quick else 100)]
 
 
-def _fitted(problem: Problem, samples: Samples, method: str = "lookahead") -> Verifier:
+def _fitted(problem: Problem, samples: Samples) -> Verifier:
     budget, device = 2 * len(samples), samples.points.device
-    verifier = Verifier(problem, method=method, budget=budget, batch=_BATCH, device=device)
+    verifier = Verifier(problem, budget=budget, batch=_BATCH, device=device)
     verifier.record(samples)
     verifier.ask()
     return verifier
@@ -55,7 +54,7 @@ def _maps(samples: Samples, size: float) -> Row:
     small, _ = _map(samples, size / 10)
     large, peak = _map(samples, size)
     note = (
-        f"2 parameters, the paper's GP of {len(samples)} samples, once each; timed to the "
+        f"2 parameters, the default method on {len(samples)} samples, once each; timed to the "
         "progress bar's last step, so without the summary's fixed cost"
     )
     stage, peer = f"a full map to disk, {size:,.0f} points", "a tenth of the points"
@@ -64,7 +63,7 @@ def _maps(samples: Samples, size: float) -> Row:
 
 def _map(samples: Samples, size: float) -> tuple[float, int]:
     problem = cases.problem(2, size)
-    verifier, reached = _fitted(problem, samples, "paper"), {}
+    verifier, reached = _fitted(problem, samples), {}
 
     def progress(stage: str, done: int, total: int) -> None:
         reached[done] = time.perf_counter()

@@ -31,6 +31,7 @@ class Case(NamedTuple):
     ends: tuple[float, ...]
     stlcg: Callable[..., Any] | None = None
     copies: Callable[..., int] = lambda *ends: 3
+    rtamt_traces: int = 5
 
 
 _CASES = (
@@ -51,7 +52,7 @@ _CASES = (
         ),
     ),
     # stlcg++ would need over 13 GB for one trace of this.
-    Case("until", "always[0,{}]((x <= 2) until[0,{}] (y >= 1))", (39, 1)),
+    Case("until", "always[0,{}]((x <= 2) until[0,{}] (y >= 1))", (39, 1), rtamt_traces=1),
     # Its until also needs the left side where the right one holds, so the text says that.
     Case(
         "short until",
@@ -103,7 +104,8 @@ def _rtamt(
     monitor.spec = f"out = {case.text.format(*ends)}"
     monitor.parse()
     time = list(range(len(signals["x"])))
-    subset = [{name: v[:, row].tolist() for name, v in signals.items()} for row in range(3)]
+    rows = range(case.rtamt_traces)
+    subset = [{name: v[:, row].tolist() for name, v in signals.items()} for row in rows]
     found: list[float] = []
 
     def next_trace() -> None:
@@ -111,7 +113,7 @@ def _rtamt(
 
     seconds = median_seconds(next_trace, "cpu", len(subset), warm_up=False)
     torch.testing.assert_close(expected.new_tensor(found), expected[: len(found)], rtol=0, atol=0)
-    return seconds, f"rtamt scaled from {len(subset)} traces"
+    return seconds, f"rtamt scaled from {len(subset)} of them"
 
 
 def _stlcg(
@@ -129,6 +131,8 @@ def _stlcg(
     for chunk in (size for size in _CHUNKS if size == 1 or size * bytes_each <= _MEMORY):
         run = partial(robustness, traces[:chunk])
         torch.testing.assert_close(run(), expected[:chunk].float())
-        each = median_seconds(run, traces.device, 3, warm_up=False) / chunk
-        best, best_chunk = min((best, best_chunk), (each, chunk))
+        each = median_seconds(run, traces.device, 1, warm_up=False) / chunk
+        if each > best:  # past the cache, larger chunks only get slower
+            break
+        best, best_chunk = each, chunk
     return best, f"stlcg++ in its own float32, scaled from its best chunk ({best_chunk})"

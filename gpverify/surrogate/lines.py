@@ -14,8 +14,9 @@ from gpverify.grid import unravel
 from gpverify.numerics import in_blocks
 from gpverify.surrogate.gp import GaussianProcess
 
+_ROUND_OFF = 1e-15
 _PANELS = 4
-_CPU_ENTRIES = 2**18
+_CPU_ENTRIES = 2**19
 _GPU_ENTRIES = 2**25
 _PASS = 100  # operations that could be done in the time of an elementwise pass over one entry
 
@@ -40,7 +41,9 @@ def cheapest_axis(gp: GaussianProcess, axes: list[Tensor], share: float) -> int 
         for values, sampled in zip(axes, gp.inputs.T, strict=True)
     ]
     pointwise = share * (count + _PASS * (len(axes) + 2))
-    return costs.index(min(costs)) if min(costs) < pointwise else None
+    # Of equals, the longest lengthscale has the lowest rank.
+    axis = min(range(len(axes)), key=lambda i: (costs[i], -gp.hyper.lengthscales[i]))
+    return axis if costs[axis] < pointwise else None
 
 
 def line_variance(gp: GaussianProcess, axes: list[Tensor], axis: int, flat: Tensor) -> Tensor:
@@ -50,6 +53,11 @@ def line_variance(gp: GaussianProcess, axes: list[Tensor], axis: int, flat: Tens
     values, counts = sampled.unique_consecutive(return_counts=True)
     sizes = counts.tolist()
     along = gp.kernel(axes[axis][:, None], values[:, None], slice(axis, axis + 1))
+    # A smooth kernel's table has a low rank. In an orthonormal basis of it, the whitened rows stay
+    # of order 1, so that their Gram matrix loses no digits.
+    basis, strengths, mixes = torch.linalg.svd(along, full_matrices=False)
+    rank = int((strengths > _ROUND_OFF * strengths[0]).sum())
+    basis, mixes = basis[:, :rank], (strengths[:, None] * mixes)[:rank]
     panels = _panels(gp.factor[order], sizes)
 
     # With this axis's coordinate at 0 on both sides, its factor is 1.
@@ -60,14 +68,14 @@ def line_variance(gp: GaussianProcess, axes: list[Tensor], axis: int, flat: Tens
 
     def explained(lines: Tensor) -> Tensor:
         groups = gp.kernel(lines, inputs).split(sizes, 1)
-        total = lines.new_zeros((len(along), len(lines)))
+        gram = lines.new_zeros((len(lines), rank, rank))
         for panel in panels:
             whitened = lines.new_empty((len(panel), len(lines), panel[0].shape[1]))
             for group, rows, out in zip(groups, panel, whitened, strict=False):
                 torch.mm(group, rows, out=out)
-            whitened = along[:, : len(panel)] @ whitened.flatten(1)
-            total += torch.linalg.vector_norm(whitened.view(*total.shape, -1), dim=2).square_()
-        return total.T
+            reduced = (mixes[:, : len(panel)] @ whitened.flatten(1)).view(rank, len(lines), -1)
+            gram.baddbmm_(reduced.transpose(0, 1), reduced.permute(1, 2, 0))
+        return (gram @ basis.T).mul_(basis.T).sum(1)
 
     # Only the lines that hold one of the positions.
     inner = math.prod(map(len, axes[axis + 1 :]))
@@ -75,7 +83,7 @@ def line_variance(gp: GaussianProcess, axes: list[Tensor], axis: int, flat: Tens
     line = flat - (place - outer) * inner
     wanted = line.bincount() > 0
     entries = _CPU_ENTRIES if inputs.is_cpu else _GPU_ENTRIES
-    size = max(16, entries * len(panels) // (count * max(along.shape)))
+    size = max(16, entries * len(panels) // (count * len(values)))
     table = in_blocks(explained, pairings(others, device, wanted.nonzero()[:, 0]), size)
     return (1 - table[wanted.cumsum(0)[line] - 1, place - outer * len(along)]).clamp(min=0)
 

@@ -146,9 +146,11 @@ def balanced_split(shape: tuple[int, ...]) -> int:
 
 
 def _density(grid: Grid, axes: range, cells: Tensor, widen: float = 1.0) -> Tensor:
+    """Proportional to the weights of `cells` `(..., len(axes))`."""
     density = torch.ones(cells.shape[:-1], dtype=torch.float64, device=cells.device)
     for column, axis in enumerate(axes):
-        density *= grid.weights(axis, cells.device, widen=widen)[cells[..., column]]
+        if not grid.is_even(axis, widen):
+            density *= grid.weights(axis, cells.device, widen=widen)[cells[..., column]]
     return density
 
 
