@@ -172,18 +172,13 @@ def _untranspose(module: GraphModule) -> list[int]:
     """Drop the results' last transposes, which Inductor would copy, and say which had one."""
     output: Any = module.graph.output_node()
     results = list(output.args[0])
-    turned = []
-    for index, result in enumerate(results):
-        copied = result.target is torch.ops.aten.clone.default
-        node = result.args[0] if copied else result
-        if node.target is not torch.ops.aten.permute.default or list(node.args[1]) != [1, 0]:
-            continue
-        if copied and node.args[0].op != "call_function":
-            continue
-        results[index] = node.args[0]
-        turned.append(index)
-        if copied:  # have it written in the layout that the copy was to give it
-            results[index].meta["val"] = result.meta["val"].T
+    turned = [
+        index
+        for index, node in enumerate(results)
+        if node.target is torch.ops.aten.permute.default and list(node.args[1]) == [1, 0]
+    ]
+    for index in turned:
+        results[index] = results[index].args[0]
     output.args = (results,)
     module.graph.eliminate_dead_code()
     return turned

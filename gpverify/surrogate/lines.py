@@ -15,8 +15,8 @@ from gpverify.numerics import in_blocks
 from gpverify.surrogate.gp import GaussianProcess
 
 _ROUND_OFF = 1e-15
-_PANELS = 4
-_CPU_ENTRIES = 2**19
+_PANELS = 8
+_CPU_ENTRIES = 2**20
 _GPU_ENTRIES = 2**25
 _PASS = 100  # operations that could be done in the time of an elementwise pass over one entry
 
