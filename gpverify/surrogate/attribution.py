@@ -46,7 +46,7 @@ def _by_requirement(
             gp = GaussianProcess(gp.inputs, values[0], replace(gp.hyper, signs_only=False))
         means = gp.mean(unit, gp.solve(gp.hyper.warp(torch.stack(values, 1))))
     return {
-        name: gp.hyper.unwarp(mean) * min(own.values())
+        name: (gp.hyper.unwarp(mean) - gp.hyper.threshold) * min(own.values())
         for (name, own), mean in zip(members.items(), means.T, strict=True)
     }
 
