@@ -1,5 +1,7 @@
 """A 95 % interval on the share of the grid that truly fails."""
 
+import math
+
 import torch
 
 from gpverify.binomial import clopper_pearson
@@ -42,8 +44,10 @@ def failure_interval(
     low, high = excess.quantile(excess.new_tensor([0.025, 0.975])).tolist()
     # Doubt that leans one way moves one end out; it never pulls the other end in.
     half, sampling = (high - low) / 2, _STANDARD_ERRORS * total.sampling_error
-    low = total.failed - _WIDENING * max(half, -low) - sampling
-    high = total.failed + _WIDENING * max(half, high) + sampling
+    # Lone cells that go against their neighbours are in no draw. Allow one Poisson sd of them.
+    margin = sampling + math.sqrt(total.expected_error * (1 / surrogate.grid.size))
+    low = total.failed - _WIDENING * max(half, -low) - margin
+    high = total.failed + _WIDENING * max(half, high) + margin
     if not surrogate.exhaustive:
         # Half of the blind samples of a weighted grid come from a wider distribution.
         unseen = clopper_pearson(0, blind // 2 if surrogate.grid.weighted else blind)[1]
