@@ -31,7 +31,7 @@ def main() -> None:
     )
     parser.add_argument("--methods", nargs="+", choices=[*METHODS, FIXED])
     parser.add_argument("--runs", type=int, help="per problem; default 20 for mrac, else 10")
-    parser.add_argument("--first-seed", type=int, default=200, help="tune on 1000 and up")
+    parser.add_argument("--first-seed", type=int, help="tune on 1000 and up")
     parser.add_argument("--device", default="auto")
     parser.add_argument("--records", type=Path, default=HOME / "results" / "accuracy.jsonl")
     parser.add_argument("--publish", action="store_true", help="rewrite docs/accuracy.md's figures")
@@ -51,7 +51,9 @@ def study(name: str, options: argparse.Namespace, device: torch.device) -> None:
     """The missing trials of one problem. Several processes may share the records."""
     problem, truth = case(name), None
     runs = options.runs or (20 if name == "mrac" else 10)
-    for seed in range(options.first_seed, options.first_seed + runs):
+    usual = 200 if name in PAPER else 300  # no setting was chosen on these
+    first = usual if options.first_seed is None else options.first_seed
+    for seed in range(first, first + runs):
         for method in methods_for(name):
             wanted = options.methods is None or method in options.methods
             if not wanted or seed in read_records(options.records)[name][method]:

@@ -16,7 +16,7 @@ NEWEST_RULE = 2
 
 _NEIGHBOURS = 8  # a sample's say reaches about this many others
 _PRIOR = 0.4  # weight, in samples, of the belief that the factor is 1
-_LEAST = {1: 0.15, 2: 0.05}  # small errors at the samples say little about what lies between
+_LEAST = {1: 0.15, 2: 0.02}  # small errors at the samples say little about what lies between
 _MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)
 _CACHE_ENTRIES = 2**16
 _GPU_ROWS = 2**12

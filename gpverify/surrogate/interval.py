@@ -45,7 +45,7 @@ def failure_interval(
     # Doubt that leans one way moves one end out; it never pulls the other end in.
     half, sampling = (high - low) / 2, _STANDARD_ERRORS * total.sampling_error
     # Lone cells that go against their neighbours are in no draw. Allow one Poisson sd of them.
-    margin = sampling + math.sqrt(total.expected_error * (1 / surrogate.grid.size))
+    margin = sampling + math.sqrt(total.expected_error / surrogate.grid.size)
     low = total.failed - _WIDENING * max(half, -low) - margin
     high = total.failed + _WIDENING * max(half, high) + margin
     if not surrogate.exhaustive:

@@ -30,6 +30,8 @@ _ROUGH = 0.02  # boundary error above which the loose model is worth trying
 _ALIKE = {"matern32": 2.0, "matern52": 1.0, "squared-exponential": 0.4}  # lengthscales
 _PLATEAU = 0.05  # a sixth of the values lie within this share of a plateau's level
 _SAMPLES_PER_TILT = 8
+_SUM_SCALE = 3.0
+_SUM_ROWS = 250  # a sum has shown itself by then, and fits get dear
 
 
 def fit_regression(
@@ -85,6 +87,11 @@ def fit_regression(
         best = min(best, fit(loose), key=error)
     rivals = smoothness_rivals(best) + _shape_rivals(best)
     tried = rivals if start is None else [rivals[turn % len(rivals)]]
+    if best.radial and turn % 2 and len(inputs) <= _SUM_ROWS and error(best) > _ROUGH:
+        # A rough product with long lengthscales is near a sum of one function for each axis. Its
+        # optimum is a separate one, which no step from a short kernel reaches.
+        scales = (_SUM_SCALE,) * inputs.shape[1]
+        tried.append(replace(exact, kernel="matern32", radial=False, lengthscales=scales))
     return min([best, *map(fit, tried)], key=error)
 
 
@@ -100,7 +107,7 @@ def smoothness_rivals(hyper: Hyperparameters) -> list[Hyperparameters]:
 
 
 def _shape_rivals(hyper: Hyperparameters) -> list[Hyperparameters]:
-    """A radial kernel for a product, and the reverse. Products suit sums of separate effects."""
+    """A radial kernel for a product, and the reverse."""
     if len(hyper.lengthscales) == 1:
         return []
     if hyper.radial and math.isinf(ORDERS[hyper.kernel]):  # which includes its own product
