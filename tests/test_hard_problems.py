@@ -22,6 +22,7 @@ AWKWARD = {
     "a stand-in for failure": lambda p: wave(p).masked_fill(wave(p) < -0.1, -1e200),
     "a plateau and a cliff": lambda p: (30 * wave(p)).clamp(max=0.1),
     "a plateau at zero": lambda p: wave(p).clamp(min=0),
+    "whole numbers": lambda p: (8 * wave(p)).round(),
     "a jump": lambda p: wave(p) + wave(p).sign(),
     "verdicts": lambda p: wave(p).sign(),
     "booleans": lambda p: wave(p) > 0,
@@ -160,3 +161,11 @@ def test_a_failure_probability_of_1e_4_on_a_grid_too_large_to_map():
     assert result.map is None
     assert result.failure_probability == pytest.approx(1e-4, rel=0.25)
     assert 2e-5 < low <= 1e-4 <= high < 5e-4
+
+
+def test_a_passing_island_in_the_far_tail_is_found():
+    def simulate(points):
+        return (1.5 - points.norm(dim=1)).maximum(0.8 - (points - 3.5).norm(dim=1))
+
+    problem = Problem(None, {name: Parameter(-5, 5, 51, normal=(0, 1)) for name in "ab"})
+    assert searched(problem, simulate, budget=90).result().predict([3.5, 3.5]).satisfied

@@ -93,6 +93,7 @@ def compile_kernel(
         graph = _trace(flat, inputs)
         if any(_writes(node) for node in graph.graph.nodes):
             graph = _trace(torch.func.functionalize(graph), inputs)
+        _copy_first(graph)
         constants, turned = _lift_constants(graph), _untranspose(graph)
         # What the tracer leaves on its module would keep the graph out of the cache on disk.
         graph = GraphModule(torch.nn.Module(), graph.graph)
@@ -168,15 +169,39 @@ def _lift_constants(module: GraphModule) -> list[Tensor]:
     return [value.detach() for _, value in lifted.values()]
 
 
+def _copy_first(module: GraphModule) -> None:
+    """Where a result is a transposed copy of a value, let the value's other readers use the copy.
+
+    The value is then written once, in the result's layout, and not once more for them.
+    """
+    graph, aten = module.graph, torch.ops.aten
+    output: Any = graph.output_node()
+    for copy in output.args[0]:
+        if copy.target is not aten.clone.default or not _transposes(turn := copy.args[0]):
+            continue
+        value = turn.args[0]
+        readers = [node for node in value.users if node is not turn and node is not output]
+        if value.op != "call_function" or not readers:
+            continue
+        value.append(turn)
+        turn.append(copy)
+        with graph.inserting_after(copy):
+            back = graph.call_function(aten.permute.default, (copy, [1, 0]))
+        back.meta["val"] = copy.meta["val"].T
+        turn.replace_all_uses_with(copy, lambda user, copy=copy: user is not copy)
+        for reader in readers:
+            reader.replace_input_with(value, back)
+
+
+def _transposes(node: Any) -> bool:
+    return node.target is torch.ops.aten.permute.default and list(node.args[1]) == [1, 0]
+
+
 def _untranspose(module: GraphModule) -> list[int]:
     """Drop the results' last transposes, which Inductor would copy, and say which had one."""
     output: Any = module.graph.output_node()
     results = list(output.args[0])
-    turned = [
-        index
-        for index, node in enumerate(results)
-        if node.target is torch.ops.aten.permute.default and list(node.args[1]) == [1, 0]
-    ]
+    turned = [index for index, node in enumerate(results) if _transposes(node)]
     for index in turned:
         results[index] = results[index].args[0]
     output.args = (results,)

@@ -126,6 +126,21 @@ def test_float32_with_divergence_and_a_fixed_batch_size():
     assert 0 < samples.ok.sum() < 1000
 
 
+def test_a_vector_state_built_by_columns_keeps_its_points_apart():
+    def update(t, x, p):
+        on = (t > 0.45) * p["a"]  # later than the steps on which a compiled kernel is confirmed
+        pair = torch.stack([on, -on], -1)
+        return {"pair": pair, "size": pair.square().sum(1)}
+
+    model = system(
+        lambda p: {"y": 0.0, "pair": [0.0, 0.0], "size": 0.0},
+        lambda t, x, p: {"y": x["pair"][:, 0] + x["size"]},
+        update=update,
+        period=0.1,
+    )
+    assert_equals_eager(problem(model, "always[1, 1] (y <= 1)"), spaced(8))
+
+
 def test_a_system_with_only_sampled_states():
     model = system(
         lambda p: {"y": p["a"], "before": 0.0},
