@@ -40,7 +40,7 @@ def cruise_margin(mass, slope):
 
 def test_the_tutorial(tmp_path):
     result = Reader().follow(DOCS / "tutorial.md").names["result"]
-    assert (result.simulations, result.grid.size, result.warnings) == (50, 15_251, ())
+    assert (result.simulations, result.grid.size, result.warnings) == (70, 15_251, ())
     worst = result.counterexamples[0]
     assert worst.robustness == pytest.approx(cruise_margin(**worst.point), abs=0.01)
     assert [row["satisfied"] for row in rows(tmp_path / "verdicts.csv")] == ["1", "0"]

@@ -174,8 +174,8 @@ def test_a_folder_that_is_not_a_run_is_left_alone(tmp_path, name, text):
 
 
 def test_a_newer_format_is_refused_by_name(tmp_path):
-    (tmp_path / "run.json").write_text(json.dumps({"format": 2, "gpverify": "9.1"}))
-    with pytest.raises(InputError, match=r"has format 2.*upgrade to gpverify 9\.1"):
+    (tmp_path / "run.json").write_text(json.dumps({"format": 99, "gpverify": "9.1"}))
+    with pytest.raises(InputError, match=r"has format 99.*upgrade to gpverify 9\.1"):
         load_result(tmp_path)
 
 
