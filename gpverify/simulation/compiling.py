@@ -94,6 +94,8 @@ def compile_kernel(
         if any(_writes(node) for node in graph.graph.nodes):
             graph = _trace(torch.func.functionalize(graph), inputs)
         _copy_first(graph)
+        results: Any = graph.graph.output_node().args[0]
+        vectors = [index for index, node in enumerate(results) if node.meta["val"].ndim > 1]
         constants, turned = _lift_constants(graph), _untranspose(graph)
         # What the tracer leaves on its module would keep the graph out of the cache on disk.
         graph = GraphModule(torch.nn.Module(), graph.graph)
@@ -108,7 +110,7 @@ def compile_kernel(
             if len(_programs) > _KEPT:
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
-    return _bind(_programs[key].run, constants, turned), _programs[key].rows
+    return _bind(_programs[key].run, constants, turned, vectors), _programs[key].rows
 
 
 def _trace(function: Callable[..., Any], inputs: list[Any]) -> GraphModule:
@@ -140,11 +142,12 @@ def _compile(module: GraphModule, inputs: list[Any], mode: FakeTensorMode) -> Ru
     return run
 
 
-def _bind(run: Run, constants: list[Tensor], turned: list[int]) -> Kernel:
+def _bind(run: Run, constants: list[Tensor], turned: list[int], vectors: list[int]) -> Kernel:
     def bound(row: Tensor, tainted: Tensor, *values: Tensor) -> Sequence[Tensor]:
         results = list(run([tainted.shape[0] // LANES, row, tainted, *values, *constants]))
-        for index in turned:
-            results[index] = results[index].T
+        # The next call takes the layout on trust, and would mix the points of any other.
+        for index in vectors:
+            results[index] = (results[index].T if index in turned else results[index]).contiguous()
         return results
 
     return bound
@@ -175,6 +178,8 @@ def _copy_first(module: GraphModule) -> None:
     The value is then written once, in the result's layout, and not once more for them.
     """
     graph, aten = module.graph, torch.ops.aten
+    if any("as_strided" in str(node.target) for node in graph.nodes):
+        return  # it would go on reading by the layout that was traced
     output: Any = graph.output_node()
     for copy in output.args[0]:
         if copy.target is not aten.clone.default or not _transposes(turn := copy.args[0]):

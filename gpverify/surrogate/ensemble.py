@@ -30,7 +30,8 @@ class Part:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `dataclasses.asdict`."""
-        hyper = {key: tuple(v) if isinstance(v, list) else v for key, v in stored["hyper"].items()}
+        hyper = stored["hyper"]
+        hyper = hyper | {key: tuple(hyper.get(key, ())) for key in ("lengthscales", "tilt")}
         return cls(tuple(stored["columns"]), tuple(stored["sizes"]), Hyperparameters(**hyper))
 
 
@@ -58,10 +59,10 @@ class Surrogate:
         self.screens: list[GaussianProcess] = []
         for index, part in enumerate(parts):
             data = training_data(grid, samples, part.columns, part.sizes)
-            gp = screen = GaussianProcess(*data, part.hyper, known and known.gps[index])
+            gp = screen = GaussianProcess(*data, part.hyper, known.gps[index] if known else None)
             if part.hyper.radial:
                 product = replace(part.hyper, radial=False, tilt=(), calibrated=0)
-                screen = GaussianProcess(*data, product, known and known.screens[index])
+                screen = GaussianProcess(*data, product, known.screens[index] if known else None)
             self.gps.append(gp)
             self.screens.append(screen)
         robustness = samples.robustness

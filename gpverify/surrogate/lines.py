@@ -75,7 +75,8 @@ def line_variance(gp: GaussianProcess, axes: list[Tensor], axis: int, flat: Tens
                 torch.mm(group, rows, out=out)
             reduced = (mixes[:, : len(panel)] @ whitened.flatten(1)).view(rank, len(lines), -1)
             gram.baddbmm_(reduced.transpose(0, 1), reduced.permute(1, 2, 0))
-        return (gram @ basis.T).mul_(basis.T).sum(1)
+        squares: Tensor = (gram @ basis.T).mul_(basis.T).sum(1)
+        return squares
 
     # Only the lines that hold one of the positions.
     inner = math.prod(map(len, axes[axis + 1 :]))

@@ -25,7 +25,7 @@ def stretching(lengthscales: Tensor, tilt: Tensor) -> Tensor:
     """
     mixing = torch.ones_like(lengthscales).diag()
     if len(tilt):
-        rows, columns = torch.triu_indices(*mixing.shape, 1, device=tilt.device)
+        rows, columns = torch.triu_indices(len(mixing), len(mixing), 1, device=tilt.device)
         mixing[rows, columns] = mixing[columns, rows] = tilt
     return mixing / lengthscales[:, None]
 

@@ -97,9 +97,8 @@ def survey(
     margins = mean / torch.stack(typical)
     sd = mean.abs() / _BEYOND_DOUBT + 1e-300
     for index, gp in enumerate(surrogate.gps):
-        needed = (margins.argmin(1) == index) | (margins[:, index].abs() < _MATTERS) & (
-            least[chosen] > -_MATTERS
-        )
+        close = (margins[:, index].abs() < _MATTERS) & (least[chosen] > -_MATTERS)
+        needed = close | (margins.argmin(1) == index)
         rows = (needed | (not quick)).nonzero()[:, 0]
         mean[rows, index], sd[rows, index] = gp.moments(cells[rows] / steps)
     probability = surrogate.temper(log_satisfaction(mean, sd).exp())
