@@ -14,6 +14,8 @@ from gpverify.choices import METHODS
 from gpverify.execution import resolve_device
 
 HOME = Path(__file__).parents[1]
+# No setting was chosen on the published seeds.
+_FIRST_SEEDS = {"mrac": 200, "mrac-temporal": 201, "autopilot": 200}
 
 
 def methods_for(name: str) -> list[str]:
@@ -51,8 +53,7 @@ def study(name: str, options: argparse.Namespace, device: torch.device) -> None:
     """The missing trials of one problem. Several processes may share the records."""
     problem, truth = case(name), None
     runs = options.runs or (20 if name == "mrac" else 10)
-    usual = 200 if name in PAPER else 300  # no setting was chosen on these
-    first = usual if options.first_seed is None else options.first_seed
+    first = _FIRST_SEEDS.get(name, 300) if options.first_seed is None else options.first_seed
     for seed in range(first, first + runs):
         for method in methods_for(name):
             wanted = options.methods is None or method in options.methods

@@ -77,7 +77,7 @@ def spectrum(matrix: Array) -> tuple[Array, Callable[[Positions], Array]]:
         return matrix[0], lambda positions: np.ones((1, 1))
     work = _LAPACK_BLOCK * count
     packed, diagonal, beside, scales, _ = lapack.dsytrd(matrix.T, lower=True, lwork=work)
-    values: Array = eigh_tridiagonal(diagonal, beside, eigvals_only=True, lapack_driver="sterf")
+    values: Array = lapack.dsterf(diagonal, beside)[0]
     gaps = np.diff(values, prepend=-np.inf, append=np.inf)
 
     def vectors_at(positions: Positions) -> Array:

@@ -21,11 +21,12 @@ _SMOOTHNESS_PRICE = 4.0
 
 
 def fit_flexible(
-    inputs: Tensor, values: Tensor, start: Hyperparameters | None, turn: int = 0
+    inputs: Tensor, values: Tensor, start: Hyperparameters | None, turn: int | None = 0
 ) -> Hyperparameters:
     """The best model of robustness `values` `(n,)` at unit `inputs` `(n, d)`.
 
-    `turn` counts the refits, which take turns at trying other kernels.
+    `turn` counts the refits, which take turns at trying other kernels. With `None`, a
+    regression keeps its kernel and its warp's centre, and stays a regression.
     """
     passing, zeros = values[values > 0], bool((values == 0).sum() > 1)
     mixed = 0 < len(passing) < len(values)
@@ -37,8 +38,11 @@ def fit_flexible(
     values = values - threshold
     earlier = replace(start, threshold=0.0) if start and start.knee else None
     regression = fit_regression(inputs, values, earlier, turn)
-    signs = mixed and signs_if_better(
-        inputs, values, passing_chances(inputs, values, regression), start
+    settled = turn is None and earlier is not None
+    signs = (
+        mixed
+        and not settled
+        and signs_if_better(inputs, values, passing_chances(inputs, values, regression), start)
     )
     return signs or replace(regression, threshold=threshold)
 

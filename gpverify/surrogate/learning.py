@@ -25,6 +25,9 @@ Fitter = Callable[[Tensor, Tensor, Hyperparameters | None], Hyperparameters]
 _PAPER_ROWS = 1200
 _CLAUSE_ROWS = 450
 _DISTANT_ROWS = 150
+# Past this many samples each GP's kind stands. Rivals would meet on a thinned set, whose winner
+# can be far the worse on the whole.
+_SETTLED = 500
 
 
 def learn(
@@ -53,7 +56,8 @@ def learn(
         start = _closest(previous, group)
         return Part(tuple(group), own, _try(fitter, inputs[kept], values[kept], start, notify))
 
-    fitter: Fitter = partial(fit_flexible, turn=turn) if per_clause else fit_paper
+    flexible = partial(fit_flexible, turn=turn if len(samples) <= _SETTLED else None)
+    fitter: Fitter = flexible if per_clause else fit_paper
     parts = [fitted(group, fitter) for group in groups]
     # Verdicts have no kinks to avoid, and one boundary takes fewer samples than several.
     if len(jumping := [part for part in parts if part.hyper.signs_only]) > 1:

@@ -35,11 +35,12 @@ _SUM_ROWS = 250  # a sum has shown itself by then, and fits get dear
 
 
 def fit_regression(
-    inputs: Tensor, values: Tensor, start: Hyperparameters | None, turn: int
+    inputs: Tensor, values: Tensor, start: Hyperparameters | None, turn: int | None
 ) -> Hyperparameters:
     """The best model of `values` `(n,)` at unit `inputs` `(n, d)`.
 
-    A first fit tries every kernel that is one step from its own. A refit tries one, by `turn`.
+    A first fit tries every kernel that is one step from its own. A refit tries one, by `turn`,
+    or none.
     """
     size, level = float(typical_size(values)), _plateau(values)
     sides = [
@@ -76,7 +77,8 @@ def fit_regression(
         best = fit(replace(start, size=size, centre=centre, calibrated=NEWEST_RULE))
         if not level and values.min() > values.std(correction=0):
             return best  # far from failure, any fair fit will do
-    if level:
+    settled, turn = start is not None and turn is None, turn or 0
+    if level and not settled:
         centre = 0.0 if best.centre else level
         best = min(best, fit(replace(exact, centre=centre, knee=abs(level) / 10)), key=error)
     if _is_loose(best):
@@ -85,6 +87,8 @@ def fit_regression(
     elif error(best) > _ROUGH:
         loose = replace(exact, nugget=1e-3, slack=0.2, centre=best.centre, knee=best.knee)
         best = min(best, fit(loose), key=error)
+    if settled:
+        return best
     rivals = smoothness_rivals(best) + _shape_rivals(best)
     tried = rivals if start is None else [rivals[turn % len(rivals)]]
     if best.radial and turn % 2 and len(inputs) <= _SUM_ROWS and error(best) > _ROUGH:
