@@ -12,6 +12,7 @@ from gpverify.surrogate.signs import propagate
 
 # EP spreads a normal past the sharp edges that verdicts set, and so overstates the doubt.
 _SIGN_SPREAD = 0.8
+_FIRST_PART = 3  # the leading third of the factor takes a ninth of the work
 _BLOCK_ENTRIES = 2**20
 _GPU_ENTRIES = 2**25
 
@@ -64,7 +65,8 @@ class GaussianProcess:
     def _factor(self, known: "GaussianProcess | None") -> Tensor:
         old = 0 if known is None else len(known.inputs)
         new = self.inputs[old:]
-        factor = new.new_zeros((len(self.inputs), len(self.inputs)))
+        factor = new.new_empty((len(self.inputs), len(self.inputs)))
+        factor[:old, old:] = 0
         block = self.kernel(new, new) + self.noise[old:].diag()
         if known is not None:
             factor[:old, :old] = known.factor
@@ -104,9 +106,13 @@ class GaussianProcess:
 
     def _in_blocks(self, work: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
         """`work` on the kernel rows of `points`, in pieces of a good size for the device."""
-        entries = _BLOCK_ENTRIES if points.is_cpu else _GPU_ENTRIES
-        size = max(256, entries // len(self.inputs))
-        return in_blocks(lambda block: work(self.kernel(block)), points, size)
+        return in_blocks(lambda block: work(self.kernel(block)), points, self._block_rows)
+
+    @property
+    def _block_rows(self) -> int:
+        return max(
+            256, (_BLOCK_ENTRIES if self.inputs.is_cpu else _GPU_ENTRIES) // len(self.inputs)
+        )
 
     def mean(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
         """The posterior mean `(m,)` at unit `points`, or `(m, k)` with `weights` from `solve`."""
@@ -132,6 +138,28 @@ class GaussianProcess:
 
         mean, explained = self._in_blocks(both, points).unbind(1)
         return mean, (1 - explained**2).clamp(min=0)
+
+    def latent_unless_sure(self, points: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+        """`latent`, but with an upper bound for the variance where that is enough.
+
+        It is enough where the mean lies more than `reach` `(m,)` times the bound's sd from 0.
+        The first samples alone give the bound, for a small part of the cost.
+        """
+        first = len(self.inputs) // _FIRST_PART
+        leading = self.factor[:first, :first].contiguous()
+
+        def both(rows: Tensor) -> Tensor:
+            kernel = self.kernel(rows[:, :-1])
+            mean = kernel @ self.weights
+            rough = torch.linalg.solve_triangular(leading, kernel[:, :first].T, upper=False)
+            variance = (1 - rough.square_().sum(0)).clamp_(min=0)
+            unsure = mean.abs() < rows[:, -1] * (variance + self.hyper.nugget).sqrt()
+            variance[unsure] = 1 - self.whiten(kernel[unsure]).square_().sum(1)
+            return torch.stack([mean, variance.clamp_(min=0)], 1)
+
+        rows = torch.cat([points, reach[:, None]], 1)
+        mean, variance = in_blocks(both, rows, self._block_rows).unbind(1)
+        return mean, variance
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and standard deviation `(m,)` of what a simulation at `points` would give."""

@@ -8,10 +8,11 @@ from gpverify.execution import Notify
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.ensemble import Part, Surrogate
-from gpverify.surrogate.learning import learn
+from gpverify.surrogate.learning import SETTLED, learn
 
 _FEW = 4
 _GROWTH = 1.25  # of the data between fits, so that all fits together cost a few of the last
+_LATE_GROWTH = 1.5  # a fit on a thinned set changes less
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ class Learner:
         surprised = self.surrogate is not None and (
             not self._columns_fit(samples) or _kinds(samples) != _kinds(samples[: self.fitted])
         )
-        if self.surrogate is not None and not surprised and len(samples) < _GROWTH * self.fitted:
+        growth = _LATE_GROWTH if self.per_clause and self.fitted > SETTLED else _GROWTH
+        if self.surrogate is not None and not surprised and len(samples) < growth * self.fitted:
             return self.extended(samples)
         # Hyperparameters that never met this kind of outcome are a trap, not a warm start.
         known = self.parts if self._columns_fit(samples) and not surprised else ()

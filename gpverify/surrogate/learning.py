@@ -27,7 +27,7 @@ _CLAUSE_ROWS = 450
 _DISTANT_ROWS = 150
 # Past this many samples each GP's kind stands. Rivals would meet on a thinned set, whose winner
 # can be far the worse on the whole.
-_SETTLED = 500
+SETTLED = 500
 
 
 def learn(
@@ -56,7 +56,7 @@ def learn(
         start = _closest(previous, group)
         return Part(tuple(group), own, _try(fitter, inputs[kept], values[kept], start, notify))
 
-    flexible = partial(fit_flexible, turn=turn if len(samples) <= _SETTLED else None)
+    flexible = partial(fit_flexible, turn=turn if len(samples) <= SETTLED else None)
     fitter: Fitter = flexible if per_clause else fit_paper
     parts = [fitted(group, fitter) for group in groups]
     # Verdicts have no kinks to avoid, and one boundary takes fewer samples than several.

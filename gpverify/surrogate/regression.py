@@ -83,7 +83,8 @@ def fit_regression(
         best = min(best, fit(replace(exact, centre=centre, knee=abs(level) / 10)), key=error)
     if _is_loose(best):
         rough = replace(best, kernel="matern32", nugget=exact.nugget, slack=0.0)
-        best = min(best, fit(rough), key=error)
+        if not settled or math.isinf(error(best)):
+            best = min(best, fit(rough), key=error)
     elif error(best) > _ROUGH:
         loose = replace(exact, nugget=1e-3, slack=0.2, centre=best.centre, knee=best.knee)
         best = min(best, fit(loose), key=error)
