@@ -139,25 +139,29 @@ class GaussianProcess:
         mean, explained = self._in_blocks(both, points).unbind(1)
         return mean, (1 - explained**2).clamp(min=0)
 
-    def latent_unless_sure(self, points: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+    def latent_unless_sure(
+        self, points: Tensor, reach: Tensor, most: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """`latent`, but with an upper bound for the variance where that is enough.
 
         It is enough where the mean lies more than `reach` `(m,)` times the bound's sd from 0.
-        The first samples alone give the bound, for a small part of the cost.
+        `most` `(m,)` is one such sd. The first samples alone give another, at a small cost.
         """
         first = len(self.inputs) // _FIRST_PART
         leading = self.factor[:first, :first].contiguous()
 
         def both(rows: Tensor) -> Tensor:
-            kernel = self.kernel(rows[:, :-1])
-            mean = kernel @ self.weights
-            rough = torch.linalg.solve_triangular(leading, kernel[:, :first].T, upper=False)
-            variance = (1 - rough.square_().sum(0)).clamp_(min=0)
-            unsure = mean.abs() < rows[:, -1] * (variance + self.hyper.nugget).sqrt()
-            variance[unsure] = 1 - self.whiten(kernel[unsure]).square_().sum(1)
+            kernel = self.kernel(rows[:, :-2])
+            mean, variance = kernel @ self.weights, rows[:, -1].square()
+            needed = (mean / rows[:, -2]).square()  # the variance that leaves the sign in doubt
+            for factor in (leading, self.factor):
+                unsure = (variance + self.hyper.nugget > needed).nonzero()[:, 0]
+                some = kernel[:, : len(factor)].index_select(0, unsure)
+                whitened = torch.linalg.solve_triangular(factor, some.T, upper=False)
+                variance[unsure] = 1 - torch.linalg.vector_norm(whitened.T, dim=1).square()
             return torch.stack([mean, variance.clamp_(min=0)], 1)
 
-        rows = torch.cat([points, reach[:, None]], 1)
+        rows = torch.cat([points, reach[:, None], most[:, None]], 1)
         mean, variance = in_blocks(both, rows, self._block_rows).unbind(1)
         return mean, variance
 

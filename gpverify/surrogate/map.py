@@ -82,7 +82,7 @@ def _scores(
     z = mean / sd / calibration
     rows = (z.abs() < _SURE).nonzero()[:, 0]
     if (axis := cheapest_axis(gp, axes, len(rows) / math.prod(map(len, axes)))) is None:
-        mean, variance = gp.latent_unless_sure(points[rows], _SURE * calibration[rows])
+        mean, variance = gp.latent_unless_sure(points[rows], _SURE * calibration[rows], sd[rows])
     else:
         mean, variance = mean[rows], line_variance(gp, axes, axis, flat[rows])
     z[rows] = mean / (variance + gp.hyper.nugget).sqrt() / calibration[rows]
