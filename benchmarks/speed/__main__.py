@@ -21,6 +21,7 @@ STAGES = (
     "grids",
     "growth",
     "budget",
+    "methods",
 )
 _ROOT = Path(__file__).resolve().parents[2]
 _RESULTS = _ROOT / "benchmarks" / "results" / "speed"
