@@ -100,7 +100,7 @@ def _gain(records: Records) -> str:
         rows.append(
             [
                 f"`{name}`",
-                f"{mean(_values(ours, 'error')) / final:.2g}",
+                _percent(mean(_values(ours, "error")) / final / 100),
                 _won(ours, paper),
                 _won(ours, records[name]["sobol"]),
                 "not reached" if enough is None else f"{enough} of {counts[-1]}",

@@ -77,6 +77,7 @@ def _matrix_flops(work: Callable[[], object]) -> int:
     """The floating-point operations that `work` really spends in products and solves."""
     formulas = {
         torch.ops.aten.linalg_solve_triangular: lambda a, b, **_: a[-1] * math.prod(b),
+        torch.ops.aten.baddbmm_: lambda _, a, b, **__: 2 * math.prod(a) * b[-1],
         torch.ops.aten.mv: lambda a, b, **_: 2 * math.prod(a),
     }
     with FlopCounterMode(display=False, custom_mapping=formulas) as counter:

@@ -66,14 +66,21 @@ def line_variance(gp: GaussianProcess, axes: list[Tensor], axis: int, flat: Tens
     ]
     inputs = gp.inputs[order].index_fill(1, order.new_tensor([axis]), 0)
 
+    entries, widest = _CPU_ENTRIES if inputs.is_cpu else _GPU_ENTRIES, panels[0][0].shape[1]
+    size = max(16, entries // (widest * len(values)))
+    # Made once: fresh memory of this size costs a page fault for every few operations on it.
+    room, less_room = (inputs.new_empty(rows * size * widest) for rows in (len(values), rank))
+
     def explained(lines: Tensor) -> Tensor:
         groups = gp.kernel(lines, inputs).split(sizes, 1)
         gram = lines.new_zeros((len(lines), rank, rank))
         for panel in panels:
-            whitened = lines.new_empty((len(panel), len(lines), panel[0].shape[1]))
+            each = len(lines) * panel[0].shape[1]
+            whitened = room[: len(panel) * each].view(len(panel), len(lines), -1)
             for group, rows, out in zip(groups, panel, whitened, strict=False):
                 torch.mm(group, rows, out=out)
-            reduced = (mixes[:, : len(panel)] @ whitened.flatten(1)).view(rank, len(lines), -1)
+            reduced = less_room[: rank * each].view(rank, len(lines), -1)
+            torch.mm(mixes[:, : len(panel)], whitened.flatten(1), out=reduced.flatten(1))
             gram.baddbmm_(reduced.transpose(0, 1), reduced.permute(1, 2, 0))
         squares: Tensor = (gram @ basis.T).mul_(basis.T).sum(1)
         return squares
@@ -83,8 +90,6 @@ def line_variance(gp: GaussianProcess, axes: list[Tensor], axis: int, flat: Tens
     outer, place = flat // (inner * len(along)), flat // inner
     line = flat - (place - outer) * inner
     wanted = line.bincount() > 0
-    entries = _CPU_ENTRIES if inputs.is_cpu else _GPU_ENTRIES
-    size = max(16, entries * len(panels) // (count * len(values)))
     table = in_blocks(explained, pairings(others, device, wanted.nonzero()[:, 0]), size)
     return (1 - table[wanted.cumsum(0)[line] - 1, place - outer * len(along)]).clamp(min=0)
 
