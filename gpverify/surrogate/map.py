@@ -27,20 +27,34 @@ _LONGEST_AXIS = 2**12
 def blocks(grid: Grid) -> Iterator[Block]:
     """Boxes of cells that cover the grid, each one a consecutive run in C order."""
     axis, inner = grid.dimension - 1, 1
-    while axis and grid.shape[axis] <= _LONGEST_AXIS and inner * grid.shape[axis] <= _BLOCK_POINTS:
+    while axis and inner * grid.shape[axis] <= _BLOCK_POINTS:
         inner *= grid.shape[axis]
         axis -= 1
-    length = grid.shape[axis]
-    pieces = -(-length // min(_LONGEST_AXIS, _BLOCK_POINTS // inner))
-    edges = [length * piece // pieces for piece in range(pieces + 1)]
+    spans = _pieces(range(grid.shape[axis]), min(_LONGEST_AXIS, _BLOCK_POINTS // inner))
     whole = [range(points) for points in grid.shape[axis + 1 :]]
     for outer in itertools.product(*(range(points) for points in grid.shape[:axis])):
-        for start, stop in itertools.pairwise(edges):
-            yield (*(range(i, i + 1) for i in outer), range(start, stop), *whole)
+        for span in spans:
+            yield (*(range(i, i + 1) for i in outer), span, *whole)
+
+
+def _pieces(span: range, most: int) -> list[range]:
+    count = -(-len(span) // most)
+    return [span[len(span) * i // count : len(span) * (i + 1) // count] for i in range(count)]
 
 
 def block_probability(surrogate: Surrogate, block: Block) -> Tensor:
     """The probability of satisfaction on `block`, flat in C order, with simulated verdicts."""
+    return _in_tiles(surrogate, block).flatten()
+
+
+def _in_tiles(surrogate: Surrogate, block: Block) -> Tensor:
+    """The same in the block's shape, with long axes cut: their tables grow as their square."""
+    for axis, span in enumerate(block):
+        if len(span) > _LONGEST_AXIS:
+            tiles = (
+                (*block[:axis], part, *block[axis + 1 :]) for part in _pieces(span, _LONGEST_AXIS)
+            )
+            return torch.cat([_in_tiles(surrogate, tile) for tile in tiles], axis)
     grid, device = surrogate.grid, surrogate.device
     shape = tuple(len(span) for span in block)
     axes = [
@@ -66,7 +80,7 @@ def block_probability(surrogate: Surrogate, block: Block) -> Tensor:
         on_grid & ~robustness.isnan() & ((cells >= 0) & (cells < cells.new_tensor(shape))).all(1)
     )
     probability[cells[inside].unbind(1)] = (robustness[inside] > 0).double()
-    return probability.flatten()
+    return probability
 
 
 def _scores(

@@ -62,6 +62,10 @@ def test_the_map_is_the_plain_probability(shape, functions, changes):
     assert_allclose(mapped(surrogate)[0], plainly(surrogate), atol=1e-6, rtol=0)
 
 
+def test_a_long_last_axis_does_not_make_a_block_of_each_line():
+    assert len(list(blocks(box(10_000, 10_000).grid))) < 100
+
+
 @pytest.mark.parametrize("most", [50, 400])
 def test_blocks_add_up_to_the_whole_map_and_its_weighted_sums(most, monkeypatch):
     monkeypatch.setattr("gpverify.surrogate.map._BLOCK_POINTS", most)
