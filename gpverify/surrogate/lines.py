@@ -48,7 +48,7 @@ def cheapest_axis(gp: GaussianProcess, axes: list[Tensor], share: float) -> int 
 
 def line_variance(gp: GaussianProcess, axes: list[Tensor], axis: int, flat: Tensor) -> Tensor:
     """The variance of `gp.latent` at the positions `flat` among the pairings of the unit `axes`."""
-    device, count = gp.inputs.device, len(gp.inputs)
+    device = gp.inputs.device
     sampled, order = gp.inputs[:, axis].sort(stable=True)
     values, counts = sampled.unique_consecutive(return_counts=True)
     sizes = counts.tolist()
