@@ -14,7 +14,7 @@ from gpverify.choices import METHODS
 from gpverify.execution import resolve_device
 
 HOME = Path(__file__).parents[1]
-# No setting was chosen on the published seeds.
+# Lower seeds shaped the default; docs/accuracy.md says which of these did too.
 _FIRST_SEEDS = {"mrac": 200, "mrac-temporal": 201, "autopilot": 200}
 
 
