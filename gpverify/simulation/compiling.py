@@ -8,6 +8,7 @@ call and stops compiling after a few models. AOTAutograd would trace twice more,
 cache, and its wrappers take longer than a small batch's whole step.
 """
 
+import copy
 import logging
 import sys
 import threading
@@ -15,24 +16,28 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from operator import attrgetter
-from typing import Any
+from dataclasses import dataclass, replace
+from types import MethodType
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch._dispatch.python import enable_python_dispatcher
 from torch._guards import TracingContext, tracing
 from torch._inductor import config
+from torch._inductor.codecache import CppCodeCache
 from torch._inductor.compile_fx import compile_fx_inner
 from torch._inductor.decomposition import select_decomp_table
+from torch._inductor.lowering import fallbacks, lowerings
 from torch._inductor.utils import BoxedBool
 from torch._inductor.virtualized import V
+from torch._ops import OpOverload
 from torch._subclasses import FakeTensorMode
-from torch.fx import GraphModule, Node
+from torch.fx import Graph, GraphModule, Node
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.experimental.symbolic_shapes import ShapeEnv, is_concrete_int
 
+from gpverify.simulation.rewriting import copy_first, lift_constants, untranspose
 from gpverify.simulation.stepping import LANES, Kernel
 
 Run = Callable[[list[Any]], Sequence[Tensor]]
@@ -55,81 +60,144 @@ _OPTIONS: dict[str, Any] = {
     "cpp.vec_isa_ok": True,
     "cpp.dynamic_threads": True,
 }
-# An index out of range must raise, and inside an OpenMP loop it would end the process.
 _SERIAL = {"cpp.dynamic_threads": False, "cpp.threads": 1}
 _INDEXING = ("index", "gather", "scatter", "embedding", "take")
+_DIVIDING = ("div", "mod", "remainder")
 
 
 @dataclass(frozen=True)
-class _Program:
+class Compiled:
+    """A compiled kernel, with the tensors that it has captured.
+
+    Attributes:
+        rows: The one batch size that it takes if the model has fixed that; else it takes any
+            multiple of `LANES`.
+        turned, vectors: Which results `run` gives transposed, and which have two axes.
+    """
+
     run: Run
     rows: int | None
+    turned: list[int]
+    vectors: list[int]
+    constants: Sequence[Tensor] = ()
+
+    @property
+    def wrapper(self) -> MethodType | None:
+        """Inductor's Python code around the loops, unless the graph has no operations."""
+        return None if hasattr(self.run, "_boxed_call") else cast(MethodType, self.run)
+
+    def __call__(self, *arguments: Tensor) -> Sequence[Tensor]:
+        results = self.results(arguments)
+        # The next call takes the layout on trust, and would mix the points of any other.
+        for index in self.vectors:
+            results[index] = results[index].contiguous()
+        return results
+
+    def results(self, arguments: Sequence[Tensor], run: Run | None = None) -> list[Tensor]:
+        """The results in the layout that they are written in. `run` stands in for our own."""
+        blocks = arguments[1].shape[0] // LANES
+        results = list((run or self.run)([blocks, *arguments, *self.constants]))
+        for index in self.turned:
+            results[index] = results[index].T
+        return results
 
 
-_programs: OrderedDict[Hashable, _Program] = OrderedDict()
+_programs: OrderedDict[Hashable, Compiled] = OrderedDict()
 _lock = threading.Lock()
 
 
-def compile_kernel(
-    kernel: Kernel, shapes: Sequence[tuple[int, ...]], dtype: torch.dtype, device: torch.device
-) -> tuple[Kernel, int | None]:
-    """`kernel` compiled, and the one batch size that it takes if the model has fixed that.
+class Traced:
+    """A kernel as a graph.
 
-    Otherwise it takes any multiple of `LANES`. `shapes` are those of the arguments after the
-    first, without their last axis, the batch.
+    `shapes` are those of its arguments after the first, without their last axis, the batch.
     """
-    with _lock, _quietly():
-        mode = FakeTensorMode(shape_env=ShapeEnv(), allow_non_fake_inputs=True)
-        # The batch's size is a number of blocks. The compiler then knows that no rows are left
-        # over, and writes half the code.
-        blocks = mode.from_tensor(torch.empty(_TRACED_BLOCKS), static_shapes=False).shape[0]
-        with mode:
-            sizes = [(6,), *((*shape, LANES * blocks) for shape in shapes)]
-            inputs = [blocks, *(torch.empty(size, dtype=dtype, device=device) for size in sizes)]
 
+    def __init__(
+        self,
+        kernel: Kernel,
+        shapes: Sequence[tuple[int, ...]],
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
         def flat(blocks: int, *arguments: Tensor) -> list[Tensor]:
             return [value.contiguous() for value in kernel(*arguments)]
 
-        graph = _trace(flat, inputs)
-        if any(_writes(node) for node in graph.graph.nodes):
-            graph = _trace(torch.func.functionalize(graph), inputs)
-        _copy_first(graph)
-        results: Any = graph.graph.output_node().args[0]
-        vectors = [index for index, node in enumerate(results) if node.meta["val"].ndim > 1]
-        constants, turned = _lift_constants(graph), _untranspose(graph)
-        # What the tracer leaves on its module would keep the graph out of the cache on disk.
-        graph = GraphModule(torch.nn.Module(), graph.graph)
-        layouts = tuple((c.shape, c.stride(), c.dtype, c.device) for c in constants)
+        with _lock, _quietly():
+            self._mode = mode = FakeTensorMode(shape_env=ShapeEnv(), allow_non_fake_inputs=True)
+            # The batch's size is a number of blocks. The compiler then knows that no rows are left
+            # over, and writes half the code.
+            blocks = mode.from_tensor(torch.empty(_TRACED_BLOCKS), static_shapes=False).shape[0]
+            with mode:
+                sizes = [(6,), *((*shape, LANES * blocks) for shape in shapes)]
+                self._inputs: list[Any] = [
+                    blocks,
+                    *(torch.empty(s, dtype=dtype, device=device) for s in sizes),
+                ]
+            module = _trace(flat, self._inputs)
+            if any(_writes(node) for node in module.graph.nodes):
+                module = _trace(torch.func.functionalize(module), self._inputs)
+            copy_first(module)
+            results: Any = module.graph.output_node().args[0]
+            self._vectors = [i for i, node in enumerate(results) if node.meta["val"].ndim > 1]
+            self._constants, self._turned = lift_constants(module), untranspose(module)
+            self._graph, code = module.graph, module.recompile().src
+        layouts = tuple((c.shape, c.stride(), c.dtype, c.device) for c in self._constants)
         fixed = is_concrete_int(blocks)
-        key = (graph.code, tuple(shapes), layouts, fixed, dtype, device)
-        if key not in _programs:
-            inputs += [mode.from_tensor(constant, static_shapes=True) for constant in constants]
-            run = _compile(graph, inputs, mode)
-            fixed = is_concrete_int(blocks)
-            _programs[key] = _Program(run, LANES * _TRACED_BLOCKS if fixed else None)
-            if len(_programs) > _KEPT:
-                _programs.popitem(last=False)
-        _programs.move_to_end(key)
-    return _bind(_programs[key].run, constants, turned, vectors), _programs[key].rows
+        self._key = (code, tuple(shapes), layouts, tuple(self._turned), fixed, dtype, device)
+
+    @property
+    def self_contained(self) -> bool:
+        """Whether it should compile to loops and products that many threads can run at once."""
+        nodes = [node for node in self._graph.nodes if isinstance(node.target, OpOverload)]
+        lowered = all(node.target in lowerings and node.target not in fallbacks for node in nodes)
+        return lowered and not any(map(_divides_integers, nodes))
+
+    def compile(self, *, serial: bool) -> Compiled:
+        """The compiled kernel, which runs on one thread if `serial`."""
+        serial = serial or _indexes(self._graph)
+        key = (self._key, serial)
+        with _lock, _quietly():
+            if key not in _programs:
+                lifted = [self._mode.from_tensor(c, static_shapes=True) for c in self._constants]
+                # What the tracer leaves on its module would keep the graph out of the disk cache.
+                module = GraphModule(torch.nn.Module(), copy.deepcopy(self._graph))
+                run = _compile(module, self._inputs + lifted, self._mode, serial)
+                rows = LANES * _TRACED_BLOCKS if is_concrete_int(self._inputs[0]) else None
+                _programs[key] = Compiled(run, rows, self._turned, self._vectors)
+                if len(_programs) > _KEPT:
+                    _programs.popitem(last=False)
+            _programs.move_to_end(key)
+            return replace(_programs[key], constants=self._constants)
+
+
+def build_library(source: str) -> Any:
+    """C++ `source` as a `ctypes` library, built with Inductor's compiler and kept in its cache."""
+    with _lock, _quietly(), config.patch(_OPTIONS):
+        return CppCodeCache.load(source)
 
 
 def _trace(function: Callable[..., Any], inputs: list[Any]) -> GraphModule:
     """The operations of `function` as a graph, in the forms that Inductor takes."""
     with enable_python_dispatcher():
-        tracer = make_fx(function, select_decomp_table(), "symbolic", _allow_non_fake_inputs=True)
-        return tracer(*inputs)
+        table = {**select_decomp_table(), torch.ops.aten.addmm.default: _addmm}
+        return make_fx(function, table, "symbolic", _allow_non_fake_inputs=True)(*inputs)
+
+
+def _addmm(bias: Tensor, left: Tensor, right: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
+    """A bare product, so that the bias joins the loop that follows it."""
+    return (beta * bias if beta else 0) + alpha * (left @ right)
 
 
 def _writes(node: Node) -> bool:
-    return isinstance(node.target, torch._ops.OpOverload) and node.target._schema.is_mutable
+    return isinstance(node.target, OpOverload) and node.target._schema.is_mutable
 
 
-def _compile(module: GraphModule, inputs: list[Any], mode: FakeTensorMode) -> Run:
+def _compile(module: GraphModule, inputs: list[Any], mode: FakeTensorMode, serial: bool) -> Run:
     output: Any = module.graph.output_node()
     # These keep the layout that they were traced with, which the next call expects.
     output.meta["user_visible_output_idxs"] = list(range(len(output.args[0])))
     with (
-        config.patch(_options(module)),
+        config.patch(_OPTIONS | _SERIAL if serial else _OPTIONS),
         tracing(TracingContext(mode)),
         V.set_fake_mode(mode),
         enable_python_dispatcher(),
@@ -142,82 +210,21 @@ def _compile(module: GraphModule, inputs: list[Any], mode: FakeTensorMode) -> Ru
     return run
 
 
-def _bind(run: Run, constants: list[Tensor], turned: list[int], vectors: list[int]) -> Kernel:
-    def bound(row: Tensor, tainted: Tensor, *values: Tensor) -> Sequence[Tensor]:
-        results = list(run([tainted.shape[0] // LANES, row, tainted, *values, *constants]))
-        # The next call takes the layout on trust, and would mix the points of any other.
-        for index in vectors:
-            results[index] = (results[index].T if index in turned else results[index]).contiguous()
-        return results
-
-    return bound
+def _indexes(graph: Graph) -> bool:
+    """An index out of range must raise, and inside Inductor's OpenMP loop it ends the process."""
+    targets = {str(node.target) for node in graph.nodes if node.op == "call_function"}
+    return any(word in target for target in targets for word in _INDEXING)
 
 
-def _lift_constants(module: GraphModule) -> list[Tensor]:
-    """Turn the tensors that a graph has captured into its last inputs, and return them."""
-    graph = module.graph
-    last = graph.find_nodes(op="placeholder")[-1]
-    lifted: dict[int, tuple[Node, Tensor]] = {}
-    for node in graph.find_nodes(op="get_attr"):
-        value = attrgetter(node.target)(module)
-        if not isinstance(value, Tensor):
-            raise NotImplementedError("it uses control-flow operators such as torch.cond")
-        if id(value) not in lifted:
-            with graph.inserting_after(last):
-                last = graph.placeholder(f"constant{len(lifted)}")
-            last.meta = dict(node.meta)
-            lifted[id(value)] = last, value
-        node.replace_all_uses_with(lifted[id(value)][0])
-        graph.erase_node(node)
-    return [value.detach() for _, value in lifted.values()]
-
-
-def _copy_first(module: GraphModule) -> None:
-    """Where a result is a transposed copy of a value, let the value's other readers use the copy.
-
-    The value is then written once, in the result's layout, and not once more for them.
-    """
-    graph, aten = module.graph, torch.ops.aten
-    if any("as_strided" in str(node.target) for node in graph.nodes):
-        return  # it would go on reading by the layout that was traced
-    output: Any = graph.output_node()
-    for copy in output.args[0]:
-        if copy.target is not aten.clone.default or not _transposes(turn := copy.args[0]):
-            continue
-        value = turn.args[0]
-        readers = [node for node in value.users if node is not turn and node is not output]
-        if value.op != "call_function" or not readers:
-            continue
-        value.append(turn)
-        turn.append(copy)
-        with graph.inserting_after(copy):
-            back = graph.call_function(aten.permute.default, (copy, [1, 0]))
-        back.meta["val"] = copy.meta["val"].T
-        turn.replace_all_uses_with(copy, lambda user, copy=copy: user is not copy)
-        for reader in readers:
-            reader.replace_input_with(value, back)
-
-
-def _transposes(node: Any) -> bool:
-    return node.target is torch.ops.aten.permute.default and list(node.args[1]) == [1, 0]
-
-
-def _untranspose(module: GraphModule) -> list[int]:
-    """Drop the results' last transposes, which Inductor would copy, and say which had one."""
-    output: Any = module.graph.output_node()
-    results = list(output.args[0])
-    turned = [index for index, node in enumerate(results) if _transposes(node)]
-    for index in turned:
-        results[index] = results[index].args[0]
-    output.args = (results,)
-    module.graph.eliminate_dead_code()
-    return turned
-
-
-def _options(module: GraphModule) -> dict[str, Any]:
-    targets = {str(node.target) for node in module.graph.nodes if node.op == "call_function"}
-    indexes = any(word in target for target in targets for word in _INDEXING)
-    return _OPTIONS | _SERIAL if indexes else _OPTIONS
+def _divides_integers(node: Node) -> bool:
+    """Inductor's loops report such a division by 0 through one pointer that all threads share."""
+    value = node.meta.get("val")
+    return (
+        isinstance(value, Tensor)
+        and not value.is_floating_point()
+        and any(word in str(node.target) for word in _DIVIDING)
+        and any(isinstance(divisor, Node) for divisor in node.args[1:2])
+    )
 
 
 @contextmanager

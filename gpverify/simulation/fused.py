@@ -2,19 +2,22 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from gpverify.simulation.blame import user_line
+from gpverify.simulation.clock import Clock
 from gpverify.simulation.dry_run import probe
-from gpverify.simulation.hooks import Hooks
+from gpverify.simulation.hooks import Hooks, Tensors
 from gpverify.simulation.integrator import Integrator
+from gpverify.simulation.loop import Sources
+from gpverify.simulation.step_by_step import StepByStep
 from gpverify.simulation.stepping import LANES, Kernels, plain_kernels
 from gpverify.simulation.twin import twin
 
@@ -25,8 +28,6 @@ _ELEMENT = 1e-9
 _COMPILE_START = 12.0
 _COMPILE_OPERATION = 0.015
 
-_ROWS_PER_THREAD = 63 * LANES  # fits in cache; a power of two would crowd a few cache sets
-_PARALLEL_ROWS = 512
 _FIXED_ROWS = 7 * LANES
 
 
@@ -34,22 +35,14 @@ class NotFusable(Exception):
     """The step cannot be compiled. The message says why, in one line."""
 
 
-@dataclass(frozen=True)
-class Fused:
-    """A compiled step.
+class Fused(Protocol):
+    """A compiled `Loop`."""
 
-    Attributes:
-        rows: The only batch size that it takes, where the model has fixed one.
-    """
+    def __call__(self, p: Tensors, clock: Clock, sources: Sources) -> tuple[list[Tensor], Tensor]:
+        """See `Loop`."""
 
-    kernels: Kernels
-    rows: int | None
-
-    def chunk(self, device: torch.device) -> int | None:
-        """The most rows to simulate at once, if memory is not the only limit."""
-        if self.rows is None and device.type == "cpu":
-            return _ROWS_PER_THREAD * torch.get_num_threads()
-        return self.rows
+    def chunk(self, row_bytes: int) -> int | None:
+        """The most points to simulate at once, if memory is not the only limit."""
 
 
 def repays(integrator: Integrator, points: int, batches: int) -> bool:
@@ -107,29 +100,34 @@ def _compile(hooks: Hooks, parameters: tuple[str, ...]) -> Fused:
     try:
         return _by_inductor(plain, hooks, parameters)
     except (ImportError, AttributeError, TypeError):  # this torch's internals differ
-        return _by_torch_compile(plain)
+        return _by_torch_compile(plain, hooks)
 
 
-def _by_torch_compile(plain: Kernels) -> Fused:
+def _by_torch_compile(plain: Kernels, hooks: Hooks) -> Fused:
     """The public route: slower to start and to call. One batch size keeps it to one compile."""
-    update, advance = (
-        torch.compile(kernel, fullgraph=True, dynamic=False)
-        for kernel in (plain.update, plain.advance)
-    )
-    return Fused(Kernels(update, advance), _FIXED_ROWS)
+    kernels = (torch.compile(kernel, fullgraph=True, dynamic=False) for kernel in plain)
+    return StepByStep(hooks, Kernels(*kernels), _FIXED_ROWS)
 
 
 def _by_inductor(plain: Kernels, hooks: Hooks, parameters: tuple[str, ...]) -> Fused:
     with warnings.catch_warnings(action="ignore"):  # importing the compiler takes seconds
-        from gpverify.simulation.compiling import compile_kernel
+        from gpverify.simulation.compiling import Traced
+        from gpverify.simulation.native import NativeLoop
+        from gpverify.simulation.tape import NotRecordable
 
     states = [(math.prod(shape),) if shape else () for shape in hooks.shapes["initial"].values()]
     shapes = [(), *states, *(() for _ in parameters)]
-    advance, rows = compile_kernel(plain.advance, shapes, hooks.dtype, hooks.device)
-    if not hooks.shapes["update"]:
-        return Fused(Kernels(plain.update, advance), rows)
-    update, also = compile_kernel(plain.update, shapes, hooks.dtype, hooks.device)
-    return Fused(Kernels(update, advance), rows or also)
+
+    kernels = [plain.advance, plain.update] if hooks.shapes["update"] else [plain.advance]
+    traced = [Traced(kernel, shapes, hooks.dtype, hooks.device) for kernel in kernels]
+    if hooks.device.type == "cpu" and all(graph.self_contained for graph in traced):
+        serial = [graph.compile(serial=True) for graph in traced]
+        # The others mean that this torch or platform lacks a part that the native loop needs.
+        with suppress(NotRecordable, AttributeError, OSError, RuntimeError):
+            return NativeLoop(hooks, len(parameters), *serial)
+    advance, *update = compiled = [graph.compile(serial=False) for graph in traced]
+    rows = max(kernel.rows or 0 for kernel in compiled) or None
+    return StepByStep(hooks, Kernels(update[0] if update else plain.update, advance), rows)
 
 
 def _agrees(integrator: Integrator, fused: Fused) -> bool:
@@ -138,8 +136,7 @@ def _agrees(integrator: Integrator, fused: Fused) -> bool:
     clock = replace(integrator.clock, samples=min(4, integrator.clock.samples))
     names = list(hooks.signals)
     plain, finite = integrator.simulate(points, clock, names)
-    with threads_for(len(points)):
-        compiled, _ = integrator.simulate(points, clock, names, fused.kernels, fused.rows or LANES)
+    compiled, _ = integrator.simulate(points, clock, names, fused)
     expected, found = (torch.stack(list(s.values()))[..., finite] for s in (plain, compiled))
     # Loose enough for a model that computes part of its step in float32.
     slack = 1e-4 * expected.abs().amax(1, keepdim=True) + 1e-6
@@ -158,17 +155,3 @@ def _reason(error: Exception) -> str:
         text = "the model calls NumPy (use torch's functions)"
     place = user_line(cause).strip().partition("\n")[0] if cause is not error else ""
     return text.partition("\n")[0][:200] + (f" at {place}" if place else "")
-
-
-@contextmanager
-def threads_for(rows: int) -> Iterator[None]:
-    """Run a small batch on one thread: on a busy machine, waiting for others costs far more."""
-    threads = torch.get_num_threads()
-    if threads == 1 or rows >= _PARALLEL_ROWS:
-        yield
-        return
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

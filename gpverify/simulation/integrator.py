@@ -1,7 +1,7 @@
 """A problem's `System`, checked and ready to turn points into signals."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -11,9 +11,10 @@ from gpverify.errors import InputError
 from gpverify.problem import Problem
 from gpverify.simulation.clock import Clock
 from gpverify.simulation.dry_run import dry_run
-from gpverify.simulation.eager import BLOCK, Moment, check_solver, solve
-from gpverify.simulation.hooks import Tensors, taint
-from gpverify.simulation.stepping import LANES, Kernels, march, plain_kernels
+from gpverify.simulation.eager import BLOCK, check_solver, solve
+from gpverify.simulation.hooks import Tensors
+from gpverify.simulation.loop import Loop, Sources, collect
+from gpverify.simulation.stepping import LANES, march, padded, plain_kernels
 from gpverify.stl import Specification
 
 
@@ -58,43 +59,20 @@ class Integrator:
         return dict(zip(self.grid.names, points.T.contiguous().unbind(), strict=True))
 
     def simulate(
-        self,
-        points: Tensor,
-        clock: Clock,
-        names: Sequence[str],
-        kernels: Kernels | None = None,
-        lanes: int = LANES,
+        self, points: Tensor, clock: Clock, names: Sequence[str], loop: Loop | None = None
     ) -> tuple[Tensors, Tensor]:
         """The signals `names`, each `(samples, n)`, and `(n,)` whether every state stayed finite.
 
         Args:
             points: `(n, d)` with at least one row.
-            kernels: A compiled step, to use in place of torchdiffeq.
-            lanes: The batch is padded to a multiple of this.
+            loop: A compiled time loop, to use in place of torchdiffeq.
         """
         hooks, count = self.hooks, len(points)
-        padded = torch.cat([points, points[-1:].expand(-count % lanes, -1)])
-        p = self.named(padded.to(hooks.device, hooks.dtype))
+        p = self.named(padded(points, LANES).to(hooks.device, hooks.dtype))
         known = hooks.signals
-        sources = [known[name] for name in names]
-        # Writing into one tensor saves memory, but makes the backward pass quadratic in time.
-        recording = torch.is_grad_enabled()
-        shape = (0 if recording else clock.samples, len(padded))
-        traces = [torch.empty(shape, dtype=hooks.dtype, device=hooks.device) for _ in names]
-        kept: list[list[Tensor]] = [[] for _ in names]
-        for sample, moment in enumerate(self._moments(p, clock, kernels)):
-            x, outputs, tainted = moment
-            for (name, row), trace, values in zip(sources, traces, kept, strict=True):
-                value = x[name] if name in x else outputs[name]
-                if recording:
-                    values.append(value if row is None else value[row])
-                else:
-                    trace[sample] = value if row is None else value[row]
-        if recording:
-            traces = [torch.stack(values) for values in kept]
+        traces, finite = (loop or self._eager)(p, clock, [known[name] for name in names])
         signals = {name: trace[:, :count] for name, trace in zip(names, traces, strict=True)}
-        # A continuous state never comes back from inf or NaN, so the last one tells.
-        return signals, taint(x, tainted)[:count] == 0
+        return signals, finite[:count]
 
     def score(
         self, points: Tensor, signals: Tensors, finite: Tensor, monitor: str = "torch"
@@ -104,10 +82,10 @@ class Integrator:
         scores = self.specification.score(signals, parameters, monitor=monitor)
         return scores.where(finite[:, None], torch.nan)
 
-    def _moments(self, p: Tensors, clock: Clock, kernels: Kernels | None) -> Iterator[Moment]:
-        if kernels is None and self.solver == "rk4" and self.hooks.device.type != "cpu":
+    def _eager(self, p: Tensors, clock: Clock, sources: Sources) -> tuple[list[Tensor], Tensor]:
+        if self.solver == "rk4" and self.hooks.device.type != "cpu":
             # torchdiffeq compares times on the device, and so waits for it at every step.
-            kernels = plain_kernels(self.hooks, self.grid.names)
-        if kernels is None:
-            return solve(self.hooks, p, clock, self.solver)
-        return march(self.hooks, p, clock, kernels)
+            moments = march(self.hooks, p, clock, plain_kernels(self.hooks, self.grid.names))
+        else:
+            moments = solve(self.hooks, p, clock, self.solver)
+        return collect(moments, clock.samples, sources)

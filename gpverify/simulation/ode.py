@@ -12,7 +12,7 @@ from gpverify.problem import Problem
 from gpverify.samples import Samples
 from gpverify.simulation.clock import Clock
 from gpverify.simulation.eager import ADAPTIVE
-from gpverify.simulation.fused import Fused, NotFusable, fuse, repays, threads_for
+from gpverify.simulation.fused import Fused, NotFusable, fuse, repays
 from gpverify.simulation.hooks import Tensors, out_of_memory
 from gpverify.simulation.integrator import Integrator
 from gpverify.simulation.simulator import Simulator
@@ -144,10 +144,8 @@ class OdeSimulator(Simulator):
     ) -> tuple[Tensors, Tensor]:
         if self._fused is None:
             return self._integrator.simulate(points, clock, names)
-        kernels, lanes = self._fused.kernels, self._fused.rows or LANES
         try:
-            with threads_for(len(points)):
-                return self._integrator.simulate(points, clock, names, kernels, lanes)
+            return self._integrator.simulate(points, clock, names, self._fused)
         except (RuntimeError, IndexError) as error:
             if out_of_memory(error):
                 raise
@@ -187,7 +185,7 @@ class OdeSimulator(Simulator):
         """The size of the next chunk."""
         most = max(1, self._memory // row_bytes)
         if self._fused is not None:
-            most = min(most, self._fused.chunk(self._device) or most)
+            most = min(most, self._fused.chunk(row_bytes) or most)
         elif self._device.type == "cpu":
             most = min(most, _EAGER_ROWS)
         if most < LANES:

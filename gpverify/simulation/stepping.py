@@ -11,11 +11,14 @@ from gpverify.simulation.eager import Moment
 from gpverify.simulation.hooks import Hooks, Tensors
 
 Kernel = Callable[..., Sequence[Tensor]]
-"""Takes one row of `timetable`, the taint, the states and the parameters, as flat arguments."""
+"""Takes one tick's times `(6,)`, the taint, the states and the parameters, as flat arguments."""
 
 LANES = 32
 """Batches are padded to a multiple of this. Leftover rows would take scalar code in place of
 vector code, which rounds differently, and a point's result would depend on its batch."""
+
+TIMES = 8
+"""Columns of a timetable. Two are padding, since compiled GPU kernels expect aligned inputs."""
 
 _TABLE_ROWS = 4096
 
@@ -30,6 +33,11 @@ class Kernels(NamedTuple):
 
     update: Kernel
     advance: Kernel
+
+
+def padded(values: Tensor, multiple: int) -> Tensor:
+    """`values` `(n, ...)` with the last one repeated, up to a multiple of `multiple`."""
+    return torch.cat([values, values[-1:].expand(-len(values) % multiple, *values.shape[1:])])
 
 
 def plain_kernels(hooks: Hooks, parameters: tuple[str, ...]) -> Kernels:
@@ -57,8 +65,8 @@ def plain_kernels(hooks: Hooks, parameters: tuple[str, ...]) -> Kernels:
     return Kernels(update, advance)
 
 
-def timetable(clock: Clock, dtype: torch.dtype, device: torch.device) -> Iterator[Tensor]:
-    """For each tick `(6,)`: its time, the times of RK4's four stages, and the step's length."""
+def timetables(clock: Clock, dtype: torch.dtype, device: torch.device) -> Iterator[Tensor]:
+    """Runs of ticks `(ticks, TIMES)`: the time, those of RK4's four stages, and the step."""
     for first in range(0, clock.last + 1, _TABLE_ROWS):
         times = clock.times(first, min(first + _TABLE_ROWS, clock.last + 1), device)
         dt = times.diff()
@@ -68,9 +76,7 @@ def timetable(clock: Clock, dtype: torch.dtype, device: torch.device) -> Iterato
         start, end = times[:-1].to(dtype), times[1:].to(dtype)
         inner = [times[:-1] + dt * share for share in (1 / 3, 2 / 3)]
         columns = [start, start.nextafter(end), *inner, end.nextafter(start), dt]
-        # Rows are padded, since compiled GPU kernels expect their inputs to be aligned.
-        table = torch.stack([column.to(dtype) for column in (*columns, dt, dt)], 1)
-        yield from table[:, :6].unbind()
+        yield torch.stack([column.to(dtype) for column in (*columns, dt, dt)], 1)
 
 
 def march(hooks: Hooks, p: Tensors, clock: Clock, kernels: Kernels) -> Iterator[Moment]:
@@ -78,7 +84,8 @@ def march(hooks: Hooks, p: Tensors, clock: Clock, kernels: Kernels) -> Iterator[
     x, tainted = hooks.start(p)
     x = {name: value.clone(memory_format=torch.contiguous_format) for name, value in x.items()}
     sampled, continuous, outputs = (hooks.shapes[m] for m in ("update", "derivative", "outputs"))
-    for tick, row in enumerate(timetable(clock, hooks.dtype, hooks.device)):
+    tables = timetables(clock, hooks.dtype, hooks.device)
+    for tick, row in enumerate(row for table in tables for row in table[:, :6].unbind()):
         if clock.updates(tick):
             *new, tainted = kernels.update(row, tainted, *x.values(), *p.values())
             x.update(zip(sampled, new, strict=True))

@@ -2,10 +2,13 @@
 
 import logging
 import os
+import platform
 import re
 import subprocess
 import sys
 from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,8 +18,12 @@ import torch
 from torch._dynamo.utils import counters
 
 from gpverify import SimulatorError
-from gpverify.simulation import compiling
+from gpverify.simulation import compiling, tape
+from gpverify.simulation.native import NativeLoop
+from gpverify.simulation.step_by_step import StepByStep
+from gpverify.simulation.twin import isolated
 from tests.simulation.systems import (
+    CPU,
     Steered,
     column,
     problem,
@@ -39,10 +46,11 @@ def compiles(monkeypatch):
     return seen
 
 
-def assert_equals_eager(subject, points, **options):
+def assert_equals_eager(subject, points, loop=NativeLoop, **options):
     fused = simulator(subject, fused=True, **options)
     found, expected = run(fused, points), run(simulator(subject, **options), points)
     assert fused.settings()["path"] == "fused"
+    assert isinstance(fused._fused, loop)
     slack = 1e-5 if options.get("precision") == "float32" else 1e-13
     torch.testing.assert_close(found.scores, expected.scores, atol=slack, rtol=0, equal_nan=True)
     return found
@@ -67,8 +75,91 @@ def test_it_equals_torchdiffeq_and_disturbs_nothing(capfd):
 
 def test_where_inductor_cannot_be_called_directly_torch_compile_serves(monkeypatch, capfd):
     monkeypatch.setitem(sys.modules, "gpverify.simulation.compiling", None)
-    assert_equals_eager(steered(), spaced(5))
+    assert_equals_eager(steered(), spaced(5), StepByStep)
     assert capfd.readouterr() == ("", "")
+
+
+def test_where_the_native_loop_cannot_be_built_python_calls_the_step(monkeypatch, capfd):
+    monkeypatch.setattr(tape, "player", lambda: compiling.build_library("this is no C++"))
+    assert_equals_eager(steered(), spaced(600), StepByStep)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda t, y, a: -torch.stack([y, a], -1).sort().values[:, 0],
+        lambda t, y, a: -torch.linalg.inv((1 + y * y)[:, None, None])[:, 0, 0],
+    ],
+    ids=["seen in the wrapper", "seen in the graph"],
+)
+def test_a_step_with_other_work_than_loops_and_products_is_called_from_python(rate):
+    assert_equals_eager(problem(scalar(rate)), spaced(40), StepByStep)
+
+
+def test_an_integer_division_by_zero_shows_the_users_line():
+    subject = problem(scalar(lambda t, y, a: 7 // (4 - a.long())))
+    assert_equals_eager(subject, spaced(40), StepByStep)
+    with pytest.raises(SimulatorError, match=r"(?s)ZeroDivisionError.*7 // "):
+        run(simulator(subject, fused=True), 3 * spaced(1000))
+
+
+@contextmanager
+def threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def halving():
+    """`y` halves at each step, and `z` is t² where `a` is over 1."""
+    return system(
+        lambda p: {"y": p["a"], "z": 0.0},
+        lambda t, x, p: {"z": 2 * t * (p["a"] > 1)},
+        update=lambda t, x, p: {"y": x["y"] / 2},
+        outputs=lambda t, x, p: {"wave": (x["z"] * p["a"]).sin()},
+        period=0.1,
+    )
+
+
+def test_a_points_result_is_the_same_to_the_bit_in_any_block_on_any_thread():
+    ours = simulator(problem(halving(), "always[0.5, 1] (wave + y <= 1)"), fused=True)
+    with threads(1):
+        whole = run(ours, spaced(9000))
+    for count, first in ((3, 0), (3, 8999), (2, 8000), (5, 8900)):
+        with threads(count):
+            assert torch.equal(run(ours, whole.points[first:]).scores, whole.scores[first:])
+
+
+def test_callers_on_several_threads_may_share_a_simulator():
+    ours = simulator(problem(halving(), "always (wave + y <= 1)", duration=200), fused=True)
+    parts = spaced(8 * 64).split(64)
+    expected = [run(ours, part).scores for part in parts]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda part: run(ours, part).scores, parts))
+    assert torch.equal(torch.cat(found), torch.cat(expected))
+
+
+def test_a_trace_longer_than_one_timetable_and_its_halved_step_follow_the_solution():
+    ours = simulator(problem(halving(), "always (z >= 0)", duration=900), fused=True)
+    (trace,) = ours.traces(column(1.5))
+    np.testing.assert_allclose(trace.signals["z"], np.square(trace.time), rtol=1e-11)
+    with isolated(CPU):
+        clock = replace(ours._integrator.clock, split=2)
+        halved, _ = ours._simulate(column(1.5), clock, ["z", "y"])
+    np.testing.assert_allclose(halved["z"][:, 0], np.square(trace.time), rtol=1e-11)
+    assert halved["y"][:1000, 0].tolist() == [1.5 / 2 ** (k + 1) for k in range(1000)]
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="others do not flush")
+def test_subnormals_are_flushed_in_the_loop_on_every_thread_and_nowhere_else():
+    ours = simulator(problem(halving(), "always[103, 103] (y > 0)", duration=103), fused=True)
+    with threads(3):
+        assert run(ours, spaced(3000)).robustness.eq(0).all()  # a / 2**1031 is subnormal
+        assert (torch.full((2**18,), 2.0**-1022, dtype=torch.float64) / 4).gt(0).all()
 
 
 def test_its_traces_equal_torchdiffeqs():

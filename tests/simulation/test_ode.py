@@ -6,6 +6,7 @@ import torch
 from gpverify import SimulatorError
 from gpverify.simulation.dry_run import probe
 from gpverify.simulation.integrator import Integrator
+from gpverify.simulation.step_by_step import StepByStep
 from gpverify.simulation.stepping import march, plain_kernels
 from gpverify.simulation.twin import isolated, twin
 from gpverify.stl.reference import unavailable
@@ -82,7 +83,7 @@ def test_the_gpus_step_equals_torchdiffeq_and_reads_no_value_back():
         integrator = Integrator(steered(), torch.float64, CPU)
         hooks, clock = integrator.hooks, integrator.clock
         kernels = plain_kernels(hooks, ("a",))
-        ours, _ = integrator.simulate(spaced(5), clock, ["y"], kernels)
+        ours, _ = integrator.simulate(spaced(5), clock, ["y"], StepByStep(hooks, kernels, None))
         theirs, _ = integrator.simulate(spaced(5), clock, ["y"])
         torch.testing.assert_close(ours, theirs, atol=1e-14, rtol=0)
 

@@ -1,0 +1,41 @@
+"""What a time loop takes and gives, and how one that runs in Python gathers its traces."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from gpverify.simulation.clock import Clock
+from gpverify.simulation.eager import Moment
+from gpverify.simulation.hooks import Tensors, taint
+
+Sources = Sequence[tuple[str, int | None]]
+"""For each signal, the state or output that holds it and its row there."""
+
+Loop = Callable[[Tensors, Clock, Sources], tuple[list[Tensor], Tensor]]
+"""From parameters `(batch,)` to traces `(samples, batch)`, and `(batch,)` whether every state
+stayed finite. Spare columns may follow the batch's."""
+
+
+def collect(
+    moments: Iterable[Moment], samples: int, sources: Sources
+) -> tuple[list[Tensor], Tensor]:
+    """What a `Loop` gives, from each of its `samples` samples in turn."""
+    # Writing into one tensor saves memory, but makes the backward pass quadratic in time.
+    recording = torch.is_grad_enabled()
+    kept: list[list[Tensor]] = [[] for _ in sources]
+    for sample, (x, outputs, tainted) in enumerate(moments):
+        if not sample:
+            traces = [
+                tainted.new_empty((0 if recording else samples, len(tainted))) for _ in sources
+            ]
+        for (name, row), trace, values in zip(sources, traces, kept, strict=True):
+            value = x[name] if name in x else outputs[name]
+            if recording:
+                values.append(value if row is None else value[row])
+            else:
+                trace[sample] = value if row is None else value[row]
+    if recording:
+        traces = [torch.stack(values) for values in kept]
+    # A continuous state never comes back from inf or NaN, so the last one tells.
+    return traces, taint(x, tainted) == 0

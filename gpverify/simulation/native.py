@@ -1,0 +1,142 @@
+"""The whole time loop in native code, on a CPU.
+
+Each thread takes a block of points from the first step to the last. The block stays in its cache,
+and neither Python nor another thread is waited for on the way.
+"""
+
+import ctypes
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpverify.simulation.clock import Clock
+from gpverify.simulation.compiling import Compiled
+from gpverify.simulation.hooks import Hooks, Tensors, batch_of
+from gpverify.simulation.loop import Sources
+from gpverify.simulation.stepping import LANES, TIMES, timetables
+from gpverify.simulation.tape import Tape, player
+
+_CACHE_BYTES = 2**18
+_CHUNK_BYTES, _CHUNK_ROWS = 2**25, 2**12  # for each thread
+_MOST_LANES = 7  # a power of two would crowd a few cache sets
+
+
+class _Desk(NamedTuple):
+    words: list[int]  # native.cpp's `Desk`
+    tapes: list[Tape]  # own the memory that those point to
+
+
+class NativeLoop:
+    """Marches with kernels that were compiled to run on one thread.
+
+    All values sit in one *slab* `(rows, points)`: the taint, states, parameters, then outputs.
+    Raises `NotRecordable` if a kernel needs Python.
+    """
+
+    def __init__(
+        self, hooks: Hooks, parameters: int, advance: Compiled, update: Compiled | None = None
+    ) -> None:
+        self._hooks, self._update, self._advance = hooks, update, advance
+        states, outputs = hooks.shapes["initial"], hooks.shapes["outputs"]
+        self._shapes = [(), *states.values(), *[()] * parameters, *outputs.values()]
+        self._inputs = 1 + len(states) + parameters
+        places = [*range(1, 1 + len(states)), *range(self._inputs, len(self._shapes))]
+        self._places = dict(zip([*states, *outputs], places, strict=True))
+        self._starts = [0, *accumulate(map(math.prod, self._shapes))]
+        self._fixed = advance.rows or (update and update.rows)
+        self._desks: dict[int, list[_Desk]] = {}
+        self._lanes = self._fitting_lanes()
+
+    def __call__(self, p: Tensors, clock: Clock, sources: Sources) -> tuple[list[Tensor], Tensor]:
+        """See `Loop`."""
+        hooks, count, threads = self._hooks, batch_of(p), torch.get_num_threads()
+        rows = self._fixed or self._block_rows(count, threads)
+        blocks = -(-count // rows)
+        x, tainted = hooks.start(p)
+        known = torch.vstack([tainted, *x.values(), *p.values()])
+        slab = known.new_zeros((self._starts[-1], blocks * rows))
+        slab[: len(known), :count], slab[: len(known), count:] = known, known[:, -1:]
+        traces = slab.new_empty((len(sources), clock.samples, blocks * rows))
+
+        # Taken out while in use, so that a caller on another thread makes its own.
+        desks = self._desks.pop(rows, [])
+        desks += [self._desk(rows) for _ in range(len(desks), min(threads, blocks))]
+        desk_table = _words([word for desk in desks for word in desk.words])
+        signals = _words([self._starts[self._places[name]] + (row or 0) for name, row in sources])
+        item, first = slab.element_size(), 0
+        for table in timetables(clock, hooks.dtype, hooks.device):
+            # In the order of native.cpp's `Job`.
+            job = [tensor.data_ptr() for tensor in (slab, traces, table, signals, desk_table)]
+            job += [len(desks), threads, len(slab), blocks * rows * item, rows * item]
+            job += [table.stride(0) * item, len(sources), first, first := first + len(table)]
+            job += [clock.last, clock.split, clock.stride * clock.split]
+            if player().march((ctypes.c_int64 * len(job))(*job)):
+                raise RuntimeError("an operation of the model raised an error")
+        self._desks[rows] = desks
+        # A continuous state never comes back from inf or NaN, so the last one tells.
+        return list(traces), slab[: len(known)].isfinite().all(0)
+
+    def chunk(self, row_bytes: int) -> int:
+        """The most points to simulate at once: their traces are scored before they go cold."""
+        block = self._fixed or LANES * self._lanes
+        blocks = max(1, min(_CHUNK_BYTES // row_bytes, _CHUNK_ROWS) // block)
+        return block * blocks * torch.get_num_threads()
+
+    def _block_rows(self, count: int, threads: int) -> int:
+        """Points in a block, such that every thread has as many blocks."""
+        lanes = -(-count // (LANES * threads))
+        return LANES * -(-lanes // -(-lanes // self._lanes))
+
+    def _fitting_lanes(self) -> int:
+        """The most that fit in a core's cache, or are worth reading a network's weights for."""
+        tapes = self._desk(self._fixed or LANES).tapes
+        kernels = filter(None, (self._update, self._advance))
+        shared = _storages([constant for kernel in kernels for constant in kernel.constants])
+        used = _storages([tensor for tape in tapes for tensor in tape.tensors])
+        own = sum(size for address, size in used.items() if address not in shared)
+        return max(1, min(_MOST_LANES, max(_CACHE_BYTES, sum(shared.values())) // own))
+
+    def _desk(self, rows: int) -> _Desk:
+        """Record a step on a new block of `rows` points."""
+        hooks, tapes = self._hooks, [Tape(), Tape(), Tape()]
+        update, advance, commit = tapes
+        block = torch.empty((self._starts[-1], rows), dtype=hooks.dtype, device=hooks.device)
+        times = block.new_empty(TIMES)
+        advance.tensors += [block, times]
+        parts = zip(block.split([math.prod(s) for s in self._shapes]), self._shapes, strict=True)
+        values = [part if shape else part[0] for part, shape in parts]
+        inputs = [times[:6], *values[: self._inputs]]
+
+        def places(method: str) -> list[Tensor]:
+            return [values[self._places[name]] for name in hooks.shapes[method]]
+
+        if self._update is not None:
+            _store(update, [*places("update"), values[0]], update.record(self._update, *inputs))
+        results, later = advance.record(self._advance, *inputs), len(hooks.shapes["derivative"])
+        _store(advance, places("outputs"), results[later:])
+        _store(commit, places("derivative"), results[:later])
+        return _Desk([block.data_ptr(), times.data_ptr(), *map(Tape.address, tapes)], tapes)
+
+
+def _store(tape: Tape, places: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+    """Add the copying of `results` to `places`, as if all at once."""
+    block, results = _storages(places), list(results)
+    for index, (place, result) in enumerate(zip(places, results, strict=True)):
+        if _storages([result]) == block:  # an old value, which an earlier copy could overwrite
+            results[index] = torch.empty_like(place)
+            tape.copy(results[index], result)
+    for place, result in zip(places, results, strict=True):
+        tape.copy(place, result)
+
+
+def _storages(tensors: Sequence[Tensor]) -> dict[int, int]:
+    """The bytes of each allocation under `tensors`, by its address."""
+    return {(storage := t.untyped_storage()).data_ptr(): storage.nbytes() for t in tensors}
+
+
+def _words(numbers: list[int]) -> Tensor:
+    return torch.tensor(numbers, dtype=torch.int64, device="cpu")
