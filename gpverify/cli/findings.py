@@ -1,6 +1,7 @@
 """A result on the terminal or as JSON, and the --require gate."""
 
 from dataclasses import asdict
+from decimal import ROUND_FLOOR
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -79,7 +80,7 @@ def apply_gate(assured: float, require: float | None, weighted: bool, how: str) 
     what = "one minus the failure probability" if weighted else "the satisfied share"
     say(
         f"--require {require:.10g} is {'met' if met else 'not met'}: "
-        f"{what} is {percent(assured, 4)} {how}.",
+        f"{what} is {percent(assured, 4, ROUND_FLOOR)} {how}.",
         err=True,
     )
     if not met:

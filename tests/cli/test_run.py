@@ -4,8 +4,10 @@ import sys
 
 import numpy as np
 import pytest
+import typer
 
 from gpverify import __version__
+from gpverify.cli.findings import apply_gate
 from tests.runs.disc import FLAGS, PARAMETERS, calls, cli, cli_json, rows, write_problem
 
 COMMANDS = "run sweep simulate predict monitor ask tell audit report init examples"
@@ -48,6 +50,12 @@ def test_the_gate_is_the_lower_end_of_the_interval(tmp_path):
     assert "is met: the satisfied share" in cli(*command, "--require", low).stderr
     assert not cli_json(*command, "--require", low + 1e-6, status=1)["gate"]["met"]
     assert "is not met" in cli("report", tmp_path / "run", "--require", 1, status=1).stderr
+
+
+def test_the_gate_never_prints_more_than_it_can_count_on(capsys):
+    with pytest.raises(typer.Exit):
+        apply_gate(0.349996, 0.35, False, "at least")
+    assert "is not met: the satisfied share is 34.99 %" in capsys.readouterr().err
 
 
 @quick
