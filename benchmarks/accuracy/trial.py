@@ -13,6 +13,7 @@ from gpverify import Result, Verifier
 from gpverify.execution import Notify
 from gpverify.numerics import stream
 from gpverify.samples import Samples
+from gpverify.surrogate.bounds import product_mean
 from gpverify.surrogate.ensemble import Surrogate
 from gpverify.surrogate.learner import Learner
 from gpverify.surrogate.lines import pairings
@@ -124,8 +125,6 @@ def _error(surrogate: Surrogate, truth: Truth) -> float:
             rows = satisfied.nonzero()[:, 0]
             satisfied[rows] = gp.mean(pairings(axes, rows.device, rows)) > 0
         else:
-            halves = (axes[: grid.dimension // 2], axes[grid.dimension // 2 :])
-            crossed = gp.crossed_mean(*(pairings(half, weights.device)[None] for half in halves))
-            satisfied &= crossed.flatten() > 0
+            satisfied &= product_mean(gp, axes) > 0
     satisfied[grid.keys(grid.nearest(samples.points)[0])] = samples.robustness > 0
     return float(weights @ (satisfied != verdicts).double())

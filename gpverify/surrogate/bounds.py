@@ -28,17 +28,22 @@ def moment_bounds(gp: GaussianProcess, axes: list[Tensor]) -> tuple[Tensor, Tens
     if gp.hyper.radial:
         mean, sd = _radial_bounds(gp, axes)
     else:
-        split, device = balanced_split(tuple(map(len, axes))), axes[0].device
-        halves = (pairings(half, device)[None] for half in (axes[:split], axes[split:]))
-        mean, sd = gp.crossed_mean(*halves).flatten(), _product_sd(gp, axes)
+        mean, sd = product_mean(gp, axes), _product_sd(gp, axes)
     return mean, sd.clamp_(max=1).square_().add_(gp.hyper.nugget).sqrt_()
+
+
+def product_mean(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
+    """The mean under a product kernel at every pairing of the unit `axes`, flat."""
+    split, device = balanced_split(tuple(map(len, axes))), axes[0].device
+    halves = (pairings(half, device)[None] for half in (axes[:split], axes[split:]))
+    return gp.crossed_mean(*halves).flatten()
 
 
 def calibration_bound(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
     """At least the GP's calibration at every pairing of the unit `axes`, flat."""
     device, shape = axes[0].device, [len(values) for values in axes]
     if not gp.hyper.calibrated:
-        return gp.calibration(gp.inputs[:1]).expand(math.prod(shape))
+        return axes[0].new_full((1,), gp.spread).expand(math.prod(shape))
     strides = _strides(torch.ones_like(gp.lengthscales), axes)
     halves = [float(_step(v)) * (stride - 1) / 2 for v, stride in zip(axes, strides, strict=True)]
     centres = [v[::stride] + half for v, stride, half in zip(axes, strides, halves, strict=True)]

@@ -14,8 +14,6 @@ from gpverify.surrogate.gp import GaussianProcess
 from gpverify.surrogate.hyperparameters import Hyperparameters
 from gpverify.surrogate.model import ExactModel
 
-_AMPLE = 500  # samples with which a screen serves until the next refit
-
 
 @dataclass(frozen=True)
 class Part:
@@ -62,9 +60,7 @@ class Surrogate:
         for index, part in enumerate(parts):
             data = training_data(grid, samples, part.columns, part.sizes)
             gp = screen = GaussianProcess(*data, part.hyper, known.gps[index] if known else None)
-            if part.hyper.radial and known and len(known.screens[index].inputs) > _AMPLE:
-                screen = known.screens[index]
-            elif part.hyper.radial:
+            if part.hyper.radial:
                 product = replace(part.hyper, radial=False, tilt=(), calibrated=0)
                 screen = GaussianProcess(*data, product, known.screens[index] if known else None)
             self.gps.append(gp)

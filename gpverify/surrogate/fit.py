@@ -21,11 +21,15 @@ _SMOOTHNESS_PRICE = 4.0
 
 
 def fit_flexible(
-    inputs: Tensor, values: Tensor, start: Hyperparameters | None, turn: int | None = 0
+    inputs: Tensor,
+    values: Tensor,
+    start: Hyperparameters | None,
+    turn: int = 0,
+    settled: bool = False,
 ) -> Hyperparameters:
     """The best model of robustness `values` `(n,)` at unit `inputs` `(n, d)`.
 
-    `turn` counts the refits, which take turns at trying other kernels. With `None`, a
+    `turn` counts the refits, which take turns at trying other kernels. If `settled`, a
     regression keeps its kernel and its warp's centre, and stays a regression.
     """
     passing, zeros = values[values > 0], bool((values == 0).sum() > 1)
@@ -37,8 +41,8 @@ def fit_flexible(
     threshold = float(passing.min()) / 2 if zeros else 0.0
     values = values - threshold
     earlier = replace(start, threshold=0.0) if start and start.knee else None
-    regression = fit_regression(inputs, values, earlier, turn)
-    settled = turn is None and earlier is not None
+    settled = settled and earlier is not None
+    regression = fit_regression(inputs, values, earlier, turn, settled)
     signs = (
         mixed
         and not settled

@@ -40,6 +40,7 @@ class GaussianProcess:
             self.targets, self.noise, known = sites.targets, sites.noise, None
         self.factor: Tensor = self._factor(known)
         self.weights = self.solve(self.targets[:, None])[:, 0]
+        self.spread = _SIGN_SPREAD if hyper.signs_only else 1.0  # stands in for a calibration
         self._calibration: Calibration | None = None
         if hyper.calibrated:
             self._precisions: Tensor = self._precision_diagonal(known)
@@ -50,7 +51,7 @@ class GaussianProcess:
         """Mean and standard deviation `(n,)` at each input, given all the other samples."""
         calibration = self._calibration
         precisions = self._precisions if calibration else self._precision_diagonal(None)
-        sd = ((1 / precisions - self.noise).clamp(min=0) + self.hyper.nugget).sqrt()
+        sd = self._left_out_variance(precisions).sqrt()
         mean = self.targets - self.weights / precisions
         return mean, sd * calibration.by_others(self.inputs) if calibration else sd
 
@@ -59,8 +60,13 @@ class GaussianProcess:
         errors, variance = self.weights / self._precisions, 1 / self._precisions
         # The slack excuses a wrong value, never a wrong verdict.
         wrong = (self.targets > errors) != (self.targets > 0)
-        strict = (variance - self.noise).clamp(min=0) + self.hyper.nugget
+        strict = self._left_out_variance(self._precisions)
         return errors.abs() / strict.where(wrong, variance).sqrt()
+
+    def _left_out_variance(self, precisions: Tensor) -> Tensor:
+        """`(n,)` at each input, given the others: with the nugget, and without the slack."""
+        variance: Tensor = (1 / precisions - self.noise).clamp(min=0) + self.hyper.nugget
+        return variance
 
     def _factor(self, known: "GaussianProcess | None") -> Tensor:
         old = 0 if known is None else len(known.inputs)
@@ -133,11 +139,10 @@ class GaussianProcess:
         """Posterior mean and variance `(m,)`, without nugget or calibration."""
 
         def both(kernel: Tensor) -> Tensor:
-            explained = torch.linalg.vector_norm(self.whiten(kernel), dim=1)
-            return torch.stack([kernel @ self.weights, explained], 1)
+            return torch.stack([kernel @ self.weights, _unexplained(self.factor, kernel)], 1)
 
-        mean, explained = self._in_blocks(both, points).unbind(1)
-        return mean, (1 - explained**2).clamp(min=0)
+        mean, variance = self._in_blocks(both, points).unbind(1)
+        return mean, variance
 
     def latent_unless_sure(
         self, points: Tensor, reach: Tensor, most: Tensor
@@ -157,9 +162,8 @@ class GaussianProcess:
             for factor in (leading, self.factor):
                 unsure = (variance + self.hyper.nugget > needed).nonzero()[:, 0]
                 some = kernel[:, : len(factor)].index_select(0, unsure)
-                whitened = torch.linalg.solve_triangular(factor, some.T, upper=False)
-                variance[unsure] = 1 - torch.linalg.vector_norm(whitened.T, dim=1).square()
-            return torch.stack([mean, variance.clamp_(min=0)], 1)
+                variance[unsure] = _unexplained(factor, some)
+            return torch.stack([mean, variance], 1)
 
         rows = torch.cat([points, reach[:, None], most[:, None]], 1)
         mean, variance = in_blocks(both, rows, self._block_rows).unbind(1)
@@ -180,10 +184,17 @@ class GaussianProcess:
     def calibration(self, points: Tensor, radius: float = 0.0) -> Tensor:
         """The factor `(m,)` on the standard deviation at `points`, or a bound within `radius`."""
         if self._calibration is None:
-            return torch.full_like(points[:, 0], _SIGN_SPREAD if self.hyper.signs_only else 1.0)
+            return torch.full_like(points[:, 0], self.spread)
         if radius:
             return self._calibration.most_near(points, radius)
         return self._calibration.at(points)
+
+
+def _unexplained(factor: Tensor, kernel: Tensor) -> Tensor:
+    """The variance `(m,)` that the samples of `factor` `(n, n)` leave at `kernel` rows `(m, n)`."""
+    whitened = torch.linalg.solve_triangular(factor, kernel.T, upper=False)
+    variance: Tensor = 1 - torch.linalg.vector_norm(whitened.T, dim=1).square()
+    return variance.clamp(min=0)
 
 
 def stable_cholesky(matrix: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ def learn(
         start = _closest(previous, group)
         return Part(tuple(group), own, _try(fitter, inputs[kept], values[kept], start, notify))
 
-    flexible = partial(fit_flexible, turn=turn if len(samples) <= SETTLED else None)
+    flexible = partial(fit_flexible, turn=turn, settled=len(samples) > SETTLED)
     fitter: Fitter = flexible if per_clause else fit_paper
     parts = [fitted(group, fitter) for group in groups]
     # Verdicts have no kinks to avoid, and one boundary takes fewer samples than several.

@@ -88,9 +88,9 @@ def _scores(
 ) -> Tensor:
     """Mean over sd at the positions `flat`, given `moment_bounds`: exact, or else past `_SURE`."""
     axis = cheapest_axis(gp, axes, len(flat) / math.prod(map(len, axes)))
-    if axis is not None and not gp.hyper.calibrated:
+    if axis is not None and not gp.hyper.calibrated:  # nothing needs the points themselves
         variance = line_variance(gp, axes, axis, flat)
-        return mean / (variance + gp.hyper.nugget).sqrt() / gp.calibration(gp.inputs[:1])
+        return mean / (variance + gp.hyper.nugget).sqrt() / gp.spread
     points = pairings(axes, flat.device, flat)
     calibration = gp.calibration(points)
     z = mean / sd / calibration

@@ -35,12 +35,12 @@ _SUM_ROWS = 250  # a sum has shown itself by then, and fits get dear
 
 
 def fit_regression(
-    inputs: Tensor, values: Tensor, start: Hyperparameters | None, turn: int | None
+    inputs: Tensor, values: Tensor, start: Hyperparameters | None, turn: int, settled: bool
 ) -> Hyperparameters:
     """The best model of `values` `(n,)` at unit `inputs` `(n, d)`.
 
     A first fit tries every kernel that is one step from its own. A refit tries one, by `turn`,
-    or none.
+    or none if it is `settled`.
     """
     size, level = float(typical_size(values)), _plateau(values)
     sides = [
@@ -77,7 +77,6 @@ def fit_regression(
         best = fit(replace(start, size=size, centre=centre, calibrated=NEWEST_RULE))
         if not level and values.min() > values.std(correction=0):
             return best  # far from failure, any fair fit will do
-    settled, turn = start is not None and turn is None, turn or 0
     if level and not settled:
         centre = 0.0 if best.centre else level
         best = min(best, fit(replace(exact, centre=centre, knee=abs(level) / 10)), key=error)
