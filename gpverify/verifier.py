@@ -147,7 +147,7 @@ class Verifier:
             errors = int((self.samples.status == Status.ERROR).sum())
             blind = max(0, self._blind - len(self.pending) - errors)
             course = Course(self._method, self._seed, blind, self._history, early, warnings)
-            return conclude(surrogate, course, map_path, full_map, progress, spread)
+            return conclude(surrogate.final(), course, map_path, full_map, progress, spread)
 
     @property
     def pending(self) -> Tensor:

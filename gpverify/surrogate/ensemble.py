@@ -68,6 +68,11 @@ class Surrogate:
         robustness = samples.robustness
         self.passes, self.failures = int((robustness > 0).sum()), int((robustness <= 0).sum())
 
+    def final(self) -> "Surrogate":
+        """The surrogate that its parts and samples alone give, as a run folder rebuilds it."""
+        provisional = any(gp.provisional for gp in self.gps)
+        return Surrogate(self.grid, self.samples, self.parts) if provisional else self
+
     @property
     def exhaustive(self) -> bool:
         """Whether every grid point has a simulated verdict, so that nothing is left to predict."""

@@ -8,10 +8,12 @@ from torch import Tensor
 from gpverify.numerics import in_blocks
 from gpverify.surrogate.calibration import Calibration
 from gpverify.surrogate.hyperparameters import Hyperparameters
-from gpverify.surrogate.signs import propagate
+from gpverify.surrogate.signs import further_sites, propagate
 
 # EP spreads a normal past the sharp edges that verdicts set, and so overstates the doubt.
 _SIGN_SPREAD = 0.8
+# Revising every site is cubic, so past a few hundred it waits until the verdicts have grown.
+_FEW_SITES, _SITE_GROWTH = 300, 1.1
 _FIRST_PART = 3  # the leading third of the factor takes a ninth of the work
 _BLOCK_ENTRIES = 2**20
 _GPU_ENTRIES = 2**25
@@ -22,6 +24,10 @@ class GaussianProcess:
 
     Means and standard deviations are of the warped robustness, in units of the prior's.
     `known` is the same GP on the first rows of this data: its factor is extended, not rebuilt.
+
+    Attributes:
+        provisional: For a GP of signs, how many verdicts came after the others' sites were last
+            revised. While there are any, it is close to the GP made afresh, and not the same.
     """
 
     def __init__(
@@ -35,9 +41,11 @@ class GaussianProcess:
         self.lengthscales = inputs.new_tensor(hyper.lengthscales)
         self.targets = hyper.warp(values)
         self.noise = hyper.noise(values)
+        self.provisional: int = 0
         if hyper.signs_only:
-            sites = propagate(self.kernel(inputs), values > 0, hyper.nugget)
-            self.targets, self.noise, known = sites.targets, sites.noise, None
+            known = known if known and known._may_extend(len(inputs)) else None
+            self.targets, self.noise = self._sites(values > 0, known)
+            self.provisional = known.provisional + len(inputs) - len(known.inputs) if known else 0
         self.factor: Tensor = self._factor(known)
         self.weights = self.solve(self.targets[:, None])[:, 0]
         self.spread = _SIGN_SPREAD if hyper.signs_only else 1.0  # stands in for a calibration
@@ -67,6 +75,22 @@ class GaussianProcess:
         """`(n,)` at each input, given the others: with the nugget, and without the slack."""
         variance: Tensor = (1 / precisions - self.noise).clamp(min=0) + self.hyper.nugget
         return variance
+
+    def _may_extend(self, count: int) -> bool:
+        """Whether a GP of `count` verdicts may keep this one's sites, and with them its factor."""
+        return count > _FEW_SITES and count < _SITE_GROWTH * (len(self.inputs) - self.provisional)
+
+    def _sites(self, satisfied: Tensor, known: "GaussianProcess | None") -> tuple[Tensor, Tensor]:
+        """Targets and noise `(n,)`. New verdicts take the posterior of `known` as their prior."""
+        if known is None:
+            return propagate(self.kernel(self.inputs), satisfied, self.hyper.nugget)[:2]
+        new, verdicts = self.inputs[len(known.inputs) :], satisfied[len(known.inputs) :]
+        if not len(new):
+            return known.targets, known.noise
+        covariance = known.covariance(new)
+        covariance.diagonal().sub_(self.hyper.nugget)
+        targets, noise = further_sites(known.mean(new), covariance, verdicts, self.hyper.nugget)
+        return torch.cat([known.targets, targets]), torch.cat([known.noise, noise])
 
     def _factor(self, known: "GaussianProcess | None") -> Tensor:
         old = 0 if known is None else len(known.inputs)
@@ -144,30 +168,34 @@ class GaussianProcess:
         mean, variance = self._in_blocks(both, points).unbind(1)
         return mean, variance
 
-    def latent_unless_sure(
-        self, points: Tensor, reach: Tensor, most: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """`latent`, but with an upper bound for the variance where that is enough.
+    def scores(self, points: Tensor, sure: float, sd: Tensor, calibration: Tensor) -> Tensor:
+        """Mean over sd `(m,)` of `moments`: exact, or else past `sure` as the exact one is.
 
-        It is enough where the mean lies more than `reach` `(m,)` times the bound's sd from 0.
-        `most` `(m,)` is one such sd. The first samples alone give another, at a small cost.
+        `sd` and `calibration` `(m,)` are upper bounds on the two factors of its sd. They give way
+        to dearer values only where the sign is still in doubt. The first samples alone give
+        another bound on the variance, at a small cost.
         """
         first = len(self.inputs) // _FIRST_PART
         leading = self.factor[:first, :first].contiguous()
 
-        def both(rows: Tensor) -> Tensor:
+        def work(rows: Tensor) -> Tensor:
             kernel = self.kernel(rows[:, :-2])
-            mean, variance = kernel @ self.weights, rows[:, -1].square()
-            needed = (mean / rows[:, -2]).square()  # the variance that leaves the sign in doubt
-            for factor in (leading, self.factor):
-                unsure = (variance + self.hyper.nugget > needed).nonzero()[:, 0]
-                some = kernel[:, : len(factor)].index_select(0, unsure)
-                variance[unsure] = _unexplained(factor, some)
-            return torch.stack([mean, variance], 1)
+            mean = kernel @ self.weights
+            sd, calibration = rows[:, -2].clone(), rows[:, -1].clone()
 
-        rows = torch.cat([points, reach[:, None], most[:, None]], 1)
-        mean, variance = in_blocks(both, rows, self._block_rows).unbind(1)
-        return mean, variance
+            def unsure() -> Tensor:
+                return (mean.abs() < sure * sd * calibration).nonzero()[:, 0]
+
+            some = unsure()
+            calibration[some] = self.calibration(rows[some, :-2])
+            for factor in (leading, self.factor):
+                some = unsure()
+                variance = _unexplained(factor, kernel[:, : len(factor)].index_select(0, some))
+                sd[some] = (variance + self.hyper.nugget).sqrt()
+            return mean / sd / calibration
+
+        rows = torch.cat([points, sd[:, None], calibration[:, None]], 1)
+        return in_blocks(work, rows, self._block_rows)
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and standard deviation `(m,)` of what a simulation at `points` would give."""

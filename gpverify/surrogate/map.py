@@ -62,15 +62,15 @@ def _in_tiles(surrogate: Surrogate, block: Block) -> Tensor:
         for span, points in zip(block, grid.shape, strict=True)
     ]
     probability = torch.ones(math.prod(shape), dtype=torch.float64, device=device)
-    bounded = [(gp, *moment_bounds(gp, axes)) for gp in surrogate.gps]
-    margins = [mean / sd / calibration_bound(gp, axes) for gp, mean, sd in bounded]
+    bounded = [(gp, *moment_bounds(gp, axes), calibration_bound(gp, axes)) for gp in surrogate.gps]
+    margins = [mean / sd / calibration for _, mean, sd, calibration in bounded]
     for margin in margins:
         probability.masked_fill_(margin < -_SURE, 0)
     # The GPs that fail most go first: where one has failed, the others no longer matter.
-    for index in sorted(range(len(margins)), key=lambda index: int((margins[index] > 0).sum())):
-        gp, mean, sd = bounded[index]
+    for index in sorted(range(len(margins)), key=lambda i: -int(margins[i].signbit().sum())):
+        gp, *bounds = bounded[index]
         flat = ((margins[index] < _SURE) & (probability > 1e-8)).nonzero()[:, 0]
-        probability[flat] *= torch.special.ndtr(_scores(gp, axes, flat, mean[flat], sd[flat]))
+        probability[flat] *= torch.special.ndtr(_scores(gp, axes, flat, *(b[flat] for b in bounds)))
     probability = surrogate.temper(probability).view(shape)
 
     robustness = surrogate.samples.robustness
@@ -84,20 +84,25 @@ def _in_tiles(surrogate: Surrogate, block: Block) -> Tensor:
 
 
 def _scores(
-    gp: GaussianProcess, axes: list[Tensor], flat: Tensor, mean: Tensor, sd: Tensor
+    gp: GaussianProcess,
+    axes: list[Tensor],
+    flat: Tensor,
+    mean: Tensor,
+    sd: Tensor,
+    calibration: Tensor,
 ) -> Tensor:
-    """Mean over sd at the positions `flat`, given `moment_bounds`: exact, or else past `_SURE`."""
-    axis = cheapest_axis(gp, axes, len(flat) / math.prod(map(len, axes)))
-    if axis is not None and not gp.hyper.calibrated:  # nothing needs the points themselves
-        variance = line_variance(gp, axes, axis, flat)
-        return mean / (variance + gp.hyper.nugget).sqrt() / gp.spread
-    points = pairings(axes, flat.device, flat)
-    calibration = gp.calibration(points)
+    """Mean over sd at the positions `flat`, given their bounds: exact, or else past `_SURE`."""
+    if gp.hyper.radial:
+        return gp.scores(pairings(axes, flat.device, flat), _SURE, sd, calibration)
+    # The mean is exact already, and the calibration may spare a variance.
+    if gp.hyper.calibrated:
+        calibration = gp.calibration(pairings(axes, flat.device, flat))
     z = mean / sd / calibration
     rows = (z.abs() < _SURE).nonzero()[:, 0]
+    flat, calibration = flat[rows], calibration[rows]
     if (axis := cheapest_axis(gp, axes, len(rows) / math.prod(map(len, axes)))) is None:
-        mean, variance = gp.latent_unless_sure(points[rows], _SURE * calibration[rows], sd[rows])
+        z[rows] = gp.scores(pairings(axes, flat.device, flat), _SURE, sd[rows], calibration)
     else:
-        mean, variance = mean[rows], line_variance(gp, axes, axis, flat[rows])
-    z[rows] = mean / (variance + gp.hyper.nugget).sqrt() / calibration[rows]
+        variance = line_variance(gp, axes, axis, flat)
+        z[rows] = mean[rows] / (variance + gp.hyper.nugget).sqrt() / calibration
     return z

@@ -37,30 +37,48 @@ def hazard(z: Tensor) -> Tensor:
 
 
 def propagate(
-    covariance: Tensor, satisfied: Tensor, nugget: float, start: Sites | None = None
+    covariance: Tensor,
+    satisfied: Tensor,
+    nugget: float,
+    start: Sites | tuple[Tensor, Tensor] | None = None,
+    prior: Tensor | float = 0.0,
 ) -> Sites:
-    """Sites for the verdicts `satisfied` `(n,)` bool, under the prior `covariance` `(n, n)`."""
+    """Sites for verdicts `satisfied` `(n,)`, under the `prior` mean and `covariance` `(n, n)`."""
     signs = 2 * satisfied.to(covariance.dtype) - 1
     targets, noise = (signs, torch.ones_like(signs)) if start is None else start[:2]
     chances = torch.full_like(signs, -1.0)
     for remaining in reversed(range(_SWEEPS)):
         factor = torch.linalg.cholesky(covariance + noise.diag())
         precision = torch.cholesky_inverse(factor)
-        weights, diagonal = precision @ targets, precision.diagonal()
+        weights, diagonal = precision @ (targets - prior), precision.diagonal()
         mean = targets - weights / diagonal
         variance = (1 / diagonal - noise).clamp(min=0)
-        spread = (variance + nugget).sqrt()
-        z = signs * mean / spread
+        z = signs * mean / (variance + nugget).sqrt()
         previous, chances = chances, torch.special.ndtr(z)
         if not remaining or (chances - previous).abs().max() < _SETTLED:
             break
-        ratio = hazard(z)
-        shrink = (ratio * (ratio + z)).clamp(1e-6, 1 - 1e-6)
-        new_noise = spread**2 / shrink - variance
-        new_targets = mean + signs * spread * ratio / shrink
+        new_targets, new_noise = _matched(signs, mean, variance, nugget)
         natural = torch.lerp(targets / noise, new_targets / new_noise, _DAMPING)
         noise = 1 / torch.lerp(1 / noise, 1 / new_noise, _DAMPING)
         targets = natural * noise
-    joint = -factor.diagonal().log().sum() - 0.5 * targets @ weights
+    joint = -factor.diagonal().log().sum() - 0.5 * (targets - prior) @ weights
     singles = 0.5 * (diagonal.log() - weights**2 / diagonal).sum()
     return Sites(targets, noise, joint - singles + torch.special.log_ndtr(z).sum(), precision)
+
+
+def further_sites(
+    mean: Tensor, covariance: Tensor, satisfied: Tensor, nugget: float
+) -> tuple[Tensor, Tensor]:
+    """Targets and noise `(q,)` for more verdicts, given the posterior there of the sites so far."""
+    signs = 2 * satisfied.to(covariance.dtype) - 1
+    alone = _matched(signs, mean, covariance.diagonal(), nugget)
+    return propagate(covariance, satisfied, nugget, alone, mean)[:2]
+
+
+def _matched(signs: Tensor, mean: Tensor, variance: Tensor, nugget: float) -> tuple[Tensor, Tensor]:
+    """The target and noise that move each normal's two moments as its verdict does."""
+    spread = (variance + nugget).sqrt()
+    z = signs * mean / spread
+    ratio = hazard(z)
+    shrink = (ratio * (ratio + z)).clamp(1e-6, 1 - 1e-6)
+    return mean + signs * spread * ratio / shrink, spread**2 / shrink - variance

@@ -5,9 +5,13 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from scipy.stats import truncnorm
 
+from gpverify import Verifier
+from gpverify.surrogate.ensemble import Surrogate
 from gpverify.surrogate.gp import GaussianProcess, stable_cholesky
 from gpverify.surrogate.model import ExactModel
+from gpverify.surrogate.signs import further_sites
 from tests.surrogate.known import (
     KERNELS,
     box,
@@ -111,6 +115,55 @@ def test_an_extended_gp_is_the_rebuilt_one(steps):
     assert_allclose(
         torch.stack(gp.moments(points)), torch.stack(rebuilt.moments(points)), atol=1e-7
     )
+
+
+def verdicts_near_a_circle(count):
+    """Half anywhere, and then half close to the boundary, as a search would choose them."""
+    points = scattered(20 * count)
+    near = points[count:][disc(points[count:]).abs() < 0.02]
+    inputs = torch.cat([points[: count // 2], near[: count // 2]])
+    return inputs, disc(inputs).sign()
+
+
+def test_an_extended_gp_of_signs_keeps_its_factor_and_stays_close_to_a_fresh_one():
+    inputs, values = verdicts_near_a_circle(620)
+    own, points = hyper(kernel="matern32", signs_only=True), scattered(20_000, seed=1)
+    first = gp = GaussianProcess(inputs[:560], values[:560], own)
+    for count in (565, 565, 566, 610):
+        gp = GaussianProcess(inputs[:count], values[:count], own, gp)
+    assert gp.provisional == 50
+    assert torch.equal(gp.factor[:560, :560], first.factor)
+
+    fresh = GaussianProcess(inputs[:610], values[:610], own)
+    stale, found, expected = (
+        torch.special.ndtr(torch.div(*model.moments(points))) for model in (first, gp, fresh)
+    )
+    assert (found - expected).abs().mean() < (stale - expected).abs().mean() / 2
+    assert GaussianProcess(inputs, values, own, gp).provisional == 0
+
+
+@pytest.mark.parametrize("satisfied", [True, False])
+def test_one_further_verdict_gives_the_moments_of_a_truncated_normal(satisfied):
+    mean, variance = torch.tensor([0.03], dtype=torch.float64), torch.tensor([[4e-4]]).double()
+    target, noise = further_sites(mean, variance, torch.tensor([satisfied]), 0.0)
+    gain = variance[0] / (variance[0] + noise)
+    ends = (-1.5, np.inf) if satisfied else (-np.inf, -1.5)
+    expected = truncnorm(*ends, loc=0.03, scale=0.02).stats()
+    assert_allclose(
+        [mean + gain * (target - mean), (1 - gain) * variance[0]], np.c_[[*expected]], 1e-5
+    )
+
+
+def test_a_result_holds_no_provisional_sites():
+    problem = box(201, 201)
+    verifier = Verifier(problem, budget=400, initial=310, batch=5, device="cpu")
+    for _ in range(3):
+        points = verifier.ask()
+        verifier.tell(points, disc(points).sign())
+    surrogate = verifier.result().surrogate
+    assert verifier._learner.surrogate.gps[0].provisional == 5
+    rebuilt = Surrogate(problem.grid, surrogate.samples, surrogate.parts)
+    assert torch.equal(surrogate.gps[0].weights, rebuilt.gps[0].weights)
 
 
 def test_leave_one_out_is_what_leaving_one_out_gives():
