@@ -14,8 +14,7 @@ from gpverify.choices import METHODS
 from gpverify.execution import resolve_device
 
 HOME = Path(__file__).parents[1]
-# Lower seeds shaped the default; docs/accuracy.md says which of these did too.
-_FIRST_SEEDS = {"mrac": 200, "mrac-temporal": 201, "autopilot": 200}
+_FIRST_SEEDS = {"mrac": 200, "autopilot": 200}  # else 300; lower seeds shaped the default
 
 
 def methods_for(name: str) -> list[str]:
