@@ -66,16 +66,19 @@ def same_point(grid: Grid, points: Tensor, known: Tensor) -> Tensor:
     """For each of `points` `(n, d)`, the position of the first equal one in `known`, or -1."""
     known, points = grid.snap(known), grid.snap(points)
     found = torch.full((len(points),), -1, device=points.device)
-    # Comparing whole rows is slow, and few points share every coordinate with some known one.
+    # Few points off the grid share every coordinate with some known one.
     rows = torch.arange(len(points), device=points.device)
     for axis in range(grid.dimension):
         rows = rows[torch.isin(points[rows, axis], known[:, axis])]
-    if len(rows):
-        classes = torch.cat([known, points[rows]]).unique(dim=0, return_inverse=True)[1]
-        order = torch.arange(len(classes), device=points.device)
-        first = order.scatter_reduce(0, classes, order, "amin", include_self=False)
-        matches = first[classes[len(known) :]]
-        found[rows] = matches.masked_fill(matches >= len(known), -1)
+    both = torch.cat([known, points[rows]])
+    order = torch.arange(len(both), device=points.device)
+    classes = torch.zeros_like(order)
+    for values in both.T:  # several times as fast as `unique(dim=0)`
+        pairs = classes * len(both) + values.unique(return_inverse=True)[1]
+        classes = pairs.unique(return_inverse=True)[1]
+    first = order.scatter_reduce(0, classes, order, "amin", include_self=False)
+    matches = first[classes[len(known) :]]
+    found[rows] = matches.masked_fill(matches >= len(known), -1)
     return found
 
 
