@@ -8,13 +8,13 @@ from torch import Tensor
 from gpverify.numerics import in_blocks
 from gpverify.surrogate.calibration import Calibration
 from gpverify.surrogate.hyperparameters import Hyperparameters
+from gpverify.surrogate.radial import radial_product
 from gpverify.surrogate.signs import further_sites, propagate
 
 # EP spreads a normal past the sharp edges that verdicts set, and so overstates the doubt.
 _SIGN_SPREAD = 0.8
 # Revising every site is cubic, so past a few hundred it waits until the verdicts have grown.
 _FEW_SITES, _SITE_GROWTH = 300, 1.1
-_FIRST_PART = 3  # the leading third of the factor takes a ninth of the work
 _BLOCK_ENTRIES = 2**20
 _GPU_ENTRIES = 2**25
 
@@ -147,6 +147,9 @@ class GaussianProcess:
     def mean(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
         """The posterior mean `(m,)` at unit `points`, or `(m, k)` with `weights` from `solve`."""
         weights = self.weights if weights is None else weights
+        if self.hyper.radial and points.is_cpu:
+            stretch = self.hyper.stretch(points)
+            return radial_product(points, self.inputs, stretch, self.hyper.kernel, weights)
         return self._in_blocks(lambda kernel: kernel @ weights, points)
 
     def crossed_mean(self, leading: Tensor, trailing: Tensor) -> Tensor:
@@ -168,34 +171,12 @@ class GaussianProcess:
         mean, variance = self._in_blocks(both, points).unbind(1)
         return mean, variance
 
-    def scores(self, points: Tensor, sure: float, sd: Tensor, calibration: Tensor) -> Tensor:
-        """Mean over sd `(m,)` of `moments`: exact, or else past `sure` as the exact one is.
-
-        `sd` and `calibration` `(m,)` are upper bounds on the two factors of its sd. They give way
-        to dearer values only where the sign is still in doubt. The first samples alone give
-        another bound on the variance, at a small cost.
-        """
-        first = len(self.inputs) // _FIRST_PART
-        leading = self.factor[:first, :first].contiguous()
-
-        def work(rows: Tensor) -> Tensor:
-            kernel = self.kernel(rows[:, :-2])
-            mean = kernel @ self.weights
-            sd, calibration = rows[:, -2].clone(), rows[:, -1].clone()
-
-            def unsure() -> Tensor:
-                return (mean.abs() < sure * sd * calibration).nonzero()[:, 0]
-
-            some = unsure()
-            calibration[some] = self.calibration(rows[some, :-2])
-            for factor in (leading, self.factor):
-                some = unsure()
-                variance = _unexplained(factor, kernel[:, : len(factor)].index_select(0, some))
-                sd[some] = (variance + self.hyper.nugget).sqrt()
-            return mean / sd / calibration
-
-        rows = torch.cat([points, sd[:, None], calibration[:, None]], 1)
-        return in_blocks(work, rows, self._block_rows)
+    def variance(self, points: Tensor, samples: int) -> Tensor:
+        """`latent`'s variance `(m,)` given the first `samples` alone: a bound on that given all."""
+        inputs, factor = self.inputs[:samples], self.factor[:samples, :samples].contiguous()
+        return in_blocks(
+            lambda block: _unexplained(factor, self.kernel(block, inputs)), points, self._block_rows
+        )
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and standard deviation `(m,)` of what a simulation at `points` would give."""

@@ -73,11 +73,13 @@ class Hyperparameters:
 
     def correlation(self, left: Tensor, right: Tensor, axes: slice = slice(None)) -> Tensor:
         """`(m, n)` prior correlations of unit points. A product kernel can take some `axes`."""
-        scales = left.new_tensor(self.lengthscales[axes])
-        if not self.radial:
-            return correlation(left, right, scales, self.kernel)
-        stretch = stretching(scales, left.new_tensor(self.tilt))
-        return radial_correlation(left, right, stretch, self.kernel)
+        if self.radial:
+            return radial_correlation(left, right, self.stretch(left), self.kernel)
+        return correlation(left, right, left.new_tensor(self.lengthscales[axes]), self.kernel)
+
+    def stretch(self, like: Tensor) -> Tensor:
+        """A radial kernel's `(d, d)` `stretching`, with the dtype and device of `like`."""
+        return stretching(like.new_tensor(self.lengthscales), like.new_tensor(self.tilt))
 
 
 def usual_lengthscales(dimension: int) -> tuple[float, ...]:

@@ -20,6 +20,7 @@ from gpverify.surrogate.lines import cheapest_axis, line_variance, pairings
 Block = tuple[range, ...]
 
 _SURE = 5.4  # standard deviations: 3e-8 of probability for each GP
+_FIRST_PART = 3  # the first third of the samples takes a ninth of the work
 _BLOCK_POINTS = 2**20
 _LONGEST_AXIS = 2**12
 
@@ -91,18 +92,29 @@ def _scores(
     sd: Tensor,
     calibration: Tensor,
 ) -> Tensor:
-    """Mean over sd at the positions `flat`, given their bounds: exact, or else past `_SURE`."""
+    """Mean over sd at the positions `flat`: exact, or else past `_SURE` as the exact one is.
+
+    The bounds `mean`, `sd` and `calibration` are tightened in place, the cheapest first, and each
+    only where the sign is still in doubt.
+    """
+
+    def points(rows: Tensor) -> Tensor:
+        return pairings(axes, flat.device, flat[rows])
+
+    def unsure(rows: Tensor) -> Tensor:
+        return rows[mean[rows].abs() < _SURE * sd[rows] * calibration[rows]]
+
+    rows, count = torch.arange(len(flat), device=flat.device), len(gp.inputs)
     if gp.hyper.radial:
-        return gp.scores(pairings(axes, flat.device, flat), _SURE, sd, calibration)
-    # The mean is exact already, and the calibration may spare a variance.
+        mean = gp.mean(points(rows))
+        rows = unsure(rows)
     if gp.hyper.calibrated:
-        calibration = gp.calibration(pairings(axes, flat.device, flat))
-    z = mean / sd / calibration
-    rows = (z.abs() < _SURE).nonzero()[:, 0]
-    flat, calibration = flat[rows], calibration[rows]
+        calibration[rows] = gp.calibration(points(rows))
+        rows = unsure(rows)
     if (axis := cheapest_axis(gp, axes, len(rows) / math.prod(map(len, axes)))) is None:
-        z[rows] = gp.scores(pairings(axes, flat.device, flat), _SURE, sd[rows], calibration)
+        for samples in (-(-count // _FIRST_PART), count):
+            rows = unsure(rows)
+            sd[rows] = (gp.variance(points(rows), samples) + gp.hyper.nugget).sqrt()
     else:
-        variance = line_variance(gp, axes, axis, flat)
-        z[rows] = mean[rows] / (variance + gp.hyper.nugget).sqrt() / calibration
-    return z
+        sd[rows] = (line_variance(gp, axes, axis, flat[rows]) + gp.hyper.nugget).sqrt()
+    return mean / sd / calibration

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from gpverify.numerics import in_blocks
 from gpverify.surrogate.kernel import CACHE_ENTRIES, ORDERS, decay
 
 
@@ -50,6 +51,16 @@ def radial_correlation(left: Tensor, right: Tensor, stretch: Tensor, kernel: str
     for part, block in zip(here.split(rows), result.split(rows), strict=True):
         decay(torch.mm(part, there, out=block).abs_().sqrt_(), order)
     return result
+
+
+def radial_product(
+    left: Tensor, right: Tensor, stretch: Tensor, kernel: str, weights: Tensor
+) -> Tensor:
+    """`radial_correlation` times `weights` `(n, ...)`, in blocks that stay in a CPU's cache."""
+    order = ORDERS[kernel]
+    here, there = _lifted(left, right, stretch, order)
+    rows = max(1, CACHE_ENTRIES // len(right))
+    return in_blocks(lambda part: decay((part @ there).abs_().sqrt_(), order) @ weights, here, rows)
 
 
 def radial_gram(
