@@ -15,6 +15,7 @@ from gpverify.surrogate.signs import further_sites, propagate
 _SIGN_SPREAD = 0.8
 # Revising every site is cubic, so past a few hundred it waits until the verdicts have grown.
 _FEW_SITES, _SITE_GROWTH = 300, 1.1
+_SURPRISE = 3.0  # standard deviations
 _BLOCK_ENTRIES = 2**20
 _GPU_ENTRIES = 2**25
 
@@ -43,7 +44,7 @@ class GaussianProcess:
         self.noise = hyper.noise(values)
         self.provisional: int = 0
         if hyper.signs_only:
-            known = known if known and known._may_extend(len(inputs)) else None
+            known = known if known and known._may_extend(inputs, values > 0) else None
             self.targets, self.noise = self._sites(values > 0, known)
             self.provisional = known.provisional + len(inputs) - len(known.inputs) if known else 0
         self.factor: Tensor = self._factor(known)
@@ -76,9 +77,14 @@ class GaussianProcess:
         variance: Tensor = (1 / precisions - self.noise).clamp(min=0) + self.hyper.nugget
         return variance
 
-    def _may_extend(self, count: int) -> bool:
-        """Whether a GP of `count` verdicts may keep this one's sites, and with them its factor."""
-        return count > _FEW_SITES and count < _SITE_GROWTH * (len(self.inputs) - self.provisional)
+    def _may_extend(self, inputs: Tensor, satisfied: Tensor) -> bool:
+        """Whether the GP of these verdicts may keep this one's sites, and with them its factor."""
+        old = len(self.inputs)
+        if not _FEW_SITES < len(inputs) < _SITE_GROWTH * (old - self.provisional):
+            return False
+        # Sites that a verdict contradicts must give way, or the mean swings wildly around them.
+        mean, sd = self.moments(inputs[old:])
+        return bool((mean.where(satisfied[old:], -mean) > -_SURPRISE * sd).all())
 
     def _sites(self, satisfied: Tensor, known: "GaussianProcess | None") -> tuple[Tensor, Tensor]:
         """Targets and noise `(n,)`. New verdicts take the posterior of `known` as their prior."""

@@ -142,6 +142,15 @@ def test_an_extended_gp_of_signs_keeps_its_factor_and_stays_close_to_a_fresh_one
     assert GaussianProcess(inputs, values, own, gp).provisional == 0
 
 
+def test_a_verdict_that_contradicts_a_gp_of_signs_revises_all_its_sites():
+    inputs, values = verdicts_near_a_circle(500)
+    own = hyper(kernel="matern32", scale=0.65, signs_only=True)
+    more = scattered(10, seed=2)
+    told = torch.cat([inputs, more]), torch.cat([values, -disc(more).sign()])
+    gp = GaussianProcess(*told, own, GaussianProcess(inputs, values, own))
+    assert_allclose(gp.mean(inputs), GaussianProcess(*told, own).mean(inputs), atol=1e-9)
+
+
 @pytest.mark.parametrize("satisfied", [True, False])
 def test_one_further_verdict_gives_the_moments_of_a_truncated_normal(satisfied):
     mean, variance = torch.tensor([0.03], dtype=torch.float64), torch.tensor([[4e-4]]).double()
