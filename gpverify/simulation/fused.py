@@ -122,7 +122,7 @@ def _by_inductor(plain: Kernels, hooks: Hooks, parameters: tuple[str, ...]) -> F
     traced = [Traced(kernel, shapes, hooks.dtype, hooks.device) for kernel in kernels]
     if hooks.device.type == "cpu" and all(graph.self_contained for graph in traced):
         serial = [graph.compile(serial=True) for graph in traced]
-        # The others mean that this torch or platform lacks a part that the native loop needs.
+        # Another torch or platform may also lack a private name, a symbol or a compiler flag.
         with suppress(NotRecordable, AttributeError, OSError, RuntimeError):
             return NativeLoop(hooks, len(parameters), *serial)
     advance, *update = compiled = [graph.compile(serial=False) for graph in traced]
@@ -151,6 +151,8 @@ def _reason(error: Exception) -> str:
         return "no C++ compiler was found (install g++, or set CXX)"
     if "DataDependent" in text or "data-dependent" in text:
         text = "the model branches on a tensor's value or reads it as a number (use torch.where)"
+    elif "mutating a non-functional tensor" in text:
+        text = "the model writes into a tensor that it keeps (make a new one, or use a state)"
     elif "numpy" in text.partition("\n")[0]:
         text = "the model calls NumPy (use torch's functions)"
     place = user_line(cause).strip().partition("\n")[0] if cause is not error else ""

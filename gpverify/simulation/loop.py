@@ -1,6 +1,7 @@
-"""What a time loop takes and gives, and how one that runs in Python gathers its traces."""
+"""What a time loop takes and gives, and the parts that the loops share."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -39,3 +40,17 @@ def collect(
         traces = [torch.stack(values) for values in kept]
     # A continuous state never comes back from inf or NaN, so the last one tells.
     return traces, taint(x, tainted) == 0
+
+
+@contextmanager
+def one_thread(wanted: bool) -> Iterator[None]:
+    """For a small batch: on a busy machine, waiting for other threads costs far more."""
+    threads = torch.get_num_threads()
+    if threads == 1 or not wanted:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -70,8 +70,8 @@ struct Job {
     const char* timetable;
     const Word* signals;
     const Desk* desks;
-    Word desk_count, threads, rows, width, block_width, times_width, signal_count;
-    Word first, stop, last, split, period;
+    Word desk_count, threads, rows, width, block_width, times_width;
+    Word signal_count, first, stop, last, split, period;
 };
 
 // Copies `rows` rows of `width` bytes, where the source's items may lie `step` bytes apart.
@@ -115,7 +115,7 @@ static void march_block(const Job& job, const Desk& desk, Word offset) {
 EXPORT int march(const Job* job) {
     std::atomic<Word> next{0};
     std::atomic<bool> failed{false};
-    // The whole team starts, even for one block: a matrix product then starts none of its own.
+    // The whole team starts, even if some have no block: a product then starts none of its own.
 #pragma omp parallel num_threads(int(job->threads))
     if (omp_get_thread_num() < job->desk_count) {
         [[maybe_unused]] FlushSubnormals flushing;

@@ -6,6 +6,7 @@ and neither Python nor another thread is waited for on the way.
 
 import ctypes
 import math
+import time
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
@@ -16,13 +17,28 @@ from torch import Tensor
 from gpverify.simulation.clock import Clock
 from gpverify.simulation.compiling import Compiled
 from gpverify.simulation.hooks import Hooks, Tensors, batch_of
-from gpverify.simulation.loop import Sources
+from gpverify.simulation.loop import Sources, one_thread
 from gpverify.simulation.stepping import LANES, TIMES, timetables
 from gpverify.simulation.tape import Tape, player
 
 _CACHE_BYTES = 2**18
 _CHUNK_BYTES, _CHUNK_ROWS = 2**25, 2**12  # for each thread
+_FIRST_TICKS, _QUICK_SECONDS = 16, 0.05
 _MOST_LANES = 7  # a power of two would crowd a few cache sets
+
+
+class _Job(ctypes.Structure):
+    """native.cpp's `Job`."""
+
+    _fields_ = tuple(
+        (name, ctypes.c_int64)
+        for names in (
+            ("slab", "traces", "timetable", "signals", "desks"),
+            ("desk_count", "threads", "rows", "width", "block_width", "times_width"),
+            ("signal_count", "first", "stop", "last", "split", "period"),
+        )
+        for name in names
+    )
 
 
 class _Desk(NamedTuple):
@@ -53,32 +69,54 @@ class NativeLoop:
 
     def __call__(self, p: Tensors, clock: Clock, sources: Sources) -> tuple[list[Tensor], Tensor]:
         """See `Loop`."""
-        hooks, count, threads = self._hooks, batch_of(p), torch.get_num_threads()
-        rows = self._fixed or self._block_rows(count, threads)
-        blocks = -(-count // rows)
-        x, tainted = hooks.start(p)
+        count = batch_of(p)
+        x, tainted = self._hooks.start(p)
         known = torch.vstack([tainted, *x.values(), *p.values()])
-        slab = known.new_zeros((self._starts[-1], blocks * rows))
-        slab[: len(known), :count], slab[: len(known), count:] = known, known[:, -1:]
-        traces = slab.new_empty((len(sources), clock.samples, blocks * rows))
+        with one_thread(count <= (self._fixed or LANES * self._lanes)):
+            rows = self._fixed or self._block_rows(count, torch.get_num_threads())
+            slab = known.new_zeros((self._starts[-1], count + -count % rows))
+            slab[: len(known), :count], slab[: len(known), count:] = known, known[:, -1:]
+            signals = [self._starts[self._places[name]] + (row or 0) for name, row in sources]
+            traces = self._march(slab, rows, clock, signals)
+        # A continuous state never comes back from inf or NaN, so the last one tells.
+        return list(traces), slab[: len(known) - len(p)].isfinite().all(0)
 
+    def _march(self, slab: Tensor, rows: int, clock: Clock, signals: list[int]) -> Tensor:
+        """Take `slab` to the last sample in blocks of `rows`, and trace its rows `signals`."""
+        threads, item, points = torch.get_num_threads(), slab.element_size(), slab.shape[1]
+        traces = slab.new_empty((len(signals), clock.samples, points))
         # Taken out while in use, so that a caller on another thread makes its own.
         desks = self._desks.pop(rows, [])
-        desks += [self._desk(rows) for _ in range(len(desks), min(threads, blocks))]
-        desk_table = _words([word for desk in desks for word in desk.words])
-        signals = _words([self._starts[self._places[name]] + (row or 0) for name, row in sources])
-        item, first = slab.element_size(), 0
-        for table in timetables(clock, hooks.dtype, hooks.device):
-            # In the order of native.cpp's `Job`.
-            job = [tensor.data_ptr() for tensor in (slab, traces, table, signals, desk_table)]
-            job += [len(desks), threads, len(slab), blocks * rows * item, rows * item]
-            job += [table.stride(0) * item, len(sources), first, first := first + len(table)]
-            job += [clock.last, clock.split, clock.stride * clock.split]
-            if player().march((ctypes.c_int64 * len(job))(*job)):
-                raise RuntimeError("an operation of the model raised an error")
+        desks += [self._desk(rows) for _ in range(len(desks), min(threads, points // rows))]
+        tables = _words(signals), _words([word for desk in desks for word in desk.words])
+        job = _Job(
+            slab=slab.data_ptr(),
+            traces=traces.data_ptr(),
+            signals=tables[0].data_ptr(),
+            signal_count=len(signals),
+            desks=tables[1].data_ptr(),
+            desk_count=len(desks),
+            threads=threads,
+            rows=len(slab),
+            width=points * item,
+            block_width=rows * item,
+            times_width=TIMES * item,
+            last=clock.last,
+            split=clock.split,
+            period=clock.stride * clock.split,
+        )
+        ticks = _FIRST_TICKS
+        for table in timetables(clock, slab.dtype, slab.device):
+            while len(table):
+                now, table, started = table[:ticks], table[ticks:], time.perf_counter()
+                job.timetable, job.first, job.stop = now.data_ptr(), job.stop, job.stop + len(now)
+                if player().march(ctypes.byref(job)):
+                    raise RuntimeError("an operation of the model raised an error")
+                # Python sees Ctrl-C only between calls.
+                if len(now) == ticks and time.perf_counter() - started < _QUICK_SECONDS:
+                    ticks *= 4
         self._desks[rows] = desks
-        # A continuous state never comes back from inf or NaN, so the last one tells.
-        return list(traces), slab[: len(known)].isfinite().all(0)
+        return traces
 
     def chunk(self, row_bytes: int) -> int:
         """The most points to simulate at once: their traces are scored before they go cold."""

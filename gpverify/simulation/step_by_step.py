@@ -1,7 +1,5 @@
 """The compiled step, called from Python at every tick: on a GPU, or where it cannot be recorded."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +7,7 @@ from torch import Tensor
 
 from gpverify.simulation.clock import Clock
 from gpverify.simulation.hooks import Hooks, Tensors, batch_of
-from gpverify.simulation.loop import Sources, collect
+from gpverify.simulation.loop import Sources, collect, one_thread
 from gpverify.simulation.stepping import LANES, Kernels, march, padded
 
 _ROWS_PER_THREAD = 63 * LANES  # fits in cache; a power of two would crowd a few cache sets
@@ -31,7 +29,7 @@ class StepByStep:
     def __call__(self, p: Tensors, clock: Clock, sources: Sources) -> tuple[list[Tensor], Tensor]:
         """See `Loop`."""
         p = {name: padded(values, self.rows or LANES) for name, values in p.items()}
-        with _threads_for(batch_of(p)):
+        with one_thread(batch_of(p) < _PARALLEL_ROWS):
             return collect(march(self.hooks, p, clock, self.kernels), clock.samples, sources)
 
     def chunk(self, row_bytes: int) -> int | None:
@@ -39,17 +37,3 @@ class StepByStep:
         if self.rows is None and self.hooks.device.type == "cpu":
             return _ROWS_PER_THREAD * torch.get_num_threads()
         return self.rows
-
-
-@contextmanager
-def _threads_for(rows: int) -> Iterator[None]:
-    """Run a small batch on one thread: on a busy machine, waiting for others costs far more."""
-    threads = torch.get_num_threads()
-    if threads == 1 or rows >= _PARALLEL_ROWS:
-        yield
-        return
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

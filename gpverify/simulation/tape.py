@@ -74,10 +74,11 @@ class Tape:
 
     def _handle(self, tensor: Tensor) -> int:
         """`tensor` as torch's C interface takes it, for as long as this tape lives."""
-        handles: Any = torch._C._aoti
-        capsule = handles.unsafe_alloc_void_ptr_from_tensor(tensor)
-        weakref.finalize(self, handles.alloc_tensor_by_stealing_from_void_ptr, capsule)
-        return int(_UNWRAP(capsule, None))
+        handle = int(_UNWRAP(torch._C._aoti.unsafe_alloc_void_ptr_from_tensor(tensor), None))
+        delete = _library(torch._C.__file__).aoti_torch_delete_tensor_object
+        # Not at exit, when a daemon thread may still be simulating.
+        weakref.finalize(self, delete, ctypes.c_void_p(handle)).atexit = False
+        return handle
 
     def _call(self, function: Any, *arguments: object) -> None:
         """Add a call of a `ctypes` function on integers, and on the data of tensors."""

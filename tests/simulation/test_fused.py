@@ -1,9 +1,11 @@
 """The compiled step. Each new graph costs seconds, so the tests share a few."""
 
+import gc
 import logging
 import os
 import platform
 import re
+import signal
 import subprocess
 import sys
 from collections import OrderedDict
@@ -13,11 +15,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from torch._dynamo.utils import counters
+from torch.multiprocessing.reductions import StorageWeakRef
 
-from gpverify import SimulatorError
+from gpverify import SimulatorError, System
 from gpverify.simulation import compiling, tape
 from gpverify.simulation.native import NativeLoop
 from gpverify.simulation.step_by_step import StepByStep
@@ -162,6 +166,47 @@ def test_subnormals_are_flushed_in_the_loop_on_every_thread_and_nowhere_else():
         assert (torch.full((2**18,), 2.0**-1022, dtype=torch.float64) / 4).gt(0).all()
 
 
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
+def test_a_signal_is_handled_before_the_first_timetable_is_done():
+    def interrupt(number, frame):
+        while frame and frame.f_code.co_name != "_march":
+            frame = frame.f_back
+        if frame and "job" in frame.f_locals and (stop := frame.f_locals["job"].stop):
+            raise KeyboardInterrupt(stop)
+
+    ours = simulator(problem(halving(), "always (wave <= 1)", duration=400), fused=True)
+    run(ours, spaced(1))
+    before = signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, 1e-3, 1e-3)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            run(ours, spaced(20_000))
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+    assert caught.value.args[0] < 4001
+
+
+def test_a_small_batch_starts_no_thread_that_a_forked_child_would_wait_for():
+    ours = simulator(problem(halving()), fused=True)
+    run(ours, spaced(5))
+    arguments = ours._integrator.named(spaced(64)), ours._integrator.horizon, [("y", None)]
+    with threads(3), ThreadPoolExecutor(1) as pool:  # OpenMP gives each caller its own team
+        before = pool.submit(psutil.Process().num_threads).result()
+        pool.submit(ours._fused, *arguments).result()
+        assert psutil.Process().num_threads() <= before
+
+
+def test_a_recorded_product_lets_go_of_its_weights():
+    ours = simulator(steered(), fused=True)
+    run(ours, spaced(3))
+    weights = [StorageWeakRef(w.untyped_storage()) for w in ours._fused._update.constants]
+    del ours
+    gc.collect()
+    assert weights
+    assert all(weight.expired() for weight in weights)
+
+
 def test_its_traces_equal_torchdiffeqs():
     found, expected = (simulator(steered(), fused=f).traces(column(1.0))[0] for f in (True, False))
     assert set(found.signals) == {"x[0]", "x[1]", "u", "y"}
@@ -250,14 +295,28 @@ def test_an_index_out_of_range_shows_the_users_line():
         run(simulator(subject, fused=True), 3 * spaced(1000))
 
 
+class Scribbler(System):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("gains", torch.zeros(2))
+
+    def initial(self, p):
+        return {"y": p["a"]}
+
+    def derivative(self, t, x, p):
+        self.gains[1] = t
+        return {"y": -self.gains.sum() * x["y"]}
+
+
 @pytest.mark.parametrize(
     ("subject", "reason"),
     [
         (problem(scalar(lambda t, y, a: y if t < 0.5 else -y)), "torch.where.*test_fused.py, line"),
         (problem(scalar(lambda t, y, a: np.sin(y.numpy()))), "NumPy"),
+        (problem(Scribbler()), "writes into a tensor that it keeps"),
         (replace(steered(), solver="dopri5"), 'only the solver "rk4"'),
     ],
-    ids=["branch", "numpy", "solver"],
+    ids=["branch", "numpy", "buffer", "solver"],
 )
 def test_what_cannot_be_compiled_runs_eagerly_with_one_line(subject, reason, capfd):
     notes = []
