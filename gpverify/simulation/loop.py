@@ -15,7 +15,9 @@ Sources = Sequence[tuple[str, int | None]]
 
 Loop = Callable[[Tensors, Clock, Sources], tuple[list[Tensor], Tensor]]
 """From parameters `(batch,)` to traces `(samples, batch)`, and `(batch,)` whether every state
-stayed finite. Spare columns may follow the batch's."""
+stayed finite. Spare columns may follow the batch's.
+
+A continuous state never comes back from inf or NaN, so its last value and the taint tell."""
 
 
 def collect(
@@ -38,7 +40,6 @@ def collect(
                 trace[sample] = value if row is None else value[row]
     if recording:
         traces = [torch.stack(values) for values in kept]
-    # A continuous state never comes back from inf or NaN, so the last one tells.
     return traces, taint(x, tainted) == 0
 
 

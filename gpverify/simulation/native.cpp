@@ -28,8 +28,10 @@ namespace {
 struct FlushSubnormals {
 #ifdef HAS_MXCSR
     unsigned before = _mm_getcsr();
-    FlushSubnormals() { _mm_setcsr(before | 0x8040); }
+    explicit FlushSubnormals(bool on) { _mm_setcsr(on ? before | _MM_FLUSH_ZERO_ON : before); }
     ~FlushSubnormals() { _mm_setcsr(before); }
+#else
+    explicit FlushSubnormals(bool) {}
 #endif
 };
 
@@ -71,7 +73,7 @@ struct Job {
     const Word* signals;
     const Desk* desks;
     Word desk_count, threads, rows, width, block_width, times_width;
-    Word signal_count, first, stop, last, split, period;
+    Word signal_count, first, stop, last, split, period, flush;
 };
 
 // Copies `rows` rows of `width` bytes, where the source's items may lie `step` bytes apart.
@@ -118,7 +120,7 @@ EXPORT int march(const Job* job) {
     // The whole team starts, even if some have no block: a product then starts none of its own.
 #pragma omp parallel num_threads(int(job->threads))
     if (omp_get_thread_num() < job->desk_count) {
-        [[maybe_unused]] FlushSubnormals flushing;
+        FlushSubnormals flushing(job->flush);
         try {
             for (Word at; !failed && (at = next++ * job->block_width) < job->width;) {
                 march_block(*job, job->desks[omp_get_thread_num()], at);

@@ -6,8 +6,10 @@ and neither Python nor another thread is waited for on the way.
 
 import ctypes
 import math
+import os
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -23,8 +25,9 @@ from gpverify.simulation.tape import Tape, player
 
 _CACHE_BYTES = 2**18
 _CHUNK_BYTES, _CHUNK_ROWS = 2**25, 2**12  # for each thread
-_FIRST_TICKS, _QUICK_SECONDS = 16, 0.05
-_MOST_LANES = 7  # a power of two would crowd a few cache sets
+_QUICK_SECONDS = 0.05
+_PROCESS = os.getpid()  # OpenMP's threads do not survive a fork
+_MOST_GROUPS = 7  # of `LANES` points in a block; a power of two would crowd a few cache sets
 
 
 class _Job(ctypes.Structure):
@@ -35,7 +38,7 @@ class _Job(ctypes.Structure):
         for names in (
             ("slab", "traces", "timetable", "signals", "desks"),
             ("desk_count", "threads", "rows", "width", "block_width", "times_width"),
-            ("signal_count", "first", "stop", "last", "split", "period"),
+            ("signal_count", "first", "stop", "last", "split", "period", "flush"),
         )
         for name in names
     )
@@ -56,7 +59,11 @@ class NativeLoop:
     def __init__(
         self, hooks: Hooks, parameters: int, advance: Compiled, update: Compiled | None = None
     ) -> None:
-        self._hooks, self._update, self._advance = hooks, update, advance
+        self._hooks, self._advance, self._update = (
+            hooks,
+            _owning(advance),
+            update and _owning(update),
+        )
         states, outputs = hooks.shapes["initial"], hooks.shapes["outputs"]
         self._shapes = [(), *states.values(), *[()] * parameters, *outputs.values()]
         self._inputs = 1 + len(states) + parameters
@@ -64,21 +71,21 @@ class NativeLoop:
         self._places = dict(zip([*states, *outputs], places, strict=True))
         self._starts = [0, *accumulate(map(math.prod, self._shapes))]
         self._fixed = advance.rows or (update and update.rows)
-        self._desks: dict[int, list[_Desk]] = {}
-        self._lanes = self._fitting_lanes()
+        first = self._desk(self._fixed or LANES)
+        self._desks = {self._fixed or LANES: [first]}
+        self._most_rows = self._fixed or LANES * self._fitting_groups(first.tapes)
 
     def __call__(self, p: Tensors, clock: Clock, sources: Sources) -> tuple[list[Tensor], Tensor]:
         """See `Loop`."""
         count = batch_of(p)
         x, tainted = self._hooks.start(p)
         known = torch.vstack([tainted, *x.values(), *p.values()])
-        with one_thread(count <= (self._fixed or LANES * self._lanes)):
+        with one_thread(count <= self._most_rows or os.getpid() != _PROCESS):
             rows = self._fixed or self._block_rows(count, torch.get_num_threads())
             slab = known.new_zeros((self._starts[-1], count + -count % rows))
             slab[: len(known), :count], slab[: len(known), count:] = known, known[:, -1:]
             signals = [self._starts[self._places[name]] + (row or 0) for name, row in sources]
             traces = self._march(slab, rows, clock, signals)
-        # A continuous state never comes back from inf or NaN, so the last one tells.
         return list(traces), slab[: len(known) - len(p)].isfinite().all(0)
 
     def _march(self, slab: Tensor, rows: int, clock: Clock, signals: list[int]) -> Tensor:
@@ -105,11 +112,14 @@ class NativeLoop:
             split=clock.split,
             period=clock.stride * clock.split,
         )
-        ticks = _FIRST_TICKS
+        ticks = 1
         for table in timetables(clock, slab.dtype, slab.device):
             while len(table):
                 now, table, started = table[:ticks], table[ticks:], time.perf_counter()
                 job.timetable, job.first, job.stop = now.data_ptr(), job.stop, job.stop + len(now)
+                # The first step starts at the number after 0, where `t > 0` must hold. And a
+                # model can have a use for float32's subnormals, which begin at 1e-38.
+                job.flush = job.first > 0 and slab.dtype == torch.float64
                 if player().march(ctypes.byref(job)):
                     raise RuntimeError("an operation of the model raised an error")
                 # Python sees Ctrl-C only between calls.
@@ -120,23 +130,21 @@ class NativeLoop:
 
     def chunk(self, row_bytes: int) -> int:
         """The most points to simulate at once: their traces are scored before they go cold."""
-        block = self._fixed or LANES * self._lanes
-        blocks = max(1, min(_CHUNK_BYTES // row_bytes, _CHUNK_ROWS) // block)
-        return block * blocks * torch.get_num_threads()
+        blocks = max(1, min(_CHUNK_BYTES // row_bytes, _CHUNK_ROWS) // self._most_rows)
+        return self._most_rows * blocks * torch.get_num_threads()
 
     def _block_rows(self, count: int, threads: int) -> int:
         """Points in a block, such that every thread has as many blocks."""
-        lanes = -(-count // (LANES * threads))
-        return LANES * -(-lanes // -(-lanes // self._lanes))
+        blocks = threads * math.ceil(count / (threads * self._most_rows))
+        return LANES * math.ceil(count / (blocks * LANES))
 
-    def _fitting_lanes(self) -> int:
-        """The most that fit in a core's cache, or are worth reading a network's weights for."""
-        tapes = self._desk(self._fixed or LANES).tapes
+    def _fitting_groups(self, tapes: list[Tape]) -> int:
+        """Of `LANES` points: as many as fit in a core's cache, or repay reading the weights."""
         kernels = filter(None, (self._update, self._advance))
         shared = _storages([constant for kernel in kernels for constant in kernel.constants])
         used = _storages([tensor for tape in tapes for tensor in tape.tensors])
         own = sum(size for address, size in used.items() if address not in shared)
-        return max(1, min(_MOST_LANES, max(_CACHE_BYTES, sum(shared.values())) // own))
+        return max(1, min(_MOST_GROUPS, max(_CACHE_BYTES, sum(shared.values())) // own))
 
     def _desk(self, rows: int) -> _Desk:
         """Record a step on a new block of `rows` points."""
@@ -158,6 +166,15 @@ class NativeLoop:
         _store(advance, places("outputs"), results[later:])
         _store(commit, places("derivative"), results[:later])
         return _Desk([block.data_ptr(), times.data_ptr(), *map(Tape.address, tapes)], tapes)
+
+
+def _owning(kernel: Compiled) -> Compiled:
+    """`kernel` on copies of its constants: the user's may move, as `share_memory_` makes them."""
+    copies = [
+        c.new_empty(0).set_(c.untyped_storage().clone(), c.storage_offset(), c.shape, c.stride())
+        for c in kernel.constants
+    ]
+    return replace(kernel, constants=copies)
 
 
 def _store(tape: Tape, places: Sequence[Tensor], results: Sequence[Tensor]) -> None:

@@ -15,7 +15,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 import torch
 from torch._dynamo.utils import counters
@@ -187,14 +186,35 @@ def test_a_signal_is_handled_before_the_first_timetable_is_done():
     assert caught.value.args[0] < 4001
 
 
-def test_a_small_batch_starts_no_thread_that_a_forked_child_would_wait_for():
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_waits_for_none_of_its_parents_threads():
     ours = simulator(problem(halving()), fused=True)
-    run(ours, spaced(5))
-    arguments = ours._integrator.named(spaced(64)), ours._integrator.horizon, [("y", None)]
-    with threads(3), ThreadPoolExecutor(1) as pool:  # OpenMP gives each caller its own team
-        before = pool.submit(psutil.Process().num_threads).result()
-        pool.submit(ours._fused, *arguments).result()
-        assert psutil.Process().num_threads() <= before
+    with threads(2):
+        expected = run(ours, spaced(300)).scores
+        if not (child := os.fork()):
+            try:
+                signal.alarm(60)
+                os._exit(not torch.equal(run(ours, spaced(300)).scores, expected))
+            finally:
+                os._exit(2)
+    assert os.waitpid(child, 0)[1] == 0
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_an_input_that_steps_just_after_time_0_is_on_for_the_whole_first_step(precision):
+    # The offset hides the first stage's share from the check that confirms a compiled step.
+    model = scalar(lambda t, y, a: (0.7 * t > 0) * a, start=lambda a: 300 + 0 * a)
+    subject = problem(model, "always (y <= 300.99)", step=0.05)
+    ours = simulator(subject, fused=True, precision=precision)
+    assert run(ours, column(0.995)).robustness.item() == pytest.approx(-0.005, abs=5e-4)
+
+
+def test_a_tensor_that_the_model_reads_from_outside_may_move():
+    gains = torch.full((2**22,), 2.0, dtype=torch.float64)  # so large that freeing it unmaps it
+    ours = simulator(problem(scalar(lambda t, y, a: gains[100_000] + 0 * y)), fused=True)
+    run(ours, column(1.0))
+    gains.untyped_storage().resize_(2**26)
+    assert run(ours, column(1.0)).robustness.item() == pytest.approx(7.0)
 
 
 def test_a_recorded_product_lets_go_of_its_weights():
