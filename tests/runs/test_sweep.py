@@ -1,4 +1,5 @@
 import math
+import time
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from gpverify import InputError, Parameter, Problem, SimulatorError, load_result
 from gpverify.runs.simulating import SEVERAL
 from gpverify.runs.sweep import sweep
+from gpverify.simulation.runner import QUICK
 from tests.runs.disc import Counting, disc, rows
 
 X, Y = np.meshgrid(np.linspace(-1, 1, 21), np.linspace(-1, 1, 31), indexing="ij")
@@ -56,10 +58,11 @@ def test_a_corner_of_errors_does_not_stop_it_but_a_broken_model_does(tmp_path):
     truth = np.load(tmp_path / "corner" / "robustness.npy")
     assert np.isnan(truth[0]).all()
     assert np.isneginf(truth[-1]).all()
-    broken = Counting(lambda point: 1 / 0)
+    # Quicker calls are reported together, as many as the machine gets through.
+    broken = Counting(lambda point: time.sleep(2 * QUICK) or 1 / 0)
     with pytest.raises(SimulatorError, match="ZeroDivisionError"):
         sweep(broken.problem, tmp_path / "broken")
-    assert len(broken.calls) <= 4 * SEVERAL
+    assert len(broken.calls) == 2 * SEVERAL
 
 
 def test_the_failure_probability_follows_the_weights(tmp_path):
