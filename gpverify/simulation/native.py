@@ -59,11 +59,8 @@ class NativeLoop:
     def __init__(
         self, hooks: Hooks, parameters: int, advance: Compiled, update: Compiled | None = None
     ) -> None:
-        self._hooks, self._advance, self._update = (
-            hooks,
-            _owning(advance),
-            update and _owning(update),
-        )
+        self._hooks = hooks
+        self._advance, self._update = _owning(advance), update and _owning(update)
         states, outputs = hooks.shapes["initial"], hooks.shapes["outputs"]
         self._shapes = [(), *states.values(), *[()] * parameters, *outputs.values()]
         self._inputs = 1 + len(states) + parameters
