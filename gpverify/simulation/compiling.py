@@ -184,7 +184,7 @@ def _trace(function: Callable[..., Any], inputs: list[Any]) -> GraphModule:
 
 
 def _addmm(bias: Tensor, left: Tensor, right: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
-    """A bare product, so that the bias joins the loop that follows it."""
+    """A bare product, which a tape can record. The bias joins the loop that follows it."""
     return (beta * bias if beta else 0) + alpha * (left @ right)
 
 
