@@ -8,15 +8,15 @@ from gpverify.errors import InputError, SimulatorError
 
 if TYPE_CHECKING:
     from gpverify.execution import Execution
-    from gpverify.files.problem_file import load_problem
     from gpverify.grid import Parameter
+    from gpverify.io.problem.loader import load_problem
     from gpverify.problem import Problem
     from gpverify.result import Result
-    from gpverify.runs.stored import load_result
-    from gpverify.runs.verify import verify
-    from gpverify.simulation.differentiable import robustness
-    from gpverify.simulation.system import System
+    from gpverify.simulation.ode.differentiable import robustness
+    from gpverify.simulation.ode.system import System
     from gpverify.verifier import Verifier
+    from gpverify.workflows.load import load_result
+    from gpverify.workflows.verify import verify
 
 __version__ = "0.1.0"
 
@@ -41,12 +41,12 @@ _HOMES = {
     "Parameter": "grid",
     "Problem": "problem",
     "Result": "result",
-    "System": "simulation.system",
+    "System": "simulation.ode.system",
     "Verifier": "verifier",
-    "load_problem": "files.problem_file",
-    "load_result": "runs.stored",
-    "robustness": "simulation.differentiable",
-    "verify": "runs.verify",
+    "load_problem": "io.problem.loader",
+    "load_result": "workflows.load",
+    "robustness": "simulation.ode.differentiable",
+    "verify": "workflows.verify",
 }
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from gpverify.choices import MONITORS, PRECISIONS
+from gpverify.constants import MONITORS, PRECISIONS
 from gpverify.errors import InputError, one_of, positive, whole
 
 Notify = Callable[[str], None]

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 import torch
 from torch import Tensor
 
-from gpverify import limits
+from gpverify import constants
 from gpverify.errors import InputError, finite, positive, whole
 
 _ON_GRID = 1e-6  # in steps: covers round-off, and nothing that a person would call another point
@@ -46,8 +46,8 @@ class Parameter:
         object.__setattr__(self, "high", high)
         if self.points is not None:
             points = whole(self.points, "points", least=2)
-            if points > limits.AXIS_POINTS:
-                raise InputError(f"points is {points:,}: use at most {limits.AXIS_POINTS:,}")
+            if points > constants.MAX_AXIS_POINTS:
+                raise InputError(f"points is {points:,}: use at most {constants.MAX_AXIS_POINTS:,}")
             object.__setattr__(self, "points", points)
         if self.normal is not None:
             if not isinstance(self.normal, tuple | list) or len(self.normal) != 2:

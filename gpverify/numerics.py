@@ -1,4 +1,4 @@
-"""Random streams, and a numerical context that does not depend on the caller's."""
+"""Random streams, exact binomial bounds, and a numerical context of our own."""
 
 import zlib
 from collections.abc import Callable, Iterator
@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
+from scipy.special import betaincinv
 from torch import Tensor
 
 
@@ -60,3 +61,11 @@ def priority_sample(sizes: Tensor, count: int, generator: torch.Generator) -> tu
     sizes = sizes.clamp(min=1e-300)
     priorities, chosen = (sizes / (1 - uniform(sizes.shape, generator))).topk(count + 1)
     return chosen[:-1], (priorities[-1] / sizes[chosen[:-1]]).clamp(min=1)
+
+
+def clopper_pearson(hits: int, trials: int, confidence: float = 0.95) -> tuple[float, float]:
+    """The two-sided interval on a rate seen as `hits` of `trials`; (0, 1) with no trials."""
+    tail = (1 - confidence) / 2
+    low = float(betaincinv(hits, trials - hits + 1, tail)) if hits else 0.0
+    high = float(betaincinv(hits + 1, trials - hits, 1 - tail)) if hits < trials else 1.0
+    return low, high

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpverify import limits
+from gpverify import constants
 from gpverify.errors import InputError, positive, whole
 from gpverify.grid import Grid, Parameter
 from gpverify.samples import OVERALL
@@ -58,8 +58,8 @@ class Problem:
             raise InputError(
                 f"model must be a System, a function or an FMU's path, not {self.model!r}"
             )
-        _check_names(self.parameters, "parameters", limits.PARAMETERS)
-        _check_names(self.requirements, "requirements", limits.REQUIREMENTS)
+        _check_names(self.parameters, "parameters", constants.MAX_PARAMETERS)
+        _check_names(self.requirements, "requirements", constants.MAX_REQUIREMENTS)
         if not self.parameters:
             raise InputError("there are no parameters: give at least one, with low and high")
         _check_distinct([*self.parameters, *self.requirements])
@@ -100,9 +100,9 @@ class Problem:
                 f"the budget ({budget:,}) is above the grid's {size:,} points: lower it, "
                 "give the parameters more points, or use sweep to simulate them all"
             )
-        if budget > limits.BUDGET:
+        if budget > constants.MAX_BUDGET:
             raise InputError(
-                f"the budget ({budget:,}) is past the {limits.BUDGET:,} that an exact GP "
+                f"the budget ({budget:,}) is past the {constants.MAX_BUDGET:,} that an exact GP "
                 "can hold: lower it, or use sweep if simulations are cheap"
             )
         if initial is None:
@@ -149,8 +149,8 @@ def _check_distinct(names: Iterable[str]) -> None:
 def _check_trace(duration: float, step: float) -> None:
     if step > duration:
         raise InputError(f"step ({step:g}) is longer than duration ({duration:g}): shorten it")
-    if duration / step > limits.TRACE_SAMPLES:
+    if duration / step > constants.MAX_TRACE_SAMPLES:
         raise InputError(
             f"duration / step is {duration / step:,.0f} samples, past the limit of "
-            f"{limits.TRACE_SAMPLES:,}: lengthen step or shorten duration"
+            f"{constants.MAX_TRACE_SAMPLES:,}: lengthen step or shorten duration"
         )

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from torch import Tensor
 
+from gpverify.estimation.map_file import open_map
+from gpverify.estimation.sensitivity import predicted_robustness
 from gpverify.grid import Grid
 from gpverify.numerics import plain_torch
 from gpverify.points import as_points, check_inside, same_point
 from gpverify.report.figure import region_figure
-from gpverify.report.text import summary_text
+from gpverify.report.terminal import summary_text
 from gpverify.samples import Samples
 from gpverify.summary import (
     Audit,
@@ -21,9 +23,7 @@ from gpverify.summary import (
     Summary,
     Trace,
 )
-from gpverify.surrogate.attribution import predicted_robustness
-from gpverify.surrogate.ensemble import Part, Surrogate
-from gpverify.surrogate.map_file import open_map
+from gpverify.surrogate.model import Part, Surrogate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

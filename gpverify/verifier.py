@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 
 from gpverify.acquisition.designs import distinct, farthest_first, random_cells, sobol_cells
-from gpverify.acquisition.rules import RULES, Choice
-from gpverify.choices import DEFAULT_METHOD, METHODS
-from gpverify.conclusion import Course, conclude
+from gpverify.acquisition.strategies import RULES, Choice
+from gpverify.constants import DEFAULT_METHOD, METHODS
+from gpverify.dataset import Dataset
 from gpverify.errors import InputError, one_of, positive, whole
+from gpverify.estimation.importance_sample import quick_survey
+from gpverify.estimation.summarise import SearchHistory, conclude
+from gpverify.estimation.totals import MapFn
 from gpverify.execution import Progress, resolve_device
-from gpverify.ledger import Ledger
 from gpverify.numerics import plain_torch, stream
 from gpverify.points import as_numbers, as_points, same_point
 from gpverify.problem import Problem
 from gpverify.result import Result
 from gpverify.samples import OVERALL, Column, Samples, Status
-from gpverify.surrogate.ensemble import Part
-from gpverify.surrogate.learner import Learner
-from gpverify.surrogate.survey import quick_survey
-from gpverify.surrogate.totals import Spread
+from gpverify.surrogate.model import Part
+from gpverify.surrogate.training import Learner
 
 _STEADY_BATCHES = 3  # for which the expected error must stay below the target
 
@@ -67,7 +67,7 @@ class Verifier:
         self.search = problem.search(budget=budget, initial=initial, batch=batch)
         self.device = resolve_device(device)
         with plain_torch(self.device):
-            self._ledger = Ledger(self._grid, self.device)
+            self._ledger = Dataset(self._grid, self.device)
             self._batch = self._boundary = self.samples.points
             self._learner = Learner(self._grid, per_clause=method == "lookahead")
             if previous is not None:
@@ -129,7 +129,7 @@ class Verifier:
         map_path: Path | None = None,
         full_map: bool | None = None,
         progress: Progress | None = None,
-        spread: Spread = map,
+        spread: MapFn = map,
     ) -> Result:
         """The map and its summary from the simulations so far. The loop may go on afterwards.
 
@@ -146,7 +146,7 @@ class Verifier:
             early = self.done and len(self.samples) < self.search.budget
             errors = int((self.samples.status == Status.ERROR).sum())
             blind = max(0, self._blind - len(self.pending) - errors)
-            course = Course(self._method, self._seed, blind, self._history, early, warnings)
+            course = SearchHistory(self._method, self._seed, blind, self._history, early, warnings)
             return conclude(surrogate.final(), course, map_path, full_map, progress, spread)
 
     @property

@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy import stats
 
-from gpverify import InputError, Parameter, limits
+from gpverify import InputError, Parameter, constants
 from gpverify.grid import Grid
 
 CPU = torch.device("cpu")
@@ -60,7 +60,7 @@ def test_default_points(dimension, points):
 
 
 def test_keys_stay_distinct_past_int64():
-    grid = Grid({f"p{i}": Parameter(0, 1, 1024) for i in range(limits.PARAMETERS)})
+    grid = Grid({f"p{i}": Parameter(0, 1, 1024) for i in range(constants.MAX_PARAMETERS)})
     cells = torch.cat([torch.eye(grid.dimension).long() * step for step in (1, 2, 512)])
     assert grid.size == 1024**64
     assert len(grid.keys(cells).unique()) == len(cells)
@@ -99,7 +99,7 @@ def test_default_device_is_never_used():
         ({"high": True}, "finite"),
         ({"points": 1}, "at least 2"),
         ({"points": 2.5}, "whole"),
-        ({"points": limits.AXIS_POINTS + 1}, "at most"),
+        ({"points": constants.MAX_AXIS_POINTS + 1}, "at most"),
         ({"normal": (0, 0)}, "above 0"),
         ({"normal": 1.0}, "mean, sd"),
     ],

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 from gpverify import Parameter, Problem
 from gpverify.samples import Samples, Status
-from gpverify.surrogate.grouping import MOST_GROUPS
+from gpverify.surrogate.clause_groups import MOST_GROUPS
 from gpverify.verifier import Verifier
 from tests.surrogate.known import box, disc, every_point, finish, mislabelled, searched, wave
 

@@ -2,8 +2,7 @@ import pytest
 import torch
 from scipy.stats import binomtest
 
-from gpverify.binomial import clopper_pearson
-from gpverify.numerics import plain_torch, priority_sample, sobol, stream, uniform
+from gpverify.numerics import clopper_pearson, plain_torch, priority_sample, sobol, stream, uniform
 
 CPU = torch.device("cpu")
 

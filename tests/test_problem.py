@@ -2,7 +2,7 @@
 
 import pytest
 
-from gpverify import InputError, Parameter, Problem, limits
+from gpverify import InputError, Parameter, Problem, constants
 
 BOX = {"a": (0, 1), "b": (0, 1)}
 
@@ -22,7 +22,7 @@ def test_search_prefers_arguments_then_the_problem_then_defaults():
     assert problem.search(budget=1e2, batch=7) == (100, 10, 7)
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 10, limits.PARAMETERS])
+@pytest.mark.parametrize("dimension", [1, 2, 10, constants.MAX_PARAMETERS])
 @pytest.mark.parametrize("points", [2, 11, None])
 def test_default_search_fits_any_grid(dimension, points):
     problem = Problem(None, {f"p{i}": Parameter(0, 1, points) for i in range(dimension)})
@@ -36,7 +36,7 @@ def test_default_search_fits_any_grid(dimension, points):
     [
         ({"budget": 10, "initial": 11}, "below the initial set"),
         ({"budget": 2_000_000}, "above the grid's 1,002,001 points"),
-        ({"budget": limits.BUDGET + 1}, "exact GP"),
+        ({"budget": constants.MAX_BUDGET + 1}, "exact GP"),
         ({"batch": 0}, "batch must be a whole number"),
     ],
 )
@@ -55,13 +55,19 @@ def test_bad_search(options, message):
         ({"parameters": {"a": (1, 0)}}, 'parameter "a": low'),
         ({"parameters": {"a\nb": (0, 1)}}, "one line of text"),
         ({"parameters": {"Status": (0, 1)}}, "column of the results"),
-        ({"parameters": {f"p{i}": (0, 1) for i in range(limits.PARAMETERS + 1)}}, "at most 64"),
-        ({"requirements": {f"r{i}": "x > 0" for i in range(limits.REQUIREMENTS + 1)}}, "1,000"),
+        (
+            {"parameters": {f"p{i}": (0, 1) for i in range(constants.MAX_PARAMETERS + 1)}},
+            "at most 64",
+        ),
+        (
+            {"requirements": {f"r{i}": "x > 0" for i in range(constants.MAX_REQUIREMENTS + 1)}},
+            "1,000",
+        ),
         ({"requirements": {"a ": "x > 0"}}, "names two"),
         ({"requirements": {"r": 1}}, "formula in quotes"),
         ({"duration": -1}, "above 0"),
         ({"duration": 1, "step": 2}, "longer than duration"),
-        ({"duration": limits.TRACE_SAMPLES + 1, "step": 1}, "past the limit"),
+        ({"duration": constants.MAX_TRACE_SAMPLES + 1, "step": 1}, "past the limit"),
         ({"solver": 4}, "solver must be"),
         ({"budget": 2.5}, "whole number"),
     ],

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from gpverify import InputError, Verifier
-from gpverify.choices import METHODS
+from gpverify.constants import METHODS
 from gpverify.samples import Samples, Status
 from tests.surrogate.known import box, disc, finish, mislabelled, scattered, searched, seeded, wave
 

@@ -10,7 +10,7 @@ from benchmarks.accuracy.problems import OUTSIDE, PAPER, case
 from benchmarks.accuracy.records import read_records
 from benchmarks.accuracy.trial import FIXED, run_trial
 from benchmarks.accuracy.truth import Truth
-from gpverify.choices import METHODS
+from gpverify.constants import METHODS
 from gpverify.execution import resolve_device
 
 HOME = Path(__file__).parents[1]

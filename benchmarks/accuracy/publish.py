@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from benchmarks.accuracy.problems import OUTSIDE, PAPER
 from benchmarks.accuracy.records import Records, Runs
 from benchmarks.accuracy.trial import FIXED
-from gpverify.choices import METHODS
+from gpverify.constants import METHODS
 
 PROBLEMS = (*PAPER, *OUTSIDE)
 _ROUND_OFF = 1e-9

@@ -10,13 +10,13 @@ from torch import Tensor
 from benchmarks.accuracy.problems import Case
 from benchmarks.accuracy.truth import Truth
 from gpverify import Result, Verifier
+from gpverify.estimation.line_variance import pairings
+from gpverify.estimation.variance_bounds import product_mean
 from gpverify.execution import Notify
 from gpverify.numerics import stream
 from gpverify.samples import Samples
-from gpverify.surrogate.bounds import product_mean
-from gpverify.surrogate.ensemble import Surrogate
-from gpverify.surrogate.learner import Learner
-from gpverify.surrogate.lines import pairings
+from gpverify.surrogate.model import Surrogate
+from gpverify.surrogate.training import Learner
 
 FIXED = "paper-fixed"
 """The paper's method with the hyperparameters of the initial set kept to the end."""

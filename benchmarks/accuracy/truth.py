@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from benchmarks.accuracy.problems import Case
-from gpverify import Execution, limits
+from gpverify import Execution, constants
 from gpverify.numerics import priority_sample, sobol, stream
-from gpverify.runs.sweep import sweep
 from gpverify.samples import OVERALL, Column, Samples
-from gpverify.simulation.choose import open_simulator
-from gpverify.simulation.simulator import Simulator
+from gpverify.simulation.base import Simulator
+from gpverify.simulation.factory import open_simulator
+from gpverify.workflows.sweep import sweep
 
 _CHUNK = 2**14
 _TEST_POINTS = 2**16
@@ -42,7 +42,7 @@ class Truth:
         self.tests: list[tuple[Tensor | None, Tensor, Tensor]] = []
         self.shares: list[float] = []
         for widen in (math.inf, 1.0) if grid.weighted else (math.inf,):
-            if grid.size <= limits.MAP_POINTS:
+            if grid.size <= constants.MAX_MAP_POINTS:
                 weights = torch.ones((), dtype=torch.float64, device=device)
                 for axis in range(grid.dimension):
                     weights = weights[..., None] * grid.weights(axis, device, widen=widen)

@@ -5,7 +5,7 @@ from functools import partial
 
 from benchmarks.speed.timing import Device, Row, median_seconds, once
 from gpverify import Execution, verify
-from gpverify.surrogate.ensemble import Surrogate
+from gpverify.surrogate.model import Surrogate
 
 
 def measure(device: Device, quick: bool) -> list[Row]:

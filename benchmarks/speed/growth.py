@@ -7,8 +7,8 @@ import torch
 
 from benchmarks.speed.timing import Device, Row, median_seconds, once, peak_bytes
 from gpverify import Execution, Parameter, Problem, load_problem
-from gpverify.runs.sweep import sweep
-from gpverify.simulation.ode import OdeSimulator
+from gpverify.simulation.ode.simulator import OdeSimulator
+from gpverify.workflows.sweep import sweep
 
 _FUSED = Execution(fused=True)
 _MOST = 12  # times as long

@@ -13,8 +13,8 @@ from benchmarks.speed import script
 from benchmarks.speed.cases import paper_result
 from benchmarks.speed.timing import Device, Row, median_seconds, once
 from gpverify import Result
-from gpverify.surrogate.gp import GaussianProcess
-from gpverify.surrogate.totals import map_totals
+from gpverify.estimation.totals import map_totals
+from gpverify.gp.posterior import GaussianProcess
 
 _TOLERANCE = 1e-6
 

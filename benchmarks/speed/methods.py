@@ -5,7 +5,7 @@ import torch
 from benchmarks.speed.timing import Device, Row, Stopwatch
 from gpverify import Execution, Problem, Verifier, load_problem
 from gpverify.samples import Samples
-from gpverify.simulation.ode import OdeSimulator
+from gpverify.simulation.ode.simulator import OdeSimulator
 
 _MOST = 5  # times as long
 

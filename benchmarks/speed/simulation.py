@@ -16,7 +16,7 @@ from torchdiffeq import odeint
 from benchmarks.speed import loops, pointwise
 from benchmarks.speed.timing import Device, Row, median_seconds, peak_bytes
 from gpverify import Execution, Problem, load_problem
-from gpverify.simulation.ode import OdeSimulator
+from gpverify.simulation.ode.simulator import OdeSimulator
 
 _COMPILE = """
 import sys, time, torch

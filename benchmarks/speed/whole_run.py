@@ -11,14 +11,14 @@ from benchmarks.speed.timing import Device, Row, Stopwatch, peak_bytes
 from gpverify import Execution, Problem, Result, load_problem, verify
 
 _PARTS = {
-    "load the compiled step": "gpverify.simulation.ode.fuse",
-    "simulate": "gpverify.runs.verify.simulate_each",
-    "store samples": "gpverify.runs.run.Run.record",
-    "check step and scores": "gpverify.simulation.ode.OdeSimulator.check",
-    "fit": "gpverify.surrogate.learner.Learner.updated",
+    "load the compiled step": "gpverify.simulation.ode.simulator.fuse",
+    "simulate": "gpverify.workflows.verify.simulate_each",
+    "store samples": "gpverify.workflows.run.Run.record",
+    "check step and scores": "gpverify.simulation.ode.simulator.OdeSimulator.check",
+    "fit": "gpverify.surrogate.training.Learner.updated",
     "select": "gpverify.verifier.Verifier._choose",
     "map": "gpverify.verifier.conclude",
-    "report": "gpverify.runs.run.write_result",
+    "report": "gpverify.workflows.run.write_result",
 }
 _SAME_LABELS = 0.97  # two fits to the same samples stop at slightly different hyperparameters
 

@@ -7,7 +7,7 @@ import torch
 from benchmarks.speed.timing import Device, Row
 from gpverify import Execution, Problem
 from gpverify.samples import Samples
-from gpverify.simulation.choose import open_simulator
+from gpverify.simulation.factory import open_simulator
 
 WORKERS = 8
 

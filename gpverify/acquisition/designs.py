@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from gpverify.estimation.importance_sample import WIDENING
 from gpverify.grid import Grid
 from gpverify.numerics import sobol, uniform
-from gpverify.surrogate.survey import WIDENING
 
 _LISTABLE = 2**20
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from gpverify.acquisition.designs import distinct, farthest_first
+from gpverify.estimation.importance_sample import WIDENING
 from gpverify.numerics import uniform
-from gpverify.surrogate.ensemble import Surrogate
-from gpverify.surrogate.survey import WIDENING
+from gpverify.surrogate.model import Surrogate
 
 _CANDIDATES = 192  # for each point
 _OVERHANG = 0.15  # of each axis, at either end

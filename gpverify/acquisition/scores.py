@@ -7,7 +7,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from gpverify.surrogate.ensemble import log_satisfaction
+from gpverify.surrogate.model import log_satisfaction
 
 
 class PointScore(AcquisitionFunction):  # type: ignore[misc]

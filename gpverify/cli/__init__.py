@@ -8,12 +8,17 @@ from typing import Annotated
 import typer
 
 from gpverify import __version__
-from gpverify.cli import by_files, points, starting, verifying
+from gpverify.cli import (
+    ask_tell_commands,
+    example_commands,
+    monitor_command,
+    point_commands,
+    run_commands,
+)
 from gpverify.cli.streams import FAILURE, say, stdout_to_stderr_for_good
 
 app = typer.Typer(
     name="gpverify",
-    add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,  # markup would swallow the brackets of [search] and always[0, 5]
@@ -42,18 +47,18 @@ def _about(
     """
 
 
-app.command()(verifying.run)
-app.command()(verifying.sweep)
-app.command()(points.simulate)
-app.command()(points.predict)
+app.command()(run_commands.run)
+app.command()(run_commands.sweep)
+app.command()(point_commands.simulate)
+app.command()(point_commands.predict)
 # So that a formula may start with a minus.
-app.command(context_settings={"ignore_unknown_options": True})(points.monitor)
-app.command()(by_files.ask)
-app.command()(by_files.tell)
-app.command()(verifying.audit)
-app.command()(verifying.report)
-app.command()(starting.init)
-app.command()(starting.examples)
+app.command(context_settings={"ignore_unknown_options": True})(monitor_command.monitor)
+app.command()(ask_tell_commands.ask)
+app.command()(ask_tell_commands.tell)
+app.command()(run_commands.audit)
+app.command()(run_commands.report)
+app.command()(example_commands.init)
+app.command()(example_commands.examples)
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gpverify.choices import DEFAULT_METHOD, METHODS, MONITORS, PRECISIONS
+from gpverify.constants import DEFAULT_METHOD, METHODS, MONITORS, PRECISIONS
 from gpverify.errors import suggest
 
 

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import typer
 
 from gpverify.errors import InputError, SimulatorError
-from gpverify.runs.display import printable
+from gpverify.workflows.progress import printable
 
 GATE_NOT_MET, BAD_INPUT, FAILURE, INTERRUPTED = 1, 2, 3, 130
 
@@ -22,7 +22,7 @@ GATE_NOT_MET, BAD_INPUT, FAILURE, INTERRUPTED = 1, 2, 3, 130
 @contextmanager
 def working(if_interrupted: str = "") -> Iterator[None]:
     """Do a command's work: stdout is kept for its answer, and a failure becomes one message."""
-    from gpverify.files.run_folder import file_error
+    from gpverify.io.store.folder import file_error
 
     try:
         with _stdout_to_stderr():
@@ -54,7 +54,7 @@ def print_json(content: Mapping[str, Any]) -> None:
 
 def print_table(columns: Mapping[str, list[Any]]) -> None:
     """Print columns as CSV."""
-    from gpverify.files.cells import csv_line
+    from gpverify.io.tables.cells import csv_line
 
     rows = [columns, *zip(*columns.values(), strict=True)]
     say("".join(map(csv_line, rows)).removesuffix("\n"))
@@ -94,7 +94,7 @@ def stdout_to_stderr_for_good() -> None:
 
 
 def _belongs_to_a_run(path: Path) -> bool:
-    from gpverify.files.run_folder import RunFolder
+    from gpverify.io.store.folder import RunFolder
 
     folder = RunFolder(path.resolve().parent)
     return folder.manifest.exists() and folder.owns(path.resolve())

@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
-from gpverify.report.findings import Findings
+from gpverify.report.protocol import ResultView
 from gpverify.summary import Provenance
 
 _SEARCH = ("budget", "initial", "batch", "target_error")
@@ -31,7 +31,7 @@ def replay(point: Mapping[str, float], provenance: Provenance) -> str | None:
     return shlex.join(words + _flags(unusual))
 
 
-def repeat(result: Findings) -> str:
+def repeat(result: ResultView) -> str:
     """The command or line of Python that runs the same search again."""
     provenance, settings = result.provenance, result.provenance.settings
     options = {"method": result.summary.method, "seed": result.summary.seed}

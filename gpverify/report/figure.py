@@ -9,7 +9,7 @@ import numpy as np
 
 from gpverify.errors import InputError, finite, one_of
 from gpverify.report import palette, wording
-from gpverify.report.findings import Findings, Floats, by_importance, outcomes
+from gpverify.report.protocol import Floats, ResultView, by_importance, outcomes
 from gpverify.report.slices import Block, anchors, nearest_cell
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ NEAR = 0.1
 
 
 def region_figure(
-    result: Findings,
+    result: ResultView,
     x: str | None = None,
     y: str | None = None,
     at: Mapping[str, float] | None = None,
@@ -81,14 +81,14 @@ def region_figure(
     return figure
 
 
-def write_picture(result: Findings, path: str | Path) -> None:
+def write_picture(result: ResultView, path: str | Path) -> None:
     """Save the default `region_figure`."""
     from gpverify.report.canvas import save
 
     save(region_figure(result), path)
 
 
-def _checked(result: Findings, at: Mapping[str, float]) -> dict[int, float]:
+def _checked(result: ResultView, at: Mapping[str, float]) -> dict[int, float]:
     held = {}
     for name, given in at.items():
         parameter = result.grid.parameters[one_of(name, "parameter", result.grid.names)]
@@ -101,7 +101,7 @@ def _checked(result: Findings, at: Mapping[str, float]) -> dict[int, float]:
     return held
 
 
-def _axes(result: Findings, x: str | None, y: str | None, held: Mapping[int, float]) -> list[int]:
+def _axes(result: ResultView, x: str | None, y: str | None, held: Mapping[int, float]) -> list[int]:
     names = result.grid.names
     given = [None if n is None else names.index(one_of(n, "parameter", names)) for n in (x, y)]
     if len(names) == 1 and y is not None:
@@ -139,7 +139,7 @@ def _draw_line(axes: "Axes", x: Floats, probability: Floats) -> None:
 
 
 def _draw_samples(
-    axes: "Axes", result: Findings, shown: Sequence[int], others: Mapping[str, float]
+    axes: "Axes", result: ResultView, shown: Sequence[int], others: Mapping[str, float]
 ) -> list["Artist"]:
     points, codes = result.samples.points.cpu().numpy(), outcomes(result.samples)
     near = np.ones(len(points), dtype=bool)

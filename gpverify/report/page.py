@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from gpverify.report import commands, page_data, palette, wording
-from gpverify.report.findings import Findings, by_importance, worst
 from gpverify.report.panels import Panel, requirement_panels
+from gpverify.report.protocol import ResultView, by_importance, worst
 from gpverify.summary import Counterexample, Trace
 
 _SCRIPTS = ("common.js", "map.js", "controls.js", "overview.js", "charts.js", "main.js")
@@ -18,12 +18,12 @@ _PANELS_EACH = 3
 _FORMULA_CHARACTERS = 60_000  # over all requirements
 
 
-def write_report(result: Findings, path: str | Path) -> None:
+def write_report(result: ResultView, path: str | Path) -> None:
     """Write the page to `path`."""
     Path(path).write_bytes(render(result).encode("utf-8", errors="replace"))
 
 
-def render(result: Findings) -> str:
+def render(result: ResultView) -> str:
     """The page's HTML."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
     from markupsafe import Markup
@@ -75,7 +75,7 @@ def render(result: Findings) -> str:
     )
 
 
-def _example(result: Findings, rank: int, example: Counterexample) -> dict[str, Any]:
+def _example(result: ResultView, rank: int, example: Counterexample) -> dict[str, Any]:
     return {
         "rank": rank,
         "breaks": wording.breaks(example),
@@ -84,7 +84,7 @@ def _example(result: Findings, rank: int, example: Counterexample) -> dict[str, 
     }
 
 
-def _panels(result: Findings, examples: list[tuple[int, Counterexample]]) -> list[Panel]:
+def _panels(result: ResultView, examples: list[tuple[int, Counterexample]]) -> list[Panel]:
     """The listed counterexamples' traces, each under the requirements that it breaks."""
     formulas = result.provenance.formulas
     groups: dict[str | None, dict[int, Trace]] = {}

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from gpverify.report import palette, views, wording
 from gpverify.report.figure import NEAR
-from gpverify.report.findings import Findings, Floats, by_importance, outcomes
 from gpverify.report.panels import Panel, demand
+from gpverify.report.protocol import Floats, ResultView, by_importance, outcomes
 from gpverify.report.slices import Block, anchors, leading_axes
 
 _COORDINATES = 160_000  # of simulations, over all parameters
@@ -40,7 +40,7 @@ def levels(probability: Floats) -> NDArray[np.uint8]:
     return np.array(np.where(probability > 0.5, 100 + steps.clip(min=1), 100 - steps), np.uint8)
 
 
-def map_data(result: Findings) -> dict[str, Any]:
+def map_data(result: ResultView) -> dict[str, Any]:
     """The map's views, the overview and the simulations."""
     grid, arrays = result.grid, _Arrays()
     axes = leading_axes(result)
@@ -95,14 +95,14 @@ def map_data(result: Findings) -> dict[str, Any]:
     }
 
 
-def requirement_colours(result: Findings) -> dict[str, str]:
+def requirement_colours(result: ResultView) -> dict[str, str]:
     """Colours for the requirements that are most often the worst failure."""
     requirements = result.summary.requirements
     ranked = sorted(requirements, key=lambda name: -requirements[name].binding_fraction)
     return dict(zip(ranked, palette.REQUIREMENTS, strict=False))
 
 
-def _causes(result: Findings) -> tuple[list[dict[str, str]], NDArray[np.uint8]]:
+def _causes(result: ResultView) -> tuple[list[dict[str, str]], NDArray[np.uint8]]:
     """The ways to fail, if there are several, and the number from 1 of each binding's way."""
     names, colours = list(result.summary.requirements), requirement_colours(result)
     causes = [{"name": name, "colour": colour} for name, colour in colours.items()]
@@ -116,7 +116,7 @@ def _causes(result: Findings) -> tuple[list[dict[str, str]], NDArray[np.uint8]]:
     return causes if several else [], np.array([*codes, len(causes)], np.uint8)
 
 
-def _samples(result: Findings, arrays: _Arrays) -> dict[str, Any]:
+def _samples(result: ResultView, arrays: _Arrays) -> dict[str, Any]:
     samples, codes = result.samples, outcomes(result.samples)
     most = min(_MARKS, _COORDINATES // result.grid.dimension)
     # Where not all fit, each outcome gets its turn, so the rare ones are all kept.
@@ -134,7 +134,7 @@ def _samples(result: Findings, arrays: _Arrays) -> dict[str, Any]:
     }
 
 
-def history_data(result: Findings) -> dict[str, Any]:
+def history_data(result: ResultView) -> dict[str, Any]:
     """Expected error against simulations."""
     history = result.summary.history
     kept = history[:: -(1 + len(history) // _HISTORY)][::-1]

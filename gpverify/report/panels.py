@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from gpverify.errors import InputError, positive
-from gpverify.report.findings import Floats
+from gpverify.report.protocol import Floats
 from gpverify.stl import Bound, Specification
 from gpverify.summary import Trace
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpverify.grid import Grid
-from gpverify.report.findings import Findings, Floats, Integers, by_importance
+from gpverify.report.protocol import Floats, Integers, ResultView, by_importance
 
 _CPU = torch.device("cpu")
 _CHUNK = 50_000
@@ -64,7 +64,7 @@ class Block:
         points = grid.points(torch.from_numpy(padded)).numpy()
         return [points[:count, index] for index, count in enumerate(self.shape)]
 
-    def probability(self, result: Findings) -> Floats:
+    def probability(self, result: ResultView) -> Floats:
         """`(size,)` probability of satisfaction, from the stored map if there is one."""
         if result.map is None:
             return probability_at(result, self.at(np.arange(self.size)))
@@ -88,12 +88,12 @@ def spaced(points: int, most: int) -> Integers:
     return np.linspace(0, points - 1, min(points, most)).round().astype(np.int64)
 
 
-def points_at(result: Findings, cells: Integers) -> Tensor:
+def points_at(result: ResultView, cells: Integers) -> Tensor:
     """The points `(n, d)` at `cells`, on the result's device."""
     return result.grid.points(torch.from_numpy(cells).to(result.samples.points.device))
 
 
-def probability_at(result: Findings, cells: Integers) -> Floats:
+def probability_at(result: ResultView, cells: Integers) -> Floats:
     """`(n,)` probability of satisfaction at `cells` `(n, d)`."""
     if result.map is not None:
         return _stored(result.map, result.grid.keys(torch.from_numpy(cells)))
@@ -113,12 +113,12 @@ def nearest_cell(grid: Grid, point: Sequence[float]) -> Integers:
     return grid.nearest(torch.tensor(point, dtype=torch.float64, device=_CPU))[0].numpy()
 
 
-def leading_axes(result: Findings) -> list[int]:
+def leading_axes(result: ResultView) -> list[int]:
     """The two most important parameters, or the only one, in the problem's order."""
     return sorted(by_importance(result)[:2])
 
 
-def anchors(result: Findings, axes: Sequence[int]) -> list[Anchor]:
+def anchors(result: ResultView, axes: Sequence[int]) -> list[Anchor]:
     """Points to cut through. The first is the best to show along `axes`.
 
     That is the nominal point if the boundary crosses its cut, and otherwise a failure.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpverify.grid import Grid
-from gpverify.report.findings import Findings, Floats, Integers, by_importance
+from gpverify.report.protocol import Floats, Integers, ResultView, by_importance
 from gpverify.report.slices import Anchor, Block, points_at, probability_at, spaced
 
 STORED = 1_500_000  # points read from a stored map: a byte each in the page
@@ -34,7 +34,7 @@ class View(NamedTuple):
     anchor: int | None
 
 
-def plan(result: Findings, anchors: Sequence[Anchor]) -> list[View]:
+def plan(result: ResultView, anchors: Sequence[Anchor]) -> list[View]:
     """The whole grid, thinned if need be; or, where that is too coarse, cuts through anchors."""
     grid = result.grid
     budget = PREDICTED if result.map is None else STORED
@@ -72,7 +72,7 @@ def _cuts(grid: Grid, anchors: Sequence[Anchor], ranked: list[int], budget: int)
 
 
 def binding(
-    result: Findings, views: Sequence[View], probabilities: Sequence[Floats]
+    result: ResultView, views: Sequence[View], probabilities: Sequence[Floats]
 ) -> tuple[list[Integers], bool]:
     """Per view, `Result.binding` at its failing points in order; and whether each was asked.
 
@@ -108,7 +108,7 @@ def _neighbours(block: Block, rows: Integers, stride: int) -> tuple[Integers, In
 
 
 def overview(
-    result: Findings, views: Sequence[View], probabilities: Sequence[Floats]
+    result: ResultView, views: Sequence[View], probabilities: Sequence[Floats]
 ) -> dict[tuple[int, int], Floats]:
     """Per pair `i < j`, an image `(along i, along j)` of the share that fails.
 

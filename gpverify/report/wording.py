@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 
 from gpverify.grid import Grid, Parameter
-from gpverify.report.findings import Findings
+from gpverify.report.protocol import ResultView
 from gpverify.samples import OVERALL
 from gpverify.summary import Agreement, Audit, Counterexample, Interval, RequirementSummary, Summary
 
@@ -38,7 +38,7 @@ def estimate(share: float, *, some: bool, not_all: bool) -> str:
     return "nearly " * contradicted + percent(share)
 
 
-def satisfied(result: Findings) -> str:
+def satisfied(result: ResultView) -> str:
     """The share that satisfies: its lower bound, if nothing was seen or predicted to fail."""
     summary, (passed, failed) = result.summary, _seen(result)
     if not failed and summary.satisfied_interval[0] < summary.satisfied_fraction == 1:
@@ -48,7 +48,7 @@ def satisfied(result: Findings) -> str:
     return estimate(summary.satisfied_fraction, some=passed, not_all=failed)
 
 
-def failure_probability(result: Findings) -> str:
+def failure_probability(result: ResultView) -> str:
     """The chance of failure: its upper bound, if nothing was seen or predicted to fail."""
     summary, (passed, failed) = result.summary, _seen(result)
     if not failed and summary.failure_interval[1] > summary.failure_probability == 0:
@@ -67,7 +67,7 @@ def met(requirement: RequirementSummary) -> str:
     return estimate(requirement.satisfied_fraction, some=False, not_all=requirement.failures > 0)
 
 
-def _seen(result: Findings) -> tuple[bool, bool]:
+def _seen(result: ResultView) -> tuple[bool, bool]:
     """Whether any simulation passed, and whether any failed."""
     robustness = result.samples.robustness
     return bool((robustness > 0).any()), bool((robustness <= 0).any())
@@ -176,7 +176,7 @@ def outlook(summary: Summary) -> str:
     return f"{change} It has levelled off, so a slightly larger budget would change little."
 
 
-def cautions(result: Findings) -> list[str]:
+def cautions(result: ResultView) -> list[str]:
     """The run's warnings, with those that its simulator errors and its audit call for."""
     summary, found = result.summary, list(dict.fromkeys(result.summary.warnings))
     if summary.errors and not any("no verdict" in warning for warning in found):
@@ -193,7 +193,7 @@ def cautions(result: Findings) -> list[str]:
     return found
 
 
-def error_messages(result: Findings, most: int) -> list[tuple[int, str]]:
+def error_messages(result: ResultView, most: int) -> list[tuple[int, str]]:
     """The simulator's commonest error messages, each after its count."""
     counts = Counter(message for message in result.samples.messages if message)
     return [(count, shorten(message, 600)) for message, count in counts.most_common(most)]

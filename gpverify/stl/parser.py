@@ -8,7 +8,7 @@ from typing import Any
 from lark import Lark, Token, Tree, UnexpectedToken
 from lark.lexer import Lexer
 
-from gpverify import limits
+from gpverify import constants
 from gpverify.errors import InputError, suggest
 from gpverify.stl.tokens import KEYWORDS, Text, tokenize
 
@@ -68,10 +68,10 @@ def _parser() -> Lark:
 
 def parse(text: Text, names: Collection[str] | None) -> Syntax:
     """The checked syntax tree. `names` are the signals and parameters, if they are known."""
-    if len(text.formula) > limits.FORMULA_CHARACTERS:
+    if len(text.formula) > constants.MAX_FORMULA_CHARACTERS:
         raise InputError(
             f"{text.origin}: the formula has {len(text.formula):,} characters, past the limit of "
-            f"{limits.FORMULA_CHARACTERS:,}: split it into several requirements"
+            f"{constants.MAX_FORMULA_CHARACTERS:,}: split it into several requirements"
         )
     tokens: Any = tokenize(text, names)
     if not tokens:
@@ -145,7 +145,7 @@ def _check(text: Text, root: Syntax) -> None:
     while stack:
         syntax, wants_condition, depth = stack.pop()
         inner, head = operands(syntax), next(iter(words(syntax)), "")
-        if inner and depth > limits.FORMULA_DEPTH:
+        if inner and depth > constants.MAX_FORMULA_DEPTH:
             raise text.too_deep(*span(syntax))
         if syntax.data == "call":
             _check_call(text, syntax)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from gpverify import limits
+from gpverify import constants
 from gpverify.errors import InputError, positive
 
 # How far, in steps, a stamp may lie from an even grid and count as rounded rather than uneven.
@@ -81,9 +81,10 @@ def _elapsed(time: Tensor, signals: Mapping[str, Tensor]) -> Tensor:
 
 
 def _check_length(steps: float, fix: str) -> None:
-    if steps >= limits.TRACE_SAMPLES + 1:
+    if steps >= constants.MAX_TRACE_SAMPLES + 1:
         raise InputError(
-            f"the trace has {steps:,.0f} steps, past the limit of {limits.TRACE_SAMPLES:,}: {fix}"
+            f"the trace has {steps:,.0f} steps, past the limit of "
+            f"{constants.MAX_TRACE_SAMPLES:,}: {fix}"
         )
 
 

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpverify import limits
-from gpverify.choices import MONITORS
+from gpverify import constants
+from gpverify.constants import MONITORS
 from gpverify.errors import InputError, one_of, positive, whole
 from gpverify.samples import Column
 from gpverify.stl import agreement
 from gpverify.stl.binding import CONSTANTS, seconds
-from gpverify.stl.bounds import Bound, find_bounds
 from gpverify.stl.monitor import Monitor
 from gpverify.stl.parser import parse, walk, words
+from gpverify.stl.plot_bounds import Bound, find_bounds
 from gpverify.stl.reference import Reference, unavailable
 from gpverify.stl.requirement import Requirement
 from gpverify.stl.tokens import Text
@@ -39,10 +39,10 @@ def check_syntax(requirements: Mapping[str, str], source: str = "") -> tuple[str
 
 def _texts(requirements: Mapping[str, str], source: str) -> dict[str, Text]:
     prefix = f"{source}, " if source else ""
-    if len(requirements) > limits.REQUIREMENTS:
+    if len(requirements) > constants.MAX_REQUIREMENTS:
         raise InputError(
             f"{prefix}there are {len(requirements):,} requirements: "
-            f"use at most {limits.REQUIREMENTS:,}"
+            f"use at most {constants.MAX_REQUIREMENTS:,}"
         )
     return {
         name: Text(text, f'{prefix}requirement "{name}"') for name, text in requirements.items()
@@ -74,10 +74,10 @@ class Specification:
         if not requirements:
             raise InputError("there are no requirements: give at least one formula")
         self._step, samples = positive(step, "step"), whole(samples, "samples", least=1)
-        if samples - 1 > limits.TRACE_SAMPLES:
+        if samples - 1 > constants.MAX_TRACE_SAMPLES:
             raise InputError(
                 f"the trace has {samples:,} samples, past the limit of "
-                f"{limits.TRACE_SAMPLES:,}: lengthen the step or shorten the trace"
+                f"{constants.MAX_TRACE_SAMPLES:,}: lengthen the step or shorten the trace"
             )
         known = {"signals": tuple(signals), "parameters": tuple(parameters)}
         self._rebuild = partial(

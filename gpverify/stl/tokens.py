@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from lark import Token
 
-from gpverify import limits
+from gpverify import constants
 from gpverify.errors import InputError
 
 # By token type, then by meaning: its spellings.
@@ -93,7 +93,9 @@ class Text:
 
     def too_deep(self, start: int, end: int) -> InputError:
         """The error for nesting past the limit."""
-        message = f"the formula is nested more than {limits.FORMULA_DEPTH} levels deep: flatten it"
+        message = (
+            f"the formula is nested more than {constants.MAX_FORMULA_DEPTH} levels deep: flatten it"
+        )
         return self.error(message, start, end)
 
 
@@ -149,7 +151,7 @@ def _scan(text: Text) -> Iterator[Token]:
         elif kind == "quoted":
             kind, value = "NAME", value[1:-1]
         depth += (kind == "_OPEN") - (kind == "_CLOSE")
-        if depth > limits.FORMULA_DEPTH:
+        if depth > constants.MAX_FORMULA_DEPTH:
             raise text.too_deep(*match.span())
         if kind != "skip":
             yield Token(kind, value, start_pos=match.start(), end_pos=position)

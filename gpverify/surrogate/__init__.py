@@ -1,1 +1,1 @@
-"""Gaussian processes of robustness, their fitting and the map."""
+"""Which Gaussian processes there are, and when they are refitted."""

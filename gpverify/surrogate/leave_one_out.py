@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gpverify.surrogate.gp import GaussianProcess
-from gpverify.surrogate.hyperparameters import Hyperparameters
+from gpverify.gp.hyperparameters import Hyperparameters
+from gpverify.gp.posterior import GaussianProcess
 
 
 def boundary_error(inputs: Tensor, values: Tensor, hyper: Hyperparameters) -> float:

@@ -1,168 +1,111 @@
-"""The GP as a GPyTorch and BoTorch model, and the paper's maximum-likelihood fit of it."""
+"""The surrogate: a GP for each group of scores. A point satisfies where all of them are above 0."""
 
-import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-import gpytorch
 import torch
-from botorch.models.gpytorch import GPyTorchModel
-from botorch.optim.core import scipy_minimize
-from gpytorch.constraints import Positive
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import MaternKernel, ProductKernel, RBFKernel, ScaleKernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from botorch.models import ModelListGP
 from torch import Tensor
 
-from gpverify.surrogate.hyperparameters import LENGTHSCALE_RANGE, Hyperparameters, typical_size
-from gpverify.surrogate.kernel import ORDERS
-from gpverify.surrogate.radial import stretching
-
-# In units of the typical squared robustness.
-_VARIANCE_RANGE = (1e-3, 1e3)
-_NOISE_RANGE = (1e-7, 10.0)
-_FEW_SAMPLES = 60  # leave several optima, and a second start is cheap
-_BETTER_THAN_NOISE = 0.1  # nats a sample
-_OUTLIER = 1e3  # in typical sizes
+from gpverify.gp.botorch_model import ExactModel
+from gpverify.gp.hyperparameters import Hyperparameters
+from gpverify.gp.posterior import GaussianProcess
+from gpverify.grid import Grid
+from gpverify.samples import Samples, Status
 
 
-@contextmanager
-def _exact() -> Iterator[None]:
-    """Cholesky at every size and no floors on variances, whatever the process's defaults are."""
-    with (
-        gpytorch.settings.debug(False),
-        gpytorch.settings.fast_computations(False, False, False),
-        gpytorch.settings.fast_pred_var(False),
-        gpytorch.settings.max_cholesky_size(2**31),
-        gpytorch.settings.min_fixed_noise(double_value=0.0),
-        gpytorch.settings.min_variance(double_value=0.0),
-    ):
-        yield
+@dataclass(frozen=True)
+class Part:
+    """What one GP learns: the minimum of the score `columns`, each divided by its size.
 
-
-def _logarithmic() -> Any:
-    return Positive(transform=torch.exp, inv_transform=torch.log)
-
-
-class ExactModel(gpytorch.models.ExactGP, GPyTorchModel):  # type: ignore[misc]
-    """An exact zero-mean GP of `targets` `(n,)` at unit `inputs` `(n, d)`.
-
-    `noise` `(n,)` fixes each observation's variance; without it the nugget is a parameter.
+    With no columns it learns where trajectories stay finite, so that the other GPs need no
+    stand-in value for those that diverged.
     """
 
-    _num_outputs = 1
+    columns: tuple[int, ...]
+    sizes: tuple[float, ...]
+    hyper: Hyperparameters
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        """The inverse of `dataclasses.asdict`."""
+        hyper = stored["hyper"]
+        hyper = hyper | {key: tuple(hyper.get(key, ())) for key in ("lengthscales", "tilt")}
+        return cls(tuple(stored["columns"]), tuple(stored["sizes"]), Hyperparameters(**hyper))
+
+
+def training_data(
+    grid: Grid, samples: Samples, columns: Sequence[int], sizes: Sequence[float]
+) -> tuple[Tensor, Tensor]:
+    """Unit inputs `(n, d)` and values `(n,)` of the part with these `columns` and `sizes`."""
+    if not columns:
+        ran = samples.status != Status.ERROR
+        return grid.unit(samples.points[ran]), 2 * samples.ok[ran].double() - 1
+    scores = samples.scores[samples.ok][:, list(columns)]
+    return grid.unit(samples.points[samples.ok]), (scores / scores.new_tensor(sizes)).amin(1)
+
+
+class Surrogate:
+    """The GPs of `parts`, given `samples`. `known` has the same parts and the first samples."""
 
     def __init__(
-        self, inputs: Tensor, targets: Tensor, hyper: Hyperparameters, noise: Tensor | None = None
+        self, grid: Grid, samples: Samples, parts: Sequence[Part], known: "Surrogate | None" = None
     ) -> None:
-        with _exact(), torch.device(inputs.device):
-            if noise is None:
-                likelihood = GaussianLikelihood(noise_constraint=_logarithmic()).double()
-                likelihood.noise = inputs.new_tensor(hyper.nugget)
-            else:
-                likelihood = FixedNoiseGaussianLikelihood(noise)
-            super().__init__(inputs, targets, likelihood)
-            scales, stretch = inputs.new_tensor(hyper.lengthscales), None
-            if hyper.radial:
-                stretch = stretching(scales, inputs.new_tensor(hyper.tilt))
-                kernel = _unit_kernel(hyper.kernel)
-            else:
-                kernel = _product_kernel(hyper.kernel, scales)
-            self.register_buffer("stretch", stretch)
-            self.covar_module = ScaleKernel(kernel, outputscale_constraint=_logarithmic()).double()
+        self.grid, self.samples, self.parts = grid, samples, tuple(parts)
+        self.device = samples.points.device
+        self.gps: list[GaussianProcess] = []
+        # The same data under product kernels, whose means are cheap on crossed points.
+        self.screens: list[GaussianProcess] = []
+        for index, part in enumerate(parts):
+            data = training_data(grid, samples, part.columns, part.sizes)
+            gp = screen = GaussianProcess(*data, part.hyper, known.gps[index] if known else None)
+            if part.hyper.radial:
+                product = replace(part.hyper, radial=False, tilt=(), calibrated=0)
+                screen = GaussianProcess(*data, product, known.screens[index] if known else None)
+            self.gps.append(gp)
+            self.screens.append(screen)
+        robustness = samples.robustness
+        self.passes, self.failures = int((robustness > 0).sum()), int((robustness <= 0).sum())
 
-    def forward(self, points: Tensor) -> Any:
-        """The prior at `points` `(..., m, d)`."""
-        if self.stretch is not None:
-            points = points @ self.stretch
-        return MultivariateNormal(points.new_zeros(points.shape[:-1]), self.covar_module(points))
+    def final(self) -> "Surrogate":
+        """The surrogate that its parts and samples alone give, as a run folder rebuilds it."""
+        provisional = any(gp.provisional for gp in self.gps)
+        return Surrogate(self.grid, self.samples, self.parts) if provisional else self
 
-    def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
-        """The joint posterior of each group of q points in `X` `(batch, q, d)`."""
-        with _exact():
-            return super().posterior(X, *args, **kwargs)
+    @property
+    def exhaustive(self) -> bool:
+        """Whether every grid point has a simulated verdict, so that nothing is left to predict."""
+        on_grid = self.grid.nearest(self.samples.points)[1]
+        return int((on_grid & (self.samples.status != Status.ERROR)).sum()) >= self.grid.size
 
+    def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Each GP's mean and standard deviation `(m, gps)` at `points` `(m, d)`, in user units."""
+        unit = self.grid.unit(points)
+        means, sds = zip(*(gp.moments(unit) for gp in self.gps), strict=True)
+        return torch.stack(means, 1), torch.stack(sds, 1)
 
-def _unit_kernel(name: str) -> Any:
-    kernel = RBFKernel() if math.isinf(ORDERS[name]) else MaternKernel(ORDERS[name])
-    return kernel.double().initialize(lengthscale=torch.ones((), dtype=torch.float64))
+    def probability(self, points: Tensor) -> Tensor:
+        """The probability of satisfaction `(m,)`."""
+        return self.temper(log_satisfaction(*self.moments(points)).exp())
 
+    def temper(self, probability: Tensor) -> Tensor:
+        """Limit `probability` to what the evidence supports while one verdict is unseen.
 
-def _product_kernel(name: str, lengthscales: Tensor) -> Any:
-    if math.isinf(ORDERS[name]):
-        kernel = RBFKernel(ard_num_dims=len(lengthscales), lengthscale_constraint=_logarithmic())
-        return kernel.double().initialize(lengthscale=lengthscales)
-    factors = [
-        MaternKernel(ORDERS[name], active_dims=(axis,)).double().initialize(lengthscale=scale)
-        for axis, scale in enumerate(lengthscales)
-    ]
-    return (
-        ProductKernel(*factors) if len(factors) > 1 else gpytorch.kernels.AdditiveKernel(*factors)
-    )
+        A GP that has met only passes has no idea what failure looks like. Laplace's rule of
+        succession leaves the unseen verdict a chance of 1 / (n + 2).
+        """
+        unseen = 1 / (self.passes + self.failures + 2)
+        return probability.clamp(0 if self.passes else unseen, 1 if self.failures else 1 - unseen)
 
-
-def minimise(
-    closure: Callable[[], tuple[Tensor, Sequence[Tensor]]],
-    parameters: dict[str, Tensor],
-    bounds: dict[str, Any],
-    **options: int,
-) -> float:
-    """BoTorch's L-BFGS-B on a loss per sample, which `closure` gives with its gradients."""
-    with warnings.catch_warnings():  # BoTorch leaves a filter behind on every call
-        tolerances = {"ftol": 1e-4, "gtol": 2e-3}
-        return float(scipy_minimize(closure, parameters, bounds, options=tolerances | options).fval)
+    def model(self) -> Any:
+        """The GPs as one BoTorch model on the unit box, an output each, before calibration."""
+        return ModelListGP(
+            *(ExactModel(gp.inputs, gp.targets, gp.hyper, gp.noise) for gp in self.gps)
+        )
 
 
-def fit_paper(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
-    """Maximum likelihood for the paper's GP: ARD squared-exponential, no warp, with a nugget."""
-    size = max(float(typical_size(values)), float(values.abs().max()) / _OUTLIER)
-    dimension, name = inputs.shape[1], "squared-exponential"
-    warm = start is not None and not start.signs_only and not start.knee
-    if start and warm:  # as samples crowd at the boundary, their typical size says ever less
-        size = max(size, start.amplitude / (0.8 * math.sqrt(_VARIANCE_RANGE[1])))
-    targets = values / size
-    fits = [_maximise(inputs, targets, start, size)] if start and warm else []
-    # A start that new data contradict can fall to "all noise", where the likelihood is flat.
-    noise = 0.5 * float((2 * math.pi * math.e * targets.square().mean()).log())
-    if not fits or len(inputs) < _FEW_SAMPLES or fits[0][0] > noise - _BETTER_THAN_NOISE:
-        scales = (0.2 * math.sqrt(dimension),) * dimension
-        cold = Hyperparameters(kernel=name, lengthscales=scales, nugget=1e-2, amplitude=size)
-        fits.append(_maximise(inputs, targets, cold, size))
-    return min(fits, key=lambda fit: fit[0])[1]
-
-
-def _maximise(
-    inputs: Tensor, targets: Tensor, start: Hyperparameters, size: float
-) -> tuple[float, Hyperparameters]:
-    model = ExactModel(inputs, targets, start)
-    variance = (start.amplitude / size) ** 2
-    model.covar_module.outputscale = inputs.new_tensor(variance)
-    # The likelihood is flat in a tiny nugget, which could then never grow again.
-    model.likelihood.noise = inputs.new_tensor(max(start.nugget * variance, 1e-5))
-    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    parameters = dict(model.named_parameters())
-    ranges = {
-        "likelihood.noise_covar.raw_noise": _NOISE_RANGE,
-        "covar_module.raw_outputscale": _VARIANCE_RANGE,
-        "covar_module.base_kernel.raw_lengthscale": LENGTHSCALE_RANGE,
-    }
-
-    def closure() -> tuple[Tensor, tuple[Tensor, ...]]:
-        loss = -likelihood(model(inputs), targets)
-        return loss, torch.autograd.grad(loss, list(parameters.values()))
-
-    with _exact(), gpytorch.settings.lazily_evaluate_kernels(False), torch.enable_grad():
-        bounds = {key: (math.log(low), math.log(high)) for key, (low, high) in ranges.items()}
-        loss = minimise(closure, parameters, bounds, maxfun=40)
-    if not math.isfinite(loss):
-        raise FloatingPointError("the likelihood is not finite")
-    model.requires_grad_(False)
-    variance = float(model.covar_module.outputscale)
-    return loss, Hyperparameters(
-        kernel=start.kernel,
-        lengthscales=tuple(model.covar_module.base_kernel.lengthscale[0].tolist()),
-        nugget=float(model.likelihood.noise) / variance,
-        amplitude=size * math.sqrt(variance),
-    )
+def log_satisfaction(mean: Tensor, sd: Tensor) -> Tensor:
+    """Log probability `(...)` that independent normals `(..., gps)` are all above 0."""
+    log_chances: Tensor = torch.special.log_ndtr(mean / sd)
+    return log_chances.sum(-1)

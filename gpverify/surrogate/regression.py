@@ -11,13 +11,13 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from gpverify.surrogate.calibration import NEWEST_RULE
-from gpverify.surrogate.gp import GaussianProcess
-from gpverify.surrogate.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
-from gpverify.surrogate.kernel import ORDERS
+from gpverify.gp.calibration import NEWEST_RULE
+from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
+from gpverify.gp.kernels import ORDERS
+from gpverify.gp.marginal_likelihood import fit_values
+from gpverify.gp.posterior import GaussianProcess
+from gpverify.gp.radial_kernels import tilt_count
 from gpverify.surrogate.leave_one_out import boundary_error
-from gpverify.surrogate.likelihood import fit_values
-from gpverify.surrogate.radial import tilt_count
 
 # Ranges of the nugget and the slack. A simulator is deterministic, so the exact model is favoured:
 # left to the likelihood, a kink turns into noise and the search stops resolving it.

@@ -1,1 +1,1 @@
-from tests.runs.fixtures import quick_pictures  # noqa: F401
+from tests.workflows.fixtures import quick_pictures  # noqa: F401

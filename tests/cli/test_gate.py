@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 import gpverify
-from gpverify.cli.findings import assured_share
+from gpverify.cli.output import assured_share
 from gpverify.summary import Audit
 
 

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from tests.runs.disc import FLAGS, PARAMETERS, calls, cli, cli_json, rows, write_problem
+from tests.workflows.disc import FLAGS, PARAMETERS, calls, cli, cli_json, rows, write_problem
 
 RAMP = "return {'time': [0, 1, 2], 'z': [0, x, 2 * x]}"
 BOUND = '[requirements]\nlow = "always (z < y)"\n'

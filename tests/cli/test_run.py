@@ -7,8 +7,8 @@ import pytest
 import typer
 
 from gpverify import __version__
-from gpverify.cli.findings import apply_gate
-from tests.runs.disc import FLAGS, PARAMETERS, calls, cli, cli_json, rows, write_problem
+from gpverify.cli.output import apply_gate
+from tests.workflows.disc import FLAGS, PARAMETERS, calls, cli, cli_json, rows, write_problem
 
 COMMANDS = "run sweep simulate predict monitor ask tell audit report init examples"
 quick = pytest.mark.usefixtures("quick_pictures")

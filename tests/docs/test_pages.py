@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 
 import gpverify
 from tests.docs.pages import ROOT, Reader
-from tests.runs.disc import rows
-from tests.runs.fixtures import quick_pictures  # noqa: F401
+from tests.workflows.disc import rows
+from tests.workflows.fixtures import quick_pictures  # noqa: F401
 
 DOCS = ROOT / "docs"
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from gpverify import robustness, verify
-from gpverify.choices import METHODS
+from gpverify.constants import METHODS
 from tests.pipeline.host import SIZES, Leak, exact, leak
 
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -1,4 +1,4 @@
-"""Findings whose map is a formula, so that what is drawn can be checked against it."""
+"""ResultView whose map is a formula, so that what is drawn can be checked against it."""
 
 import math
 from dataclasses import dataclass, field
@@ -45,7 +45,7 @@ class Known:
 
 
 def known(names, *, points=None, count=60, stored=False, errors=(), requirements=("slant", "edge")):
-    """Findings on parameters whose ranges all differ: the k-th is from k to 2k + 2."""
+    """ResultView on parameters whose ranges all differ: the k-th is from k to 2k + 2."""
     names = [f"p{index}" for index in range(names)] if isinstance(names, int) else names
     result = Known(Grid({name: Parameter(k, 2 * k + 2, points) for k, name in enumerate(names)}))
     grid, generator = result.grid, torch.Generator().manual_seed(0)

@@ -9,8 +9,8 @@ import pytest
 from rich.console import Console
 
 from gpverify.report import commands, wording
-from gpverify.report.findings import worst
-from gpverify.report.text import print_summary, summary_text
+from gpverify.report.protocol import worst
+from gpverify.report.terminal import print_summary, summary_text
 from gpverify.summary import Agreement, Audit, Counterexample, Provenance
 from tests.report.known import known
 

@@ -5,7 +5,7 @@ from torch import nn
 
 from gpverify import Execution, Problem, System
 from gpverify.samples import Samples
-from gpverify.simulation.ode import OdeSimulator
+from gpverify.simulation.ode.simulator import OdeSimulator
 
 CPU = torch.device("cpu")
 

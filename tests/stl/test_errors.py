@@ -6,7 +6,7 @@ import sys
 import pytest
 import torch
 
-from gpverify import limits
+from gpverify import constants
 from gpverify.errors import InputError
 from gpverify.stl import Specification, check_syntax
 from gpverify.stl.clauses import MOST_CLAUSES
@@ -118,14 +118,14 @@ def test_signals_that_do_not_fit_are_named():
 
 
 def test_limits_on_size():
-    longest = "x > 0".ljust(limits.FORMULA_CHARACTERS)
+    longest = "x > 0".ljust(constants.MAX_FORMULA_CHARACTERS)
     assert robustness(longest, x=2) == 2
     with pytest.raises(InputError, match="20,001 characters"):
         specify(longest + " ")
     with pytest.raises(InputError, match="past the limit"):
-        specify("x > 0", samples=limits.TRACE_SAMPLES + 2)
+        specify("x > 0", samples=constants.MAX_TRACE_SAMPLES + 2)
     with pytest.raises(InputError, match="at most 1,000"):
-        check_syntax({str(index): "x > 0" for index in range(limits.REQUIREMENTS + 1)})
+        check_syntax({str(index): "x > 0" for index in range(constants.MAX_REQUIREMENTS + 1)})
 
 
 @pytest.mark.parametrize(
@@ -142,8 +142,8 @@ def test_limits_on_size():
     ],
 )
 def test_limit_on_nesting(nest, monitor):
-    assert robustness(nest(limits.FORMULA_DEPTH), monitor=monitor, x=[2, 2]) == 2
-    for depth in (limits.FORMULA_DEPTH + 1, 1500):
+    assert robustness(nest(constants.MAX_FORMULA_DEPTH), monitor=monitor, x=[2, 2]) == 2
+    for depth in (constants.MAX_FORMULA_DEPTH + 1, 1500):
         with pytest.raises(InputError, match="nested more than 100"):
             specify(nest(depth))
 

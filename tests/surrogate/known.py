@@ -6,9 +6,9 @@ from scipy.spatial.distance import squareform
 from scipy.special import gamma, kv
 
 from gpverify import Problem, Verifier
+from gpverify.gp.hyperparameters import Hyperparameters
 from gpverify.samples import Column, Samples
-from gpverify.surrogate.ensemble import Part, Surrogate
-from gpverify.surrogate.hyperparameters import Hyperparameters
+from gpverify.surrogate.model import Part, Surrogate
 
 CPU = torch.device("cpu")
 KERNELS = ("matern32", "matern52", "squared-exponential")

@@ -1,0 +1,35 @@
+"""The command that scores a recorded trace."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gpverify.cli import options
+from gpverify.cli.streams import print_json, say, working
+
+
+def monitor(
+    formula: Annotated[
+        str, typer.Argument(metavar="FORMULA", help='Such as "always[0, 5] (abs(x) < 1)".')
+    ],
+    trace: Annotated[
+        Path, typer.Argument(metavar="TRACE.csv", help="A table with time and the signals.")
+    ],
+    step: Annotated[float | None, options.seconds("Resample uneven time stamps at this.")] = None,
+    monitor: options.Monitor = None,
+    as_json: options.Json = False,
+) -> None:
+    """Score one recorded trace against a formula."""
+    with working():
+        from gpverify.workflows.score_trace import score_trace
+
+        robustness = score_trace(formula, trace, step=step, monitor=monitor or "torch")
+    status = "ok" if math.isfinite(robustness) else "diverged"
+    if as_json:
+        print_json({"robustness": robustness, "satisfied": robustness > 0, "status": status})
+    elif status == "ok":
+        say(f"robustness {robustness:.12g}: {'' if robustness > 0 else 'not '}satisfied")
+    else:
+        say("diverged: the trace or the formula's value is not finite, so it is not satisfied")

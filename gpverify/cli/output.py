@@ -1,0 +1,87 @@
+"""A result on the terminal or as JSON, and the --require gate."""
+
+from dataclasses import asdict
+from decimal import ROUND_FLOOR
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from gpverify.cli.streams import GATE_NOT_MET, print_json, say
+from gpverify.workflows.progress import Display, plain_console
+
+if TYPE_CHECKING:
+    from gpverify.result import Result
+
+_COUNTEREXAMPLES = 20
+
+
+def show_result(
+    result: "Result",
+    out: Path,
+    display: Display,
+    *,
+    as_json: bool,
+    require: float | None = None,
+    more: dict[str, Any] | None = None,
+) -> None:
+    """Print `result`, with `more` keys if as JSON, and then apply the gate."""
+    from gpverify.io.store.folder import RunFolder
+    from gpverify.report.terminal import print_summary
+
+    summary, report = result.summary, RunFolder(out).report
+    assured, how = assured_share(result)
+    if as_json:
+        for warning in summary.warnings:
+            display.notify(warning)
+        found = result.counterexamples
+        details = {
+            "counterexample_count": len(found),
+            "counterexamples": [asdict(example) for example in found[:_COUNTEREXAMPLES]],
+            "audit": result.audit and asdict(result.audit),
+            "provenance": asdict(result.provenance),
+            "out": out,
+            "report": report,
+        }
+        print_json(asdict(summary) | details | gate_keys(assured, require) | (more or {}))
+    else:
+        print_summary(result, plain_console())
+        say(f"Report: {report}")
+    apply_gate(assured, require, result.grid.weighted, how)
+
+
+def assured_share(result: "Result") -> tuple[float, str]:
+    """The share that a gate may count on, and how it was found."""
+    summary, audit = result.summary, result.audit
+    assured = summary.satisfied_interval[0]
+    if result.grid.weighted:
+        assured = 1 - summary.failure_interval[1]
+    if audit and audit.contradicts(summary.weighted_error):
+        audited = (1 - summary.failure_probability) * (1 - audit.false_satisfied_interval[1])
+        if audited < assured:
+            return audited, "by the audit, which found more errors than the map expects"
+    return assured, "at the lower end of its 95 % interval"
+
+
+def gate_keys(assured: float, require: float | None) -> dict[str, Any]:
+    """What the JSON says of the gate, if there is one."""
+    if require is None:
+        return {}
+    return {"gate": {"required": require, "assured": assured, "met": assured >= require}}
+
+
+def apply_gate(assured: float, require: float | None, weighted: bool, how: str) -> None:
+    """Say whether the share `assured`, found `how`, reaches `require`, and exit if not."""
+    from gpverify.report.wording import percent
+
+    if require is None:
+        return
+    met = assured >= require
+    what = "one minus the failure probability" if weighted else "the satisfied share"
+    say(
+        f"--require {require:.10g} is {'met' if met else 'not met'}: "
+        f"{what} is {percent(assured, 4, ROUND_FLOOR)} {how}.",
+        err=True,
+    )
+    if not met:
+        raise typer.Exit(GATE_NOT_MET)

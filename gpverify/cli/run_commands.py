@@ -1,0 +1,158 @@
+"""Commands that fill a folder or read it whole: run, sweep, audit and report."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from gpverify.cli import options
+from gpverify.cli.output import apply_gate, gate_keys, show_result
+from gpverify.cli.streams import print_json, say, working
+from gpverify.workflows.progress import Display
+
+_GO_ON = "Finished simulations are kept: the same command goes on from here."
+
+
+def run(
+    problem: options.Problem,
+    out: options.Out = None,
+    method: options.Method = None,
+    budget: options.Budget = None,
+    batch: options.Batch = None,
+    initial: options.Initial = None,
+    seed: options.Seed = None,
+    target_error: options.TargetError = None,
+    require: options.Require = None,
+    full_map: options.FullMap = False,
+    device: options.Device = "auto",
+    fused: options.Fused = None,
+    monitor: options.Monitor = None,
+    precision: options.Precision = None,
+    workers: options.Workers = None,
+    cluster: options.Cluster = None,
+    timeout: options.Timeout = None,
+    as_json: options.Json = False,
+) -> None:
+    """Map where the requirements hold, from few simulations.
+
+    The same command again resumes the run, and a larger --budget extends it.
+    """
+    with working(_GO_ON):
+        from gpverify.io.problem.loader import load_problem
+        from gpverify.io.store.writer import execution_for
+        from gpverify.workflows.verify import verify
+
+        loaded, display = load_problem(problem), Display(shown=True)
+        out = out or options.default_folder(loaded.name)
+        result = verify(
+            loaded,
+            budget=budget,
+            initial=initial,
+            batch=batch,
+            method=method,
+            seed=seed,
+            target_error=target_error,
+            device=device,
+            execution=execution_for(out, fused, monitor, precision, workers, cluster, timeout),
+            out=out,
+            full_map=full_map,
+            progress=display,
+        )
+    show_result(result, out, display, as_json=as_json, require=require)
+
+
+def sweep(
+    problem: options.Problem,
+    out: Annotated[
+        Path | None, options.file("--out", "DIR", "The folder. Default: runs/NAME-sweep.")
+    ] = None,
+    require: options.Require = None,
+    device: options.Device = "auto",
+    fused: options.Fused = None,
+    monitor: options.Monitor = None,
+    precision: options.Precision = None,
+    workers: options.Workers = None,
+    cluster: options.Cluster = None,
+    timeout: options.Timeout = None,
+    as_json: options.Json = False,
+) -> None:
+    """Simulate every grid point: ground truth for cheap models.
+
+    The same command again resumes the sweep.
+    """
+    with working(_GO_ON):
+        from gpverify.io.problem.loader import load_problem
+        from gpverify.io.store.folder import TABLE
+        from gpverify.io.store.writer import execution_for
+        from gpverify.report import wording
+        from gpverify.workflows.sweep import sweep
+
+        loaded, display = load_problem(problem), Display(shown=True)
+        out = out or options.default_folder(loaded.name, "-sweep")
+        execution = execution_for(out, fused, monitor, precision, workers, cluster, timeout)
+        found = sweep(loaded, out, device=device, execution=execution, progress=display)
+    for warning in found.warnings:
+        display.notify(warning)
+    assured = 1 - found.failure_probability if loaded.grid.weighted else found.satisfied_fraction
+    if as_json:
+        print_json(asdict(found) | {"out": out} | gate_keys(assured, require))
+    else:
+        say(f"{loaded.name}: simulated all {wording.counted(found.grid_points, 'grid point')}")
+        say(f"  Satisfied            {wording.percent(found.satisfied_fraction, 4)} of the grid")
+        if loaded.grid.weighted:
+            chance = wording.percent(found.failure_probability, 4)
+            say(f"  Failure probability  {chance} {wording.WEIGHTED}")
+        say(f"  Diverged, errors     {found.diverged:,}, {found.errors:,}")
+        if found.agreement is not None:
+            say(f"  rtamt                {wording.agreed(found.agreement)}")
+        say(f"Table: {out / TABLE}")
+    apply_gate(assured, require, loaded.grid.weighted, "over the whole grid")
+
+
+def audit(
+    directory: options.Folder,
+    samples: Annotated[int, options.count("How many fresh random simulations to run.")],
+    problem: Annotated[
+        str | None, options.file("--problem", "PROBLEM", "The run's problem file, if it has moved.")
+    ] = None,
+    device: options.Device = "auto",
+    fused: options.Fused = None,
+    workers: options.Workers = None,
+    cluster: options.Cluster = None,
+    timeout: options.Timeout = None,
+    as_json: options.Json = False,
+) -> None:
+    """Bound the map's error without trusting the GP.
+
+    Fresh random simulations are compared with the map, and never train it. A further audit of
+    the same map draws new points and adds to the counts.
+    """
+    with working(_GO_ON):
+        from gpverify.io.store.writer import execution_for
+        from gpverify.report.wording import audited
+        from gpverify.workflows.audit import audit
+
+        execution = execution_for(directory, fused, None, None, workers, cluster, timeout)
+        bounds = audit(
+            directory, samples, problem=problem, device=device, execution=execution, progress=True
+        )
+    if as_json:
+        print_json(asdict(bounds) | {"new_samples": samples, "out": directory})
+        return
+    say("\n".join(audited(bounds)))
+    if earlier := bounds.samples + bounds.errors - samples:
+        say(f"These counts include {earlier:,} simulations of earlier audits.")
+    say(f"Report: {directory / 'report.html'}")
+
+
+def report(
+    directory: options.Folder, require: options.Require = None, as_json: options.Json = False
+) -> None:
+    """Write the report again, from the run folder alone."""
+    with working():
+        from gpverify.io.store.folder import RunFolder
+        from gpverify.io.store.result_files import write_pictures
+        from gpverify.workflows.load import load_result
+
+        result = load_result(directory)
+        write_pictures(RunFolder(directory), result)
+    show_result(result, directory, Display(shown=True), as_json=as_json, require=require)

@@ -1,0 +1,18 @@
+"""Limits and the values of options. Imports no torch, so that the help can list them."""
+
+METHODS = ("lookahead", "paper", "variance", "emc", "straddle", "random", "sobol")
+DEFAULT_METHOD = METHODS[0]
+MONITORS = ("torch", "rtamt")
+PRECISIONS = ("float64", "float32")
+
+# Sizes past which gpverify refuses at once, rather than run out of time or memory.
+MAX_PARAMETERS = 64
+MAX_AXIS_POINTS = 10_000_001
+MAX_REQUIREMENTS = 1_000
+MAX_FORMULA_CHARACTERS = 20_000
+MAX_FORMULA_DEPTH = 100
+MAX_TRACE_SAMPLES = 10_000_000
+MAX_BUDGET = 10_000  # an exact GP holds budget x budget matrices
+MAX_MAP_POINTS = (
+    20_000_000  # larger grids are summarised by sampling unless a full map is requested
+)

@@ -1,0 +1,1 @@
+"""From the surrogate to the figures: the map, shares, intervals and sensitivities."""

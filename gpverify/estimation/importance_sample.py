@@ -1,0 +1,182 @@
+"""A small weighted set of grid points that stands in for the whole grid, at any grid size.
+
+The mean is cheap on *crossed* points: every pairing of some positions on the leading axes with
+some on the trailing axes. The variance is dear, so it is computed on a subsample that favours
+points near the boundary, with weights that undo the favour. A radial kernel has no cheap mean: its
+GP's screen chooses the subsample, which is unbiased however rough the screen is.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from gpverify.gp.posterior import GaussianProcess
+from gpverify.grid import Grid, unravel
+from gpverify.numerics import priority_sample, sobol
+from gpverify.surrogate.model import Surrogate, log_satisfaction
+
+WIDENING = 2.5
+"""Half of the draws of a normal parameter have this times its sd, to reach rare failures."""
+
+_CROSSES, _SIDE = 16, 128
+_LONGEST_SIDE = 4096
+_QUICK_POINTS = 1536
+_MATTERS = 10  # typical sds from 0, within which a GP may share in the verdict
+_BEYOND_DOUBT = 8
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Points whose weighted sums estimate means over the grid.
+
+    Attributes:
+        cells: `(m, d)`. On a sampled grid a cell may repeat.
+        weights: `(m,)`, which sum to about 1.
+        mean, sd: `(m, gps)`.
+        probability: `(m,)` of satisfaction, exact at simulated points.
+        simulated: `(m,)` bool.
+        failed_fraction: The share that is labelled failed.
+    """
+
+    cells: Tensor
+    weights: Tensor
+    mean: Tensor
+    sd: Tensor
+    probability: Tensor
+    simulated: Tensor
+    failed_fraction: float
+
+    @property
+    def expected_error(self) -> float:
+        """The mean of min(p, 1 - p)."""
+        return float(self.weights @ self.probability.minimum(1 - self.probability))
+
+
+def survey(
+    surrogate: Surrogate,
+    generator: torch.Generator,
+    *,
+    weighted: bool,
+    size: int,
+    crosses: tuple[int, int] = (_CROSSES, _SIDE),
+    quick: bool = False,
+) -> Survey:
+    """Survey the grid with `size` points, under the parameters' weights or uniformly.
+
+    `crosses` gives the number of random crosses and their side. A grid with no more points than
+    they have is taken whole. A `quick` survey computes only the moments that are likely to
+    matter: good for choosing points, not for reporting.
+    """
+    grid, device = surrogate.grid, surrogate.device
+    split = balanced_split(grid.shape)
+    halves = (range(split), range(split, grid.dimension))
+    sides = [math.prod(grid.shape[axis] for axis in half) for half in halves]
+    if grid.size <= crosses[0] * crosses[1] ** 2 and max(sides) <= _LONGEST_SIDE:
+        drawn = [_all_of(grid, half, weighted, device) for half in halves]
+    else:
+        drawn = _some_of(grid, halves, weighted, crosses, generator)
+    (leading, leading_weights), (trailing, trailing_weights) = drawn
+    weights = (leading_weights[:, :, None] * trailing_weights[:, None]).flatten()
+    weights /= weights.sum()
+
+    steps = weights.new_tensor(grid.shape) - 1
+    units = leading / steps[:split], trailing / steps[split:]
+    means = [screen.crossed_mean(*units).flatten() for screen in surrogate.screens]
+    typical = [_typical_sd(gp) for gp in surrogate.gps]
+    least = reduce(torch.minimum, (mean / sd for mean, sd in zip(means, typical, strict=True)))
+
+    # 1 / distance spends as many points on each factor of two, so no scale has to be guessed.
+    relative = weights / weights.max()
+    chosen, factors = priority_sample(relative.sqrt() / (least.abs() + 0.5), size, generator)
+    cross, row, column = unravel(chosen, (*leading.shape[:2], trailing.shape[1])).unbind(1)
+    cells = torch.cat([leading[cross, row], trailing[cross, column]], 1)
+    mean = torch.stack([values[chosen] for values in means], 1)
+    margins = mean / torch.stack(typical)
+    sd = mean.abs() / _BEYOND_DOUBT + 1e-300
+    for index, gp in enumerate(surrogate.gps):
+        close = (margins[:, index].abs() < _MATTERS) & (least[chosen] > -_MATTERS)
+        needed = close | (margins.argmin(1) == index)
+        rows = (needed | (not quick)).nonzero()[:, 0]
+        mean[rows, index], sd[rows, index] = gp.moments(cells[rows] / steps)
+    probability = surrogate.temper(log_satisfaction(mean, sd).exp())
+    simulated, probability = with_verdicts(surrogate, cells, probability)
+    # The crossed points' verdicts by the mean alone, corrected on the subsample.
+    change = (probability <= 0.5).double() - (least[chosen] <= 0).double()
+    shares = weights[chosen] * factors
+    failed = weights @ (least <= 0).double() + shares @ change
+    return Survey(cells, shares, mean, sd, probability, simulated, float(failed.clamp(0, 1)))
+
+
+def quick_survey(surrogate: Surrogate, generator: torch.Generator, expected_error: float) -> Survey:
+    """The survey that a batch is chosen from. The less doubt is left, the further it looks."""
+    wanted = _QUICK_POINTS / 3 / max(expected_error, 1e-9)
+    count = min(_CROSSES, max(3, math.ceil(wanted / _SIDE**2)))
+    weighted, crosses = surrogate.grid.weighted, (count, _SIDE)
+    return survey(
+        surrogate, generator, weighted=weighted, size=_QUICK_POINTS, crosses=crosses, quick=True
+    )
+
+
+def _typical_sd(gp: GaussianProcess) -> Tensor:
+    """The sd beside the latest samples, which is where the boundary is."""
+    latest = gp.inputs[-16:]
+    return gp.moments(latest.lerp(latest.roll(1, 0), 0.1))[1].median()
+
+
+def with_verdicts(
+    surrogate: Surrogate, cells: Tensor, probability: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Which `cells` `(m, d)` were simulated, and `probability` with their verdicts put in."""
+    grid, robustness = surrogate.grid, surrogate.samples.robustness
+    nearest, on_grid = grid.nearest(surrogate.samples.points)
+    known, keys = grid.keys(nearest), grid.keys(cells)
+    passed = torch.isin(keys, known[on_grid & (robustness > 0)])
+    failed = torch.isin(keys, known[on_grid & (robustness <= 0)])
+    simulated = passed | failed | torch.isin(keys, known[on_grid & robustness.isnan()])
+    return simulated, probability.masked_fill(passed, 1).masked_fill(failed, 0)
+
+
+def balanced_split(shape: tuple[int, ...]) -> int:
+    """How many leading axes to take so that both halves have about as many points."""
+    return min(range(len(shape)), key=lambda k: max(math.prod(shape[:k]), math.prod(shape[k:])))
+
+
+def _density(grid: Grid, axes: range, cells: Tensor, widen: float = 1.0) -> Tensor:
+    """Proportional to the weights of `cells` `(..., len(axes))`."""
+    density = torch.ones(cells.shape[:-1], dtype=torch.float64, device=cells.device)
+    for column, axis in enumerate(axes):
+        if not grid.is_even(axis, widen):
+            density *= grid.weights(axis, cells.device, widen=widen)[cells[..., column]]
+    return density
+
+
+def _all_of(grid: Grid, axes: range, weighted: bool, device: torch.device) -> tuple[Tensor, Tensor]:
+    shape = tuple(grid.shape[axis] for axis in axes)
+    cells = unravel(torch.arange(math.prod(shape), device=device), shape)[None]
+    return cells, _density(grid, axes, cells, 1.0 if weighted else math.inf)
+
+
+def _some_of(
+    grid: Grid,
+    halves: tuple[range, range],
+    weighted: bool,
+    crosses: tuple[int, int],
+    generator: torch.Generator,
+) -> list[tuple[Tensor, Tensor]]:
+    """For each half, cells `(crosses, side, axes)` and their importance weights."""
+    uniforms = sobol(math.prod(crosses), grid.dimension, generator).view(*crosses, -1)
+    cells = grid.quantiles(uniforms, widen=WIDENING if weighted else math.inf)
+    if weighted:
+        middle = crosses[1] // 2
+        cells[:, :middle] = grid.quantiles(uniforms[:, :middle])
+    drawn = []
+    for axes in halves:
+        half = cells[:, : crosses[1] if axes else 1, axes.start : axes.stop]
+        weights = _density(grid, axes, half, 1.0 if weighted else math.inf)
+        if weighted:
+            weights /= weights + _density(grid, axes, half, WIDENING)
+        drawn.append((half, weights / weights.max()))
+    return drawn

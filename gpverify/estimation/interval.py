@@ -1,0 +1,55 @@
+"""A 95 % interval on the share of the grid that truly fails."""
+
+import math
+
+import torch
+
+from gpverify.estimation.importance_sample import survey
+from gpverify.estimation.totals import Total
+from gpverify.gp.posterior import stable_cholesky
+from gpverify.numerics import clopper_pearson, priority_sample
+from gpverify.summary import Interval
+from gpverify.surrogate.model import Surrogate
+
+_SURVEY_POINTS = 4096
+_JOINT_POINTS = 800
+_DRAWS = 400
+# A GP's errors are heavier-tailed, and more alike along a boundary, than it believes.
+_WIDENING = 1.5
+_STANDARD_ERRORS = 3  # of sampling: it is estimated from few replicates, and skewed
+
+
+def failure_interval(
+    surrogate: Surrogate, total: Total, blind: int, generator: torch.Generator, *, weighted: bool
+) -> Interval:
+    """The interval around `total.failed`, from joint draws of the GPs at the doubtful points.
+
+    `blind` counts the samples that were placed without the GP. While one verdict is unseen the
+    GP cannot vouch for its absence, and the interval is at least their binomial one.
+    """
+    found = survey(surrogate, generator, weighted=weighted, size=_SURVEY_POINTS)
+    doubt = (found.probability * (1 - found.probability)).sqrt()
+    rows, factors = priority_sample(found.weights * doubt, _JOINT_POINTS, generator)
+    weights = found.weights[rows] * factors * (doubt[rows] > 0)
+    points = surrogate.grid.unit(surrogate.grid.points(found.cells[rows]))
+    satisfied = torch.ones((_DRAWS, len(rows)), dtype=torch.bool, device=surrogate.device)
+    for gp, z in zip(surrogate.gps, (found.mean / found.sd)[rows].T, strict=True):
+        if z.min() < 6:
+            factor = stable_cholesky(gp.covariance(points))
+            factor = factor / factor.norm(dim=1, keepdim=True)
+            noise = torch.empty_like(satisfied, dtype=z.dtype).normal_(generator=generator)
+            satisfied &= z + noise @ factor.T > 0
+    excess = ((found.probability[rows] > 0.5).double() - satisfied.double()) @ weights
+    low, high = excess.quantile(excess.new_tensor([0.025, 0.975])).tolist()
+    # Doubt that leans one way moves one end out; it never pulls the other end in.
+    half, sampling = (high - low) / 2, _STANDARD_ERRORS * total.sampling_error
+    # Lone cells that go against their neighbours are in no draw. Allow one Poisson sd of them.
+    margin = sampling + math.sqrt(total.expected_error / surrogate.grid.size)
+    low = total.failed - _WIDENING * max(half, -low) - margin
+    high = total.failed + _WIDENING * max(half, high) + margin
+    if not surrogate.exhaustive:
+        # Half of the blind samples of a weighted grid come from a wider distribution.
+        unseen = clopper_pearson(0, blind // 2 if surrogate.grid.weighted else blind)[1]
+        high = high if surrogate.failures else max(high, unseen)
+        low = low if surrogate.passes else min(low, 1 - unseen)
+    return max(0.0, low), min(1.0, high)

@@ -1,0 +1,91 @@
+"""What failure is due to: which requirement, and which parameters. Uses the GPs' means alone."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gpverify.gp.posterior import GaussianProcess
+from gpverify.numerics import sobol
+from gpverify.summary import RequirementSummary
+from gpverify.surrogate.model import Part, Surrogate, training_data
+
+_POINTS = 2**13
+_FLIP_EVALUATIONS = 2**14
+
+
+def predicted_robustness(surrogate: Surrogate, points: Tensor) -> Tensor:
+    """`(m, requirements + 1)` at `points` `(m, d)`; the last is -inf where they would diverge."""
+    names = surrogate.samples.requirements
+    unit = surrogate.grid.unit(points)
+    table = points.new_full((len(points), len(names) + 1), torch.inf)
+    for part, gp in zip(surrogate.parts, surrogate.gps, strict=True):
+        if not part.columns:
+            table[:, -1].masked_fill_(gp.mean(unit) <= 0, -torch.inf)
+            continue
+        for name, values in _by_requirement(surrogate, part, gp, unit).items():
+            table[:, names.index(name)].clamp_(max=values)
+    return table
+
+
+def _by_requirement(
+    surrogate: Surrogate, part: Part, gp: GaussianProcess, unit: Tensor
+) -> dict[str, Tensor]:
+    members: dict[str, dict[int, float]] = defaultdict(dict)
+    for column, size in zip(part.columns, part.sizes, strict=True):
+        members[surrogate.samples.columns[column].requirement][column] = size
+    if len(members) == 1:
+        means = gp.mean(unit)[:, None]
+    else:  # the GP learnt their minimum; its kernel serves for each of them too
+        values = [
+            training_data(surrogate.grid, surrogate.samples, list(own), list(own.values()))[1]
+            for own in members.values()
+        ]
+        if gp.hyper.signs_only:
+            gp = GaussianProcess(gp.inputs, values[0], replace(gp.hyper, signs_only=False))
+        means = gp.mean(unit, gp.solve(gp.hyper.warp(torch.stack(values, 1))))
+    return {
+        name: (gp.hyper.unwarp(mean) - gp.hyper.threshold) * min(own.values())
+        for (name, own), mean in zip(members.items(), means.T, strict=True)
+    }
+
+
+def requirement_summaries(
+    surrogate: Surrogate, failed: float, generator: torch.Generator
+) -> dict[str, RequirementSummary]:
+    """Share out the grid's `failed` fraction. Divergence breaks every requirement, binds none."""
+    grid, observed = surrogate.grid, surrogate.samples.by_requirement()
+    cells = grid.quantiles(sobol(_POINTS, grid.dimension, generator), widen=torch.inf)
+    table = predicted_robustness(surrogate, grid.points(cells))
+    if not (table <= 0).any():  # too rare to meet by chance: go by the simulations
+        table = predicted_robustness(surrogate, surrogate.samples.points)
+    table = table[(table <= 0).any(1)]
+    each = failed / max(1, len(table))
+    breaks = (table.minimum(table[:, -1:]) <= 0).sum(0).tolist()
+    binds = table.argmin(1).bincount(minlength=table.shape[1]).tolist()
+    return {
+        name: RequirementSummary(
+            satisfied_fraction=1 - (each * breaks[index] if len(observed) > 1 else failed),
+            binding_fraction=each * binds[index],
+            failures=int((values <= 0).sum()),
+        )
+        for index, (name, values) in enumerate(observed.items())
+    }
+
+
+def importance(surrogate: Surrogate, generator: torch.Generator) -> dict[str, float]:
+    """For each parameter, the chance that drawing it anew flips the predicted verdict."""
+    grid = surrogate.grid
+    count = max(512, _FLIP_EVALUATIONS // (grid.dimension + 1))
+    uniforms = sobol(count, 2 * grid.dimension, generator).view(count, 2, -1)
+    base, other = grid.unit(grid.points(grid.quantiles(uniforms, widen=torch.inf))).unbind(1)
+
+    def verdicts(unit: Tensor) -> Tensor:
+        return torch.stack([gp.mean(unit) > 0 for gp in surrogate.gps]).all(0)
+
+    before, axes = verdicts(base), torch.arange(grid.dimension, device=surrogate.device)
+    return {
+        name: float((verdicts(other.where(axes == axis, base)) != before).double().mean())
+        for axis, name in enumerate(grid.names)
+    }

@@ -1,0 +1,1 @@
+"""One Gaussian process: kernels, posterior and likelihood. It knows tensors only."""

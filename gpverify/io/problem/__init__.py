@@ -1,0 +1,1 @@
+"""Problem files, and the models that they name."""

@@ -1,0 +1,160 @@
+"""From a problem file's "file.py:Name" to the model itself."""
+
+import importlib
+import inspect
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path, PureWindowsPath
+from types import ModuleType
+from typing import Any
+
+from gpverify.errors import InputError, suggest
+from gpverify.io.problem.local_imports import LocalModules, with_plain_names
+from gpverify.simulation.ode.system import System
+from gpverify.simulation.tracebacks import user_error
+
+Model = Callable[..., Any] | Path
+
+_FORMS = {"ode": "model.py:Name", "function": "simulator.py:run", "fmu": "plant.fmu"}
+KINDS = tuple(_FORMS)
+
+
+def load_model(kind: str, reference: object, folder: Path) -> tuple[Model, list[Path]]:
+    """The model that a [model] key names, and the files that it was read from.
+
+    Args:
+        kind: One of `KINDS`.
+        folder: The problem file's, from which relative paths start.
+    """
+    malformed = InputError(f'{kind} must have the form "{_FORMS[kind]}", not {reference!r}')
+    if not isinstance(reference, str) or not reference.strip() or not reference.isprintable():
+        raise malformed
+    if kind == "fmu":
+        path = _existing(reference.strip(), folder)
+        return path, [path]
+    place, _, name = (part.strip() for part in reference.rpartition(":"))
+    if not place or not _is_dotted(name):
+        raise malformed
+    with _importing_from(folder) as others:
+        module, files = _module(place, folder)
+        found = _attribute(module, name, place)
+        model = _system(found, name) if kind == "ode" else _function(found, name)
+    return model, files + others
+
+
+def _is_dotted(name: str) -> bool:
+    return all(part.isidentifier() for part in name.split("."))
+
+
+def _existing(written: str, folder: Path) -> Path:
+    path = folder / Path(written.replace("\\", "/")).expanduser()
+    if path.is_file():
+        return path.resolve()
+    if PureWindowsPath(written).drive and sys.platform != "win32":
+        raise InputError(f"{written} is on a Windows drive: give its path from the problem file")
+    beside = sorted(other.name for other in path.parent.glob("*") if other.suffix == path.suffix)
+    raise InputError(
+        f"there is no file {path}{suggest(path.name, beside)}: "
+        "paths start from the problem file's folder"
+    )
+
+
+def _module(place: str, folder: Path) -> tuple[ModuleType, list[Path]]:
+    if not place.lower().endswith(".py") and _is_dotted(place):
+        file_name = f"{place.replace('.', '/')}.py"
+        if not (folder / file_name).is_file():
+            with _users_code(f"importing {place}"):
+                module = importlib.import_module(place)
+            file = getattr(module, "__file__", None)
+            return module, [Path(file).resolve()] if file and Path(file).is_file() else []
+        place = file_name
+    path = _existing(place, folder)
+    if path.suffix.lower() != ".py":
+        raise InputError(f'{place} is not a Python file: use fmu = "...", or ask and tell')
+    with _users_code(f"importing {place}"):
+        modules = LocalModules(path, folder.resolve())
+        sys.path.append(str(path.parent))
+        return modules.run(), modules.files
+
+
+@contextmanager
+def _importing_from(folder: Path) -> Iterator[list[Path]]:
+    """Serve the imports that are not statements, such as unpickling's, and leave no trace.
+
+    Afterwards the list holds the files of the modules that were found only through `folder`,
+    or through what the model itself put on `sys.path`.
+    """
+    path_before, modules_before = list(sys.path), set(sys.modules)
+    files: list[Path] = []
+    sys.path.append(str(folder))
+    importlib.invalidate_caches()
+    try:
+        yield files
+    finally:
+        added = {Path(entry).resolve() for entry in sys.path}
+        added -= {Path(entry).resolve() for entry in path_before}
+        sys.path[:] = path_before
+        for name in sorted(sys.modules.keys() - modules_before):
+            file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+            if file and file.endswith(".py") and _root(name, Path(file)) in added:
+                files.append(Path(file).resolve())
+                del sys.modules[name]
+
+
+def _root(name: str, file: Path) -> Path | None:
+    """The entry of `sys.path` under which `file` has the module name `name`."""
+    parts = tuple(name.split("."))
+    stem = file.parent if file.name == "__init__.py" else file.with_suffix("")
+    return stem.parents[len(parts) - 1].resolve() if stem.parts[-len(parts) :] == parts else None
+
+
+@contextmanager
+def _users_code(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except SystemExit as error:
+        raise InputError(
+            f'{doing} ended the program: put script code under `if __name__ == "__main__":`'
+        ) from error
+    except Exception as error:
+        raise InputError(f"{doing} raised {with_plain_names(user_error(error))}") from error
+
+
+def _attribute(module: ModuleType, name: str, place: str) -> object:
+    found: object = module
+    for part in name.split("."):
+        if not hasattr(found, part):
+            known = [key for key in dir(found) if key[0] != "_" and callable(getattr(found, key))]
+            raise InputError(f'{place} has no "{name}"{suggest(part, known)}')
+        found = getattr(found, part)
+    return found
+
+
+def _system(found: object, name: str) -> System:
+    """`found` if it is a System, else the System that calling it makes."""
+    if callable(found) and not isinstance(found, System):
+        try:
+            inspect.signature(found).bind()
+        except (TypeError, ValueError):
+            raise InputError(
+                f'ode names "{name}", which needs arguments: give them defaults, name an '
+                'instance, or use function = "..." for a function of one point'
+            ) from None
+        with _users_code(f"calling {name}()"):
+            found = found()
+    if not isinstance(found, System):
+        raise InputError(
+            f'ode names "{name}", which gives a {type(found).__name__}: '
+            "name a subclass of gpverify.System, an instance, or a function that returns one"
+        )
+    return found
+
+
+def _function(found: object, name: str) -> Callable[..., Any]:
+    if isinstance(found, System) or (isinstance(found, type) and issubclass(found, System)):
+        raise InputError(f'"{name}" is a System: name it with ode = "...", not function')
+    if not callable(found) or isinstance(found, type):
+        what = "class" if isinstance(found, type) else type(found).__name__
+        raise InputError(f'function names "{name}", a {what}: name a function of one point')
+    return found

@@ -1,0 +1,1 @@
+"""Tables of points, results and traces, however they were saved."""

@@ -1,0 +1,195 @@
+"""The one reader and writer of tables: traces, points and results. Imports no torch."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from decimal import Decimal
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpverify import constants
+from gpverify.atomic import replacing
+from gpverify.errors import InputError, suggest
+from gpverify.io.tables.cells import END, csv_line, folded, plain_cell, safe_cell
+from gpverify.io.tables.decimals import AmbiguousError, python_spellings, table_marks
+from gpverify.io.tables.encoding import read_text
+from gpverify.io.tables.header import HEADER_LINES, filled, find_header
+from gpverify.io.tables.rows import Rows
+
+__all__ = ["Table", "plain_cell", "read_table", "safe_cell", "write_table"]
+
+TABLE_BYTES = 2**30
+TABLE_ROWS = constants.MAX_TRACE_SAMPLES + 1
+
+
+class Table:
+    """Named columns of text, read as numbers on request, so that unused ones never matter.
+
+    A name finds the column that is spelled the same, else the one that differs only in case
+    or spacing and is not the exact match of another expected name.
+
+    Attributes:
+        names: The columns' names as written, without nameless columns.
+        lines: The line of the file, from 1, on which each row starts.
+    """
+
+    def __init__(self, path: Path, lines: Sequence[str], expect: Collection[str]) -> None:
+        self.path = path
+        self._header = find_header(path, lines, expect)
+        rows = Rows(path, lines, self._header)
+        cells = self._header.cells
+        self._names = [plain_cell(cell.strip()).strip() for cell in cells[: filled(cells)]]
+        self._expected = {name.strip() for name in expect}
+        self._columns = rows.columns
+        self.names = tuple(name for name in self._names if name)
+        self.lines: Sequence[int] = rows.lines
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def has(self, name: str) -> bool:
+        """Whether a column answers to `name`."""
+        return bool(self._matches(name))
+
+    def texts(self, name: str) -> list[str]:
+        """The column's cells, without the spaces around them."""
+        return _cells(self._column(name))
+
+    def numbers(self, name: str, *, finite: bool = True) -> NDArray[np.float64]:
+        """The column `(rows,)`. Unless `finite`, nan and inf are allowed and a blank is NaN."""
+        cells = self._spellings(name)
+        try:
+            values = np.fromiter(map(float, cells), np.float64, len(cells))
+        except ValueError:
+            values = np.array([self._number(name, row, cell) for row, cell in enumerate(cells)])
+        if finite and not (usable := np.isfinite(values)).all():
+            row = int(usable.argmin())
+            fault = "is not a finite number" if cells[row].strip() else "is blank"
+            raise self._error(name, row, f"{fault}: write a number there, or delete the row")
+        return values
+
+    def points(self, names: Sequence[str]) -> NDArray[np.float64]:
+        """The points `(rows, len(names))`, in the file's order. There is at least one."""
+        points = np.stack([self.numbers(name) for name in names], axis=1)
+        if not len(points):
+            raise InputError(f"{self.path} has column names but no rows: add a line per point")
+        return points
+
+    def others(self, taken: Collection[str]) -> dict[str, list[str]]:
+        """The cells of each column that is neither expected nor named as one of `taken`."""
+        seen = {folded(name) for name in taken}
+        claimed = {index for name in self._expected for index in self._matches(name)}
+        return {
+            name: _cells(self._columns[index])
+            for index, name in enumerate(self._names)
+            if name and index not in claimed and folded(name) not in seen
+        }
+
+    def resolution(self, name: str) -> NDArray[np.float64]:
+        """Half a unit of each cell's last written digit `(rows,)`; 0 where it is not finite."""
+        finite = np.isfinite(self.numbers(name, finite=False))
+        halves = [
+            float(f"0.5e{Decimal(cell).as_tuple().exponent}") if usable else 0.0
+            for cell, usable in zip(self._spellings(name), finite, strict=True)
+        ]
+        return np.array(halves, dtype=np.float64)
+
+    def _matches(self, name: str) -> list[int]:
+        name = name.strip()
+        if exact := [index for index, own in enumerate(self._names) if own == name]:
+            return exact
+        return [
+            index
+            for index, own in enumerate(self._names)
+            if own and folded(own) == folded(name) and own not in self._expected
+        ]
+
+    def _column(self, name: str) -> str:
+        matches = self._matches(name)
+        where = f"{self.path}, line {self._header.position + 1}"
+        if not matches:
+            unclaimed = [own for own in self.names if own not in self._expected]
+            hint = suggest(name, [own[:60] for own in unclaimed or self.names])
+            raise InputError(f'{where}: there is no column "{name}"{hint}: add or rename one')
+        if len({self._columns[index] for index in matches}) > 1:
+            first, second = (index + 1 for index in matches[:2])
+            raise InputError(
+                f'{where}: columns {first} and {second} are both named "{name}": '
+                "rename or delete one"
+            )
+        rivals = sorted(own for own in self._expected if self._shares(own, name, matches))
+        if rivals:
+            raise InputError(
+                f'{where}: column "{self._names[matches[0]]}" may be "{name}" or "{rivals[0]}": '
+                "spell it as one of them, in the same case"
+            )
+        return self._columns[matches[0]]
+
+    def _shares(self, other: str, name: str, matches: list[int]) -> bool:
+        """Whether another name would be given the same column as `name`."""
+        alike = other != name.strip() and folded(other) == folded(name)
+        return alike and name.strip() in self._expected and self._matches(other) == matches
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return table_marks(self._columns, self._header.separator)
+
+    def _spellings(self, name: str) -> list[str]:
+        try:
+            return python_spellings(self._column(name), lambda: self._marks)
+        except AmbiguousError as error:
+            cell = self.texts(name)[error.row]
+            whole = cell.replace(",", "").replace(".", "")
+            raise self._error(
+                name,
+                error.row,
+                f"may be {cell.replace(',', '.')} or {whole}: save the numbers without thousands "
+                f'marks, or write "{cell}0" if the mark is decimal',
+            ) from None
+
+    def _number(self, name: str, row: int, cell: str) -> float:
+        try:
+            return float(cell.strip() or "nan")
+        except ValueError:
+            fix = "write a plain number there, or start the line with # if it is no row of data"
+            raise self._error(name, row, f"is not a number: {fix}") from None
+
+    def _error(self, name: str, row: int, fault: str) -> InputError:
+        cell = self.texts(name)[row]
+        shown = f'"{" ".join(cell[:60].split())}"' if cell else "the cell"
+        return InputError(
+            f'{self.path}, line {self.lines[row]}: {shown} in column "{name}" {fault}'
+        )
+
+
+def _cells(column: str) -> list[str]:
+    return [plain_cell(cell.strip()) for cell in column.split(END)[1:-1]]
+
+
+def read_table(path: str | Path, *, expect: Collection[str] = ()) -> Table:
+    """The table in a text file. `expect` holds names that help to find its header."""
+    path = Path(path)
+    text = read_text(path, kind="CSV", most=TABLE_BYTES, expect=expect)
+    if (count := text.count("\n")) > TABLE_ROWS + HEADER_LINES:
+        raise InputError(
+            f"{path} has {count:,} lines, past the limit of {TABLE_ROWS - 1:,}: "
+            "split the file, or keep fewer rows"
+        )
+    lines = text.split("\n")
+    del text
+    return Table(path, lines, expect)
+
+
+def write_table(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:
+    """Write equally long columns as UTF-8 CSV, all at once or not at all."""
+    values = [
+        column.tolist() if hasattr(column, "tolist") else column for column in columns.values()
+    ]
+    with (
+        replacing(path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="replace", newline="") as file,
+    ):
+        file.write(csv_line(columns))
+        file.writelines(map(csv_line, zip(*values, strict=True)))

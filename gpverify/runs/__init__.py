@@ -1,1 +1,0 @@
-"""The jobs that tie a problem, a simulator and a folder together."""

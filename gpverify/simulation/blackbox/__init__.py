@@ -1,0 +1,1 @@
+"""Models that take one point at a time: Python functions and FMUs."""

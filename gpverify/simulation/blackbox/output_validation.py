@@ -1,0 +1,205 @@
+"""Tells a point that went wrong from a problem that is set up wrongly.
+
+An unusable return, or a trace that ends early, may be either. While no usable one has been
+seen, a few fixed points are simulated to find out. They are not recorded as samples.
+
+Solvers that give up do so at different times, while a set end time is the same everywhere. So
+without a duration, a trace is taken to be complete only once another is just as long.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from gpverify.errors import InputError
+from gpverify.execution import Notify
+from gpverify.problem import Problem
+from gpverify.samples import OVERALL
+from gpverify.simulation.blackbox.outputs import Failure, InvalidOutput, Outcome, Recording
+from gpverify.simulation.blackbox.trace_checks import Formulas, Ready, Short
+
+Ruling = dict[str, float] | Ready | Failure | float
+"""Robustness by requirement, a trace to score, an error, or NaN for a divergence."""
+
+
+class OutputValidator:
+    """Rules on a model's outcomes.
+
+    Attributes:
+        requirements: The names in the first robustness that the model returned.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        formulas: Formulas,
+        notify: Notify,
+        simulate: Callable[[Sequence[float]], Outcome],
+    ) -> None:
+        self._problem, self._formulas = problem, formulas
+        self._notify, self._simulate = notify, simulate
+        self.requirements: tuple[str, ...] = ()
+        self._sound = False  # the model has shown that it fits the problem
+        self._full = 0.0  # seconds in a complete open-ended trace, once that is known
+        self._warned = False
+
+    @property
+    def takes_numbers(self) -> bool:
+        """Whether a bare number needs no ruling."""
+        return self.requirements == (OVERALL,)
+
+    def needs_more(self, outcomes: Sequence[Outcome]) -> bool:
+        """Whether ruling on just `outcomes` would cost simulations that further ones may save."""
+        if self._sound or self._problem.duration is not None or not self._problem.requirements:
+            return False
+        traces = _open_ended(
+            self._formulas.prepare(outcome)
+            for outcome in outcomes
+            if isinstance(outcome, Recording)
+        )
+        return bool(traces) and not _end_is_set(traces)
+
+    def rule(self, outcomes: Sequence[Outcome], points: Sequence[list[float]] = ()) -> list[Ruling]:
+        """A ruling for the outcome at each of `points`. Raises `InputError` for a wrong set-up."""
+        read = [self._read(outcome) for outcome in outcomes]
+        if not self._sound:
+            self._investigate([item for item in read if isinstance(item, InvalidOutput | Short)])
+        if not self._full and (traces := _open_ended(read)):
+            self._full = self._find_length(traces, points)
+        return [self._ruling(item) for item in read]
+
+    def _read(self, outcome: Outcome) -> Ruling | Short | InvalidOutput:
+        if isinstance(outcome, Failure | InvalidOutput):
+            return outcome
+        if isinstance(outcome, Recording):
+            return self._trace(outcome)
+        if isinstance(outcome, dict):
+            return self._scores(outcome)
+        return self._scores({OVERALL: outcome}) if math.isfinite(outcome) else math.nan
+
+    def _trace(self, recording: Recording) -> Ruling | Short | InvalidOutput:
+        if not self._problem.requirements:
+            return InvalidOutput(
+                "the function returned a trace, and the problem has no requirements to score "
+                "it by: add formulas, or return a robustness"
+            )
+        trace = self._formulas.prepare(recording)
+        if isinstance(trace, Ready):
+            self._sound = True
+        return trace
+
+    def _scores(self, scores: dict[str, float]) -> dict[str, float] | InvalidOutput:
+        if self._problem.requirements:
+            return InvalidOutput(
+                "the function returned a robustness, so the problem's formulas would be ignored: "
+                'return a trace (a dict of sequences with "time"), or remove the requirements'
+            )
+        if not self.requirements:
+            if (fault := self._misnamed(scores)) is not None:
+                return InvalidOutput(fault)
+            self.requirements, self._sound = tuple(scores), True
+        if scores.keys() != set(self.requirements):
+            return InvalidOutput(
+                f"the function scored {list(scores)} here and {list(self.requirements)} "
+                "elsewhere: return the same requirements at every point"
+            )
+        return scores
+
+    def _misnamed(self, scores: dict[str, float]) -> str | None:
+        """Why the keys cannot be columns of the results."""
+        if list(scores) == [OVERALL]:
+            return None
+        try:
+            Problem(None, self._problem.parameters, dict.fromkeys(scores, ""))
+        except InputError as error:
+            return f"the keys of the function's dict name the requirements, and {error}"
+        return None
+
+    def _investigate(self, doubts: list[InvalidOutput | Short]) -> None:
+        if not doubts:
+            return
+        for point in self._probes():
+            found = self._read(self._simulate(point))
+            if self._sound:
+                return
+            if isinstance(found, InvalidOutput | Short):
+                doubts.append(found)
+            if misuse := next(
+                (doubt for doubt in doubts if isinstance(doubt, InvalidOutput)), None
+            ):
+                source = self._problem.name
+                prefix = "" if misuse.message.startswith(source) else f"{source}: "
+                raise InputError(prefix + misuse.message)
+        shorts = [doubt for doubt in doubts if isinstance(doubt, Short)]
+        longest = max(shorts, key=lambda short: short.span)
+        if not longest.expected or all(math.isclose(s.span, longest.span) for s in shorts):
+            raise InputError(longest.message)
+        self._sound = True
+
+    def _find_length(self, traces: list[Ready], points: Sequence[list[float]]) -> float:
+        """Seconds in a complete trace. Simulates elsewhere than at `points` until that shows."""
+        probes = (point for point in self._probes() if point not in points)
+        while not _end_is_set(traces) and (point := next(probes, None)) is not None:
+            traces += _open_ended([self._read(self._simulate(point))])
+        shortest, longest = min(t.span for t in traces), max(t.span for t in traces)
+        if _end_is_set(traces) or (len(traces) > 1 and longest - shortest <= _grace(traces[0])):
+            return longest
+        raise self._unknown_length(shortest, longest)
+
+    def _unknown_length(self, shortest: float, longest: float) -> InputError:
+        spans = " to ".join(dict.fromkeys([f"{shortest:g}", f"{longest:g}"]))
+        return InputError(
+            f"{self._problem.name}: a formula reads to the end of the trace, and traces of "
+            f"{spans} s do not show where that should be: give the problem a duration, or "
+            'return "success" with each trace, and start again'
+        )
+
+    def _probes(self) -> Iterator[list[float]]:
+        """The box's centre, the ends of two of its diagonals, and a point between."""
+        ranges = list(self._problem.grid.parameters.values())
+        seen = set()
+        for shares in ((0.5, 0.5), (0, 0), (1, 1), (0, 1), (1, 0), (0.25, 0.75)):
+            point = [
+                axis.low * (1 - shares[i % 2]) + axis.high * shares[i % 2]
+                for i, axis in enumerate(ranges)
+            ]
+            if tuple(point) not in seen:
+                seen.add(tuple(point))
+                yield point
+
+    def _ruling(self, item: Ruling | Short | InvalidOutput) -> Ruling:
+        if isinstance(item, InvalidOutput):
+            return Failure(item.message)
+        if isinstance(item, Short):
+            return self._cut_short(item.span)
+        if isinstance(item, Ready) and item.open_ended:
+            if item.span < self._full - _grace(item):
+                return self._cut_short(item.span)
+            if item.span > self._full + _grace(item):  # so those scored before were cut short
+                raise self._unknown_length(self._full, item.span)
+        return item
+
+    def _cut_short(self, span: float) -> float:
+        if not self._warned:
+            self._warned = True
+            self._notify(
+                f"A trace ended after {span:g} s, before the formulas were decided. Such points "
+                "count as diverged, and so as failed. If the end is intended, hold the last values "
+                'until the full time or, for unbounded formulas, return "success": True with it.'
+            )
+        return math.nan
+
+
+def _open_ended(items: Iterable[object]) -> list[Ready]:
+    return [item for item in items if isinstance(item, Ready) and item.open_ended]
+
+
+def _end_is_set(traces: Sequence[Ready]) -> bool:
+    """Whether the longest of `traces` has an equal, and they are not just blowing up alike."""
+    longest = max(trace.span for trace in traces)
+    last = [trace.recording for trace in traces if math.isclose(trace.span, longest)]
+    return len(last) > 1 and not all(recording.runs_away for recording in last)
+
+
+def _grace(trace: Ready) -> float:
+    """Seconds by which complete traces may differ."""
+    return 1.001 * trace.step

@@ -1,0 +1,1 @@
+"""Closed loops written as batched torch systems, and their integration."""

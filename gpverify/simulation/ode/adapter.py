@@ -1,0 +1,204 @@
+"""A `System`'s four methods as the integrators call them: checked, and with the batch last.
+
+Here a scalar is `(batch,)` and a vector is `(size, batch)`, so that loops run along the batch.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpverify.errors import InputError, SimulatorError, suggest
+from gpverify.simulation.ode.model_copy import Coercion
+from gpverify.simulation.ode.system import System
+from gpverify.simulation.tracebacks import user_error, user_line
+
+Tensors = dict[str, Tensor]
+Shapes = dict[str, tuple[int, ...]]
+
+
+def out_of_memory(error: BaseException) -> bool:
+    """Whether `error` is a failed allocation, on any device."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
+
+
+def batch_of(p: Tensors) -> int:
+    """The number of points whose parameters `p` holds."""
+    return next(iter(p.values())).shape[0]
+
+
+def taint(values: Tensors, tainted: Tensor) -> Tensor:
+    """`tainted` `(batch,)`, which is 0 or NaN, with NaN also where any value is not finite."""
+    for value in values.values():
+        zero = value.detach() - value.detach()
+        tainted = tainted + (zero if zero.ndim == 1 else zero.sum(0))
+    return tainted
+
+
+class _UnknownName(KeyError):
+    """The model asked for a state or parameter that does not exist."""
+
+
+class _Lookup(dict[str, Tensor]):
+    kind = "parameter"
+
+    def __missing__(self, name: object) -> Tensor:
+        raise _UnknownName(f'unknown {self.kind} "{name}"{suggest(str(name), self)}')
+
+
+class _States(_Lookup):
+    kind = "state"
+
+
+@dataclass(eq=False)
+class Hooks:
+    """Calls `system`. A dry run fills in the fields that have defaults.
+
+    Attributes:
+        shapes: By method, the names that it returns and their shapes without the batch.
+        coerce: The model meets tensors of another precision or device.
+        protect: The model writes into its arguments, so it is given copies.
+    """
+
+    system: System
+    dtype: torch.dtype
+    device: torch.device
+    shapes: dict[str, Shapes] = field(default_factory=dict)
+    coerce: bool = False
+    protect: bool = False
+
+    @property
+    def signals(self) -> dict[str, tuple[str, int | None]]:
+        """For each signal's name, the state or output that holds it and its row there."""
+        found: dict[str, tuple[str, int | None]] = {}
+        for name, shape in (self.shapes["initial"] | self.shapes["outputs"]).items():
+            if shape:
+                found |= {f"{name}[{row}]": (name, row) for row in range(math.prod(shape))}
+            else:
+                found[name] = (name, None)
+        return found
+
+    def initial(self, p: Tensors) -> Tensors:
+        """Every state at time 0."""
+        return self._conform("initial", self.call("initial", None, {}, p), batch_of(p))
+
+    def start(self, p: Tensors) -> tuple[Tensors, Tensor]:
+        """Every state at time 0, and their taint."""
+        x = self.initial(p)
+        return x, taint(x, torch.zeros(batch_of(p), dtype=self.dtype, device=self.device))
+
+    def derivative(self, t: Tensor, x: Tensors, p: Tensors) -> Tensors:
+        """The continuous states' rates."""
+        return self._conform("derivative", self.call("derivative", t, x, p), batch_of(p))
+
+    def update(self, t: Tensor, x: Tensors, p: Tensors, tainted: Tensor) -> tuple[Tensors, Tensor]:
+        """The sampled states' new values, and `tainted` by any that comes or goes."""
+        new = self._conform("update", self.call("update", t, x, p), batch_of(p))
+        reset = {name: x[name] for name in new if name in self.shapes["derivative"]}
+        return new, taint(new, taint(reset, tainted))
+
+    def outputs(self, t: Tensor, x: Tensors, p: Tensors) -> Tensors:
+        """The derived signals."""
+        return self._conform("outputs", self.call("outputs", t, x, p), batch_of(p))
+
+    def title(self, method: str) -> str:
+        """How messages name one of the model's methods."""
+        return f"{type(self.system).__name__}.{method}"
+
+    def call(self, method: str, t: Tensor | None, x: Tensors, p: Tensors) -> Mapping[str, Any]:
+        """What the model's method returns, unchecked."""
+        if self.protect:
+            t = t if t is None else t.clone()
+            x, p = ({name: value.clone() for name, value in part.items()} for part in (x, p))
+        states = _States(x)
+        for name, shape in self.shapes.get("initial", {}).items() if x else ():
+            if shape:
+                states[name] = x[name].T if len(shape) == 1 else x[name].T.unflatten(1, shape)
+        arguments = (_Lookup(p),) if t is None else (t, states, _Lookup(p))
+        try:
+            if self.coerce:
+                with self.device, Coercion(self.dtype, self.device):
+                    values = getattr(self.system, method)(*arguments)
+            else:
+                values = getattr(self.system, method)(*arguments)
+        except _UnknownName as error:
+            raise InputError(f"{self.title(method)}: {error.args[0]}{user_line(error)}") from None
+        except (Exception, SystemExit) as error:
+            if out_of_memory(error):
+                raise
+            message = f"{self.title(method)} raised {user_error(error)}{_advice(error)}"
+            raise SimulatorError(message) from error
+        if not isinstance(values, Mapping):
+            raise InputError(
+                f"{self.title(method)} must return a dict of values by name, "
+                f"not {'None' if values is None else 'a ' + type(values).__name__}"
+            )
+        return values
+
+    def tensor(self, method: str, name: str, value: Any) -> Tensor:
+        """A returned value as a tensor. The items of a list are the components of a vector."""
+        if isinstance(value, Tensor) and not value.is_complex():
+            return value.to(self.device, self.dtype)
+        if isinstance(value, int | float):
+            return torch.full((), value, dtype=self.dtype, device=self.device)
+        try:
+            if isinstance(value, list | tuple) and any(isinstance(v, Tensor) for v in value):
+                parts = [self.tensor(method, name, part) for part in value]
+                return torch.stack(torch.broadcast_tensors(*parts), -1)
+            if not isinstance(value, Tensor):
+                return torch.tensor(value, dtype=self.dtype, device=self.device)
+        except (TypeError, ValueError, RuntimeError) as error:
+            if out_of_memory(error):
+                raise
+        raise InputError(
+            f'{self.title(method)}: "{name}" must be a real tensor, a number or a list of '
+            f"them with one shape, not {value!r:.60}"
+        )
+
+    def _conform(self, method: str, values: Mapping[str, Any], batch: int) -> Tensors:
+        shapes = self.shapes[method]
+        if values.keys() != shapes.keys():
+            raise InputError(
+                f"{self.title(method)} must return the same names at every call, but gave "
+                f"{list(shapes)} and then {list(values)}"
+            )
+        conformed = {}
+        for name, shape in shapes.items():
+            value = values[name]
+            if not isinstance(value, Tensor) or value.dtype != self.dtype or self.coerce:
+                value = self.tensor(method, name, value)
+            if value.ndim != len(shape) + 1 or value.shape != (batch, *shape):
+                if value.shape not in (shape, (), (1, *shape)):
+                    raise self.misshapen(method, name, tuple(value.shape), shape, batch)
+                value = value.to(self.device).expand(batch, *shape)
+            conformed[name] = value.flatten(1).T if shape else value
+        return conformed
+
+    def misshapen(
+        self, method: str, name: str, found: tuple[int, ...], shape: tuple[int, ...], batch: int
+    ) -> InputError:
+        """The error for a value of shape `found`, where each point's should have `shape`."""
+        fix = "return one row per point"
+        if found == (batch, *shape, 1):
+            fix = "drop the last axis with .squeeze(-1)"
+        elif found == (batch, batch):
+            fix = "a (batch, 1) tensor has met a (batch,) one, so .squeeze(-1) the first"
+        elif shape:
+            fix = "join a vector's components with torch.stack([...], -1)"
+        return InputError(
+            f'{self.title(method)}: "{name}" has shape {found} for a batch of {batch} points, '
+            f"but must have shape {(batch, *shape)}: {fix}"
+        )
+
+
+def _advice(error: BaseException) -> str:
+    if "Boolean value of Tensor with more" in str(error):
+        return "\nA tensor holds a whole batch: use torch.where or .clamp, not if, min or max."
+    if "only one element tensors can be converted" in str(error):
+        return "\nA tensor holds a whole batch: use torch's functions, not those of math."
+    return ""

@@ -1,0 +1,195 @@
+"""The simulator of a `System`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from gpverify.errors import SimulatorError
+from gpverify.execution import Execution, Notify
+from gpverify.problem import Problem
+from gpverify.samples import Samples
+from gpverify.simulation.base import Simulator
+from gpverify.simulation.kernel.fused import Fused, NotFusable, fuse, repays
+from gpverify.simulation.ode.adapter import Tensors, out_of_memory
+from gpverify.simulation.ode.convergence import step_warning, suspects
+from gpverify.simulation.ode.integrator import Integrator
+from gpverify.simulation.ode.model_copy import isolated
+from gpverify.simulation.ode.rk4 import LANES
+from gpverify.simulation.ode.solvers import ADAPTIVE
+from gpverify.simulation.ode.time_grid import Clock
+from gpverify.summary import Agreement, Trace
+
+Piece = TypeVar("Piece")
+
+_EAGER_ROWS = 8192  # on a CPU, more only fall out of the cache
+_TRACED_COMPONENTS = 16  # longer vectors appear in traces only where formulas read them
+
+
+class OdeSimulator(Simulator):
+    """Simulates the problem's `System` in batches, with its weights as they are now.
+
+    Making one checks the model and the formulas, and compiles nothing.
+    """
+
+    def __init__(
+        self, problem: Problem, execution: Execution, device: torch.device, notify: Notify
+    ) -> None:
+        self._execution, self._device, self._notify = execution, device, notify
+        with isolated(device):
+            self._integrator = Integrator(problem, getattr(torch, execution.precision), device)
+        self._memory = int(execution.memory)
+        self._wanted = execution.fused
+        self._fused: Fused | None = None
+        self._check_step = self._integrator.solver not in ADAPTIVE
+
+    def expect(self, points: int, batches: int) -> None:
+        if self._wanted is None:
+            with isolated(self._device):
+                rk4 = self._integrator.solver == "rk4"
+                self._wanted = rk4 and repays(self._integrator, points, batches)
+
+    def run(self, points: Tensor) -> Iterator[Samples]:
+        integrator = self._integrator
+        clock, specification = integrator.horizon, integrator.specification
+
+        def score(chunk: Tensor) -> Samples:
+            signals, finite = self._simulate(chunk, clock, specification.signals)
+            scores = integrator.score(chunk, signals, finite, self._execution.monitor)
+            return Samples.scored(chunk, scores, specification.columns)
+
+        return self._chunks(points, integrator.row_bytes(clock, len(specification.signals)), score)
+
+    def traces(self, points: Tensor) -> list[Trace]:
+        integrator, names = self._integrator, self._traced()
+        clock = integrator.clock
+        time = clock.times(0, clock.last, self._device).tolist()
+
+        def record(chunk: Tensor) -> list[Trace]:
+            signals, _ = self._simulate(chunk, clock, names)
+            rows = {name: signal.T.tolist() for name, signal in signals.items()}
+            return [
+                Trace(
+                    dict(zip(integrator.grid.names, point, strict=True)),
+                    list(time),
+                    {name: rows[name][index] for name in names},
+                )
+                for index, point in enumerate(chunk.tolist())
+            ]
+
+        pieces = self._chunks(points, integrator.row_bytes(clock, len(names)), record)
+        return [trace for piece in pieces for trace in piece]
+
+    def check(self, samples: Samples) -> Agreement | None:
+        integrator, names = self._integrator, self._traced()
+        clock, read = integrator.horizon, integrator.specification.signals
+
+        def rerun(points: Tensor, clock: Clock) -> tuple[Tensor, Tensor | None]:
+            signals, finite = self._simulate(points, clock, names)
+            stacked = torch.stack(list(signals.values()))
+            if clock.samples < integrator.horizon.samples:
+                return stacked, None
+            scores = integrator.score(points, signals, finite).double().amin(1)
+            return stacked, scores.masked_fill(~scores.isfinite(), -torch.inf)
+
+        with isolated(self._device):
+            samples = samples.to(self._device)
+            chosen = suspects(samples)
+            if not len(chosen):
+                return Agreement(skipped="there is no simulation to check")
+            self._prepare(len(chosen))
+            signals, _ = rerun(chosen.points, clock)
+            if self._check_step and (
+                warning := step_warning(samples, chosen, signals, clock, rerun)
+            ):
+                self._check_step = False  # a later check would say the same of another point
+                self._notify(warning)
+            if not chosen.ok.any():
+                return Agreement(skipped="every simulation diverged")
+            finite = dict(zip(read, signals[..., chosen.ok].double(), strict=False))
+            parameters = integrator.named(chosen.points[chosen.ok])
+            return integrator.specification.cross_check(finite, parameters)
+
+    def settings(self) -> dict[str, Any]:
+        clock = self._integrator.clock
+        return {
+            "model": "ode",
+            "path": "fused" if self._wanted else "eager",
+            "solver": self._integrator.solver,
+            "step": clock.step,
+            "precision": self._execution.precision,
+            "monitor": self._execution.monitor,
+        }
+
+    def _traced(self) -> list[str]:
+        """The signals that formulas read, then the others."""
+        known = self._integrator.hooks.signals
+        long = {name for name, row in known.values() if row == _TRACED_COMPONENTS}
+        others = [signal for signal, (name, _) in known.items() if name not in long]
+        return list(dict.fromkeys([*self._integrator.specification.signals, *others])) or [*known]
+
+    def _prepare(self, points: int) -> None:
+        """Settle the path, and compile if that is still to do."""
+        self.expect(points, 1)
+        if self._wanted and self._fused is None:
+            try:
+                self._fused = fuse(self._integrator)
+            except NotFusable as reason:
+                self._wanted = False
+                self._notify(f"simulating eagerly, which is slower: {reason}")
+
+    def _simulate(
+        self, points: Tensor, clock: Clock, names: Sequence[str]
+    ) -> tuple[Tensors, Tensor]:
+        if self._fused is None:
+            return self._integrator.simulate(points, clock, names)
+        try:
+            return self._integrator.simulate(points, clock, names, self._fused)
+        except (RuntimeError, IndexError) as error:
+            if out_of_memory(error):
+                raise
+            failure = str(error).strip().partition("\n")[0]
+        # If the model is at fault, this raises again and shows the user's line.
+        result = self._integrator.simulate(points, clock, names)
+        self._wanted, self._fused = False, None
+        self._notify(f"simulating eagerly, which is slower: the compiled step failed: {failure}")
+        return result
+
+    def _chunks(
+        self, points: Tensor, row_bytes: int, work: Callable[[Tensor], Piece]
+    ) -> Iterator[Piece]:
+        """`work` on each run of points that fits in memory."""
+        done = 0
+        while done < len(points):
+            # The caller's modes are back in force at each yield.
+            with isolated(self._device):
+                self._prepare(len(points))
+                chunk = points[done : done + self._rows(row_bytes, len(points) - done)].detach()
+                try:
+                    piece = work(chunk)
+                except (MemoryError, RuntimeError) as error:
+                    if not out_of_memory(error):
+                        raise
+                    if len(chunk) == 1:
+                        raise SimulatorError(
+                            f"{self._device} has too little free memory for one simulation: "
+                            "lengthen step, shorten duration, or use another device"
+                        ) from error
+                    self._memory = len(chunk) // 2 * row_bytes
+                    continue
+            done += len(chunk)
+            yield piece
+
+    def _rows(self, row_bytes: int, left: int) -> int:
+        """The size of the next chunk."""
+        most = max(1, self._memory // row_bytes)
+        if self._fused is not None:
+            most = min(most, self._fused.chunk(row_bytes) or most)
+        elif self._device.type == "cpu":
+            most = min(most, _EAGER_ROWS)
+        if most < LANES:
+            return most
+        # Even chunks, so that the last is not a few rows at the full cost of stepping.
+        chunks = -(-left // (most - most % LANES))
+        return -(-left // (chunks * LANES)) * LANES

@@ -1,0 +1,1 @@
+"""Running a model in other processes, on this machine or on a Dask cluster."""

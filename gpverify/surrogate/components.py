@@ -1,0 +1,156 @@
+"""From samples to the surrogate's parts: which GPs there are, and their hyperparameters."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from gpverify.execution import Notify
+from gpverify.gp.botorch_model import fit_paper
+from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
+from gpverify.gp.posterior import stable_cholesky
+from gpverify.grid import Grid
+from gpverify.samples import Samples, Status
+from gpverify.surrogate.clause_groups import clause_sizes, group_columns
+from gpverify.surrogate.leave_one_out import passing_chances
+from gpverify.surrogate.model import Part, training_data
+from gpverify.surrogate.model_selection import fit_flexible, fit_signs, signs_if_better
+
+Fitter = Callable[[Tensor, Tensor, Hyperparameters | None], Hyperparameters]
+
+# Hyperparameters come from at most this many samples, as a fit's cost is cubic in them.
+# The GP itself is always conditioned on every sample.
+_PAPER_ROWS = 1200
+_CLAUSE_ROWS = 450
+_DISTANT_ROWS = 150
+# Past this many samples each GP's kind stands. Rivals would meet on a thinned set, whose winner
+# can be far the worse on the whole.
+SETTLED = 500
+
+
+def learn(
+    grid: Grid,
+    samples: Samples,
+    previous: Sequence[Part],
+    *,
+    per_clause: bool,
+    turn: int,
+    notify: Notify,
+) -> list[Part]:
+    """Fit a GP per group of clauses, or the paper's single GP, starting from `previous`.
+
+    `turn` grows with each refit.
+    """
+    sizes = [1.0] * len(samples.columns)
+    groups = [list(range(len(sizes)))] if samples.ok.any() else []
+    if groups and per_clause and len(sizes) > 1:
+        groups, sizes = _groups(grid, samples, previous)
+
+    def fitted(group: Sequence[int], fitter: Fitter) -> Part:
+        own = tuple(sizes[column] for column in group)
+        inputs, values = training_data(grid, samples, group, own)
+        rows = _CLAUSE_ROWS if len(groups) == 1 or values.min() <= 0 else _DISTANT_ROWS
+        kept = _thin(values, _PAPER_ROWS if fitter is fit_paper else rows)
+        start = _closest(previous, group)
+        return Part(tuple(group), own, _try(fitter, inputs[kept], values[kept], start, notify))
+
+    flexible = partial(fit_flexible, turn=turn, settled=len(samples) > SETTLED)
+    fitter: Fitter = flexible if per_clause else fit_paper
+    parts = [fitted(group, fitter) for group in groups]
+    # Verdicts have no kinks to avoid, and one boundary takes fewer samples than several.
+    if len(jumping := [part for part in parts if part.hyper.signs_only]) > 1:
+        merged = sorted(column for part in jumping for column in part.columns)
+        parts = [fitted(merged, fit_signs), *(part for part in parts if part not in jumping)]
+    if per_clause and len(samples) <= _CLAUSE_ROWS:
+        with suppress(RuntimeError, ArithmeticError):  # a rival that cannot be fitted has lost
+            parts = _merged_if_better(grid, samples, parts, previous)
+    if (samples.status == Status.DIVERGED).any():
+        parts.append(fitted((), fit_signs))
+    return parts
+
+
+def _merged_if_better(
+    grid: Grid, samples: Samples, parts: list[Part], previous: Sequence[Part]
+) -> list[Part]:
+    """One GP of the verdict for all the parts that have failed, if it predicts better than they do.
+
+    A clause may fail in a thin strip beside another's region, which is hard to learn alone.
+    """
+    data = {part: training_data(grid, samples, part.columns, part.sizes) for part in parts}
+    failing = [part for part in parts if data[part][1].min() <= 0]
+    if len(failing) < 2:
+        return parts
+    columns, sizes = zip(*_sizes(failing).items(), strict=True)
+    inputs, values = training_data(grid, samples, columns, sizes)
+    if values.max() <= 0:
+        return parts
+    chances = torch.stack([passing_chances(*data[part], part.hyper) for part in failing]).prod(0)
+    signs = signs_if_better(inputs, values, chances, _closest(previous, columns))
+    if signs is None:
+        return parts
+    return [Part(columns, sizes, signs), *(part for part in parts if part not in failing)]
+
+
+def _sizes(parts: Sequence[Part]) -> dict[int, float]:
+    """The size of each of the parts' columns, in the columns' order."""
+    return dict(sorted(pair for p in parts for pair in zip(p.columns, p.sizes, strict=True)))
+
+
+def _groups(
+    grid: Grid, samples: Samples, previous: Sequence[Part]
+) -> tuple[list[list[int]], list[float]]:
+    scores = samples.scores[samples.ok]
+    # Sizes stay as the first samples set them: hyperparameters are in these units, and later
+    # samples crowd at the boundary, where every score is small.
+    sizes = scores.new_tensor(list(_sizes(previous).values()))
+    if len(sizes) != len(samples.columns):
+        sizes = clause_sizes(scores, samples.columns)
+    kept = _thin(scores.amin(1), 2 * _CLAUSE_ROWS)
+    inputs = grid.unit(samples.points[samples.ok])[kept]
+    hyper = previous[0].hyper if previous else _fallback(inputs, scores.amin(1))
+    covariance = hyper.correlation(inputs, inputs)
+    covariance.diagonal().add_(hyper.nugget)
+    precision = torch.cholesky_inverse(stable_cholesky(covariance))
+    return group_columns(scores[kept] / sizes, samples.columns, precision), sizes.tolist()
+
+
+def _thin(values: Tensor, most: int) -> Tensor:
+    """Positions of about `most` evenly spread rows, with the least and the greatest value."""
+    count = len(values)
+    spread = torch.arange(min(count, most), device=values.device) * count // min(count, most)
+    kept: Tensor = torch.cat([spread, values.argmin()[None], values.argmax()[None]]).unique()
+    return kept
+
+
+def _closest(previous: Sequence[Part], group: Sequence[int]) -> Hyperparameters | None:
+    """The hyperparameters of the earlier part that is most like `group`."""
+    own = set(group) or {-1}
+
+    def likeness(part: Part) -> float:
+        other = set(part.columns) or {-1}
+        return len(own & other) / len(own | other)
+
+    closest = max(previous, key=likeness, default=None)
+    return closest.hyper if closest and likeness(closest) else None
+
+
+def _try(
+    fitter: Fitter, inputs: Tensor, values: Tensor, start: Hyperparameters | None, notify: Notify
+) -> Hyperparameters:
+    try:
+        return fitter(inputs, values, start)
+    except (RuntimeError, ArithmeticError) as error:  # torch's and GPyTorch's share no other base
+        kept = "the last good hyperparameters" if start else "cautious default hyperparameters"
+        notify(f"A GP fit failed ({error}), so it went on with {kept}.")
+        return start or _fallback(inputs, values)
+
+
+def _fallback(inputs: Tensor, values: Tensor) -> Hyperparameters:
+    return Hyperparameters(
+        kernel="matern52",
+        lengthscales=usual_lengthscales(inputs.shape[1]),
+        nugget=1e-4,
+        knee=float(typical_size(values)),
+    )

@@ -1,0 +1,86 @@
+"""The default method's model for one group of clauses: of its values, or of their signs only."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
+from gpverify.gp.kernels import ORDERS
+from gpverify.gp.marginal_likelihood import fit_verdicts
+from gpverify.surrogate.leave_one_out import passing_chances
+from gpverify.surrogate.regression import fit_regression, smoothness_rivals
+
+_HARD = 0.3  # miss in a sample's leave-one-out chance of passing
+_JUMP = 0.3  # share of its side's typical value that a sample at a jump still has
+_SIGNS_WIN = 0.85  # share of the squared misses that signs may leave: they tell less from then on
+_SIGN_NUGGET = 1e-6
+# Nats of evidence for each step of smoothness. Verdicts hide a boundary's corners until samples
+# fall on both sides of them, and a smooth kernel never sends any there.
+_SMOOTHNESS_PRICE = 4.0
+
+
+def fit_flexible(
+    inputs: Tensor,
+    values: Tensor,
+    start: Hyperparameters | None,
+    turn: int = 0,
+    settled: bool = False,
+) -> Hyperparameters:
+    """The best model of robustness `values` `(n,)` at unit `inputs` `(n, d)`.
+
+    `turn` counts the refits, which take turns at trying other kernels. If `settled`, a
+    regression keeps its kernel and its warp's centre, and stays a regression.
+    """
+    passing, zeros = values[values > 0], bool((values == 0).sum() > 1)
+    mixed = 0 < len(passing) < len(values)
+    clipped = zeros and (values.min() == 0 or values.max() == 0)
+    if clipped or (mixed and len(values.unique()) == 2):
+        return fit_signs(inputs, values, start)
+    # A regression would leave a score of exactly 0 to the toss of a coin, though it fails.
+    threshold = float(passing.min()) / 2 if zeros else 0.0
+    values = values - threshold
+    earlier = replace(start, threshold=0.0) if start and start.knee else None
+    settled = settled and earlier is not None
+    regression = fit_regression(inputs, values, earlier, turn, settled)
+    signs = (
+        mixed
+        and not settled
+        and signs_if_better(inputs, values, passing_chances(inputs, values, regression), start)
+    )
+    return signs or replace(regression, threshold=threshold)
+
+
+def signs_if_better(
+    inputs: Tensor, values: Tensor, chances: Tensor, start: Hyperparameters | None
+) -> Hyperparameters | None:
+    """A model of the signs, if it beats the leave-one-out `chances` `(n,)` of passing."""
+    satisfied = values > 0
+    misses = chances - satisfied.double()
+    # Where robustness is continuous, the verdicts that are hard to guess have values near 0.
+    hard = misses.abs() > _HARD
+    side = torch.where(satisfied, typical_size(values[satisfied]), typical_size(values[~satisfied]))
+    if hard.sum() < 3 or (values.abs() / side)[hard].quantile(0.75) < _JUMP:
+        return None
+    signs, _ = fit_verdicts(inputs, satisfied, _sign_guess(inputs, values, start))
+    own = passing_chances(inputs, values, signs) - satisfied.double()
+    margin = 1.0 if start and start.signs_only else _SIGNS_WIN
+    wins = own.square().sum() < margin * misses.square().sum()
+    return fit_signs(inputs, values, signs) if wins else None
+
+
+def fit_signs(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
+    """A model of the signs of `values` alone."""
+    fits = [fit_verdicts(inputs, values > 0, _sign_guess(inputs, values, start))]
+    fits += [fit_verdicts(inputs, values > 0, rival) for rival in smoothness_rivals(fits[0][0])]
+    prices = {name: step * _SMOOTHNESS_PRICE for step, name in enumerate(ORDERS)}
+    return min(fits, key=lambda fit: fit[1] + prices[fit[0].kernel])[0]
+
+
+def _sign_guess(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
+    if start is None or not start.signs_only:
+        scales = usual_lengthscales(inputs.shape[1])
+        start = Hyperparameters(
+            kernel="matern32", lengthscales=scales, nugget=_SIGN_NUGGET, signs_only=True
+        )
+    return replace(start, amplitude=float(typical_size(values)))

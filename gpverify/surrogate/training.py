@@ -1,0 +1,68 @@
+"""Keeps the surrogate up to date as samples arrive: refits now and then, and extends between."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+from gpverify.execution import Notify
+from gpverify.grid import Grid
+from gpverify.samples import Samples, Status
+from gpverify.surrogate.components import SETTLED, learn
+from gpverify.surrogate.model import Part, Surrogate
+
+_FEW = 4
+_GROWTH = 1.25  # of the data between fits, so that all fits together cost a few of the last
+_LATE_GROWTH = 1.5  # a fit on a thinned set changes less
+
+
+@dataclass(frozen=True)
+class Learner:
+    """The surrogate's parts, fitted on the first `fitted` samples, and the surrogate itself."""
+
+    grid: Grid
+    per_clause: bool
+    parts: tuple[Part, ...] = ()
+    fitted: int = 0
+    surrogate: Surrogate | None = None
+
+    def updated(self, samples: Samples, notify: Notify) -> Self:
+        """The learner for `samples`, which begin with those that this one has seen."""
+        if (samples.status == Status.ERROR).all():
+            return self
+        surprised = self.surrogate is not None and (
+            not self._columns_fit(samples) or _kinds(samples) != _kinds(samples[: self.fitted])
+        )
+        growth = _LATE_GROWTH if self.per_clause and self.fitted > SETTLED else _GROWTH
+        if self.surrogate is not None and not surprised and len(samples) < growth * self.fitted:
+            return self.extended(samples)
+        # Hyperparameters that never met this kind of outcome are a trap, not a warm start.
+        known = self.parts if self._columns_fit(samples) and not surprised else ()
+        turn = int(math.log(len(samples), _GROWTH))
+        parts = learn(
+            self.grid, samples, known, per_clause=self.per_clause, turn=turn, notify=notify
+        )
+        surrogate = Surrogate(self.grid, samples, parts)
+        return replace(self, parts=tuple(parts), fitted=len(samples), surrogate=surrogate)
+
+    def extended(self, samples: Samples) -> Self:
+        """The same hyperparameters, with the Cholesky factors extended to `samples`."""
+        if self.surrogate is not None and len(self.surrogate.samples) == len(samples):
+            return self
+        if not self._columns_fit(samples):
+            return self
+        return replace(self, surrogate=Surrogate(self.grid, samples, self.parts, self.surrogate))
+
+    def _columns_fit(self, samples: Samples) -> bool:
+        covered = sum(len(part.columns) for part in self.parts)
+        return covered == len(samples.columns) or (not covered and not samples.ok.any())
+
+
+def _kinds(samples: Samples) -> list[int]:
+    """Which outcomes have been seen: divergence, each requirement broken, and either verdict.
+
+    The first few of a verdict count by doublings, as each doubling changes the picture.
+    """
+    broken = [(values[samples.ok] <= 0).any() for values in samples.by_requirement().values()]
+    seen = [(samples.status == Status.DIVERGED).any(), *broken]
+    verdicts = [(samples.robustness > 0).sum(), (samples.robustness <= 0).sum()]
+    return [int(kind) for kind in seen] + [min(int(count), _FEW).bit_length() for count in verdicts]

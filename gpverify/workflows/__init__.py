@@ -1,0 +1,1 @@
+"""The work behind each command, which ties a problem, a simulator and a folder together."""

@@ -1,0 +1,55 @@
+"""Looking points up in the folder of a run or a sweep."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpverify.errors import InputError
+from gpverify.execution import Notify
+from gpverify.grid import Grid
+from gpverify.io.store.fingerprint import without_model
+from gpverify.io.store.folder import RunFolder
+from gpverify.io.tables.table import read_table
+from gpverify.io.tables.told_results import points_inside
+from gpverify.workflows.load import load_result
+
+_ADDED = ("satisfied", "probability")
+
+
+def predict(directory: Path, path: Path, *, device: str, notify: Notify) -> dict[str, list[Any]]:
+    """The table at `path`: its parameters, `satisfied`, `probability`, then its other columns."""
+    folder = RunFolder(directory)
+    manifest = folder.read_manifest()
+    grid = without_model(manifest["problem"]).grid
+    table = read_table(path, expect=grid.names)
+    points = torch.from_numpy(points_inside(table, grid))
+    if not len(points):
+        raise InputError(f"{path} has column names but no rows: add a line per point")
+    if manifest["kind"] == "sweep":
+        probability = _swept(folder, grid, points, notify)
+        satisfied = probability > 0.5
+    else:
+        result = load_result(directory, device=device)
+        for warning in result.summary.warnings:
+            notify(warning)
+        satisfied, probability = result.predict(points)
+    columns = {
+        f"{name} (parameter)" if name in _ADDED else name: table.numbers(name).tolist()
+        for name in grid.names
+    }
+    columns |= zip(_ADDED, (satisfied.long().tolist(), probability.tolist()), strict=True)
+    return columns | table.others(columns)
+
+
+def _swept(folder: RunFolder, grid: Grid, points: Tensor, notify: Notify) -> Tensor:
+    """1 or 0 by the nearest grid point's simulation, and 0.5 where that gave no verdict."""
+    if not folder.truth.exists():
+        raise InputError(f"the sweep in {folder.path} is unfinished: repeat its command to go on")
+    cells, on_grid = grid.nearest(points)
+    if count := int((~on_grid).sum()):
+        notify(f"{count:,} points lie between the sweep's, and get the verdict of the nearest.")
+    robustness = np.load(folder.truth, mmap_mode="r", allow_pickle=False)[*cells.numpy().T]
+    return torch.from_numpy(np.where(np.isnan(robustness), 0.5, robustness > 0))

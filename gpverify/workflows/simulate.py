@@ -1,0 +1,145 @@
+"""Simulating points that the user chose."""
+
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpverify.atomic import replacing
+from gpverify.errors import InputError, SimulatorError, finite, suggest
+from gpverify.execution import Execution
+from gpverify.grid import Grid
+from gpverify.io.store.folder import free_name
+from gpverify.io.store.sample_log import STATUS_WORDS
+from gpverify.io.tables.table import write_table
+from gpverify.problem import Problem
+from gpverify.report.trace_figure import write_trace_picture
+from gpverify.samples import OVERALL, Samples, Status
+from gpverify.simulation.factory import open_simulator
+from gpverify.summary import Trace
+from gpverify.workflows.common import ErrorWatch, scattered, simulate_each
+from gpverify.workflows.progress import Display
+
+TRACED_POINTS = 1_000
+
+
+def point_from(assignments: Sequence[str], grid: Grid) -> list[float]:
+    """The point that "name=value" texts give."""
+    values: dict[str, float] = {}
+    for assignment in assignments:
+        name, equals, text = assignment.rpartition("=")
+        name = name if name in grid.names else name.strip()
+        if not equals:
+            raise InputError(f'--at takes name=value, not "{assignment}"')
+        if name not in grid.names and "=" in name:
+            raise InputError(f'--at takes one name=value, not "{assignment}": repeat --at for each')
+        if name not in grid.names:
+            raise InputError(f'--at names no parameter "{name}"{suggest(name, grid.names)}')
+        if name in values:
+            raise InputError(f'--at gives "{name}" twice: use --points for several points')
+        try:
+            number: object = float(text.replace("\N{MINUS SIGN}", "-"))
+        except ValueError:
+            number = text
+        values[name] = finite(number, f"--at {name}")
+    if missing := [name for name in grid.names if name not in values]:
+        raise InputError(f"--at gives no value for {', '.join(missing)}: add --at {missing[0]}=...")
+    return [values[name] for name in grid.names]
+
+
+def simulate(
+    problem: Problem,
+    points: Tensor,
+    *,
+    execution: Execution,
+    display: Display,
+    traced: bool = False,
+    out: Path | None = None,
+) -> tuple[Samples, list[Trace]]:
+    """A row for each of `points` `(n, d)`, in order, and if `traced` their traces.
+
+    The points may lie anywhere, and equal ones are simulated once. If the work is cut short, the
+    finished rows are written beside `out`, the table that they were meant for.
+    """
+    rows = [tuple(row) for row in points.tolist()]
+    distinct = points.new_tensor(list(dict.fromkeys(rows)))
+    if traced and not problem.requirements:
+        raise InputError(
+            f"{problem.name} has no formulas, so there are no traces: leave out --traces and --plot"
+        )
+    if traced and len(distinct) > TRACED_POINTS:
+        raise InputError(
+            f"traces are kept for at most {TRACED_POINTS:,} points, not {len(distinct):,}: "
+            "give fewer, or leave out --traces and --plot"
+        )
+    pieces: list[Samples] = []
+    watch, done = ErrorWatch(), 0
+
+    def keep(piece: Samples) -> None:
+        nonlocal done
+        pieces.append(piece)
+        done += len(piece)
+        if done < len(distinct):  # once all are in, they are worth showing even as errors
+            watch.see(piece)
+        display.progress("Simulating", done, len(distinct))
+
+    with display:
+        display.progress("Checking the model")
+        with open_simulator(problem, execution, points.device, display.notify) as simulator:
+            simulator.expect(len(distinct), 1)
+            try:
+                # Scattered, so that a file that starts where the model fails is not given up.
+                simulate_each(simulator, distinct[scattered(len(distinct), points.device)], keep)
+                samples = Samples.concat(pieces)
+                display.progress("Checking the scores")
+                simulator.check(samples)
+                traces = simulator.traces(distinct) if traced else []
+            except BaseException:
+                if out is not None and any((p.status != Status.ERROR).any() for p in pieces):
+                    rescue = free_name(out, "partial")
+                    rescue.parent.mkdir(parents=True, exist_ok=True)
+                    write_table(rescue, sample_columns(problem, Samples.concat(pieces)))
+                    display.notify(f"The {done:,} finished simulations are in {rescue}.")
+                raise
+    position = {tuple(point): row for row, point in enumerate(samples.points.tolist())}
+    order = torch.tensor([position[row] for row in rows], device=points.device)
+    return samples[order], traces
+
+
+def sample_columns(problem: Problem, samples: Samples) -> dict[str, list[Any]]:
+    """The columns of samples.csv, with one per formula even if no simulation has scores."""
+    scores = dict.fromkeys(problem.requirements, samples.robustness)
+    scores |= samples.by_requirement() | {OVERALL: samples.robustness}
+    columns = dict(zip(problem.grid.names, samples.points.T.tolist(), strict=True))
+    columns |= {name: values.tolist() for name, values in scores.items()}
+    return columns | {"status": [STATUS_WORDS[code] for code in samples.status.tolist()]}
+
+
+def save_traces(
+    traces: Sequence[Trace], formulas: Mapping[str, str], table: Path | None, picture: Path | None
+) -> None:
+    """Write `traces` as a `table` and as a `picture`, where these are given."""
+    for path in filter(None, (table, picture)):
+        if not traces:
+            raise SimulatorError(f"the model returned no trace, so {path} was not written")
+        path.parent.mkdir(parents=True, exist_ok=True)
+    if table is not None:
+        write_table(table, _trace_columns(traces))
+    if picture is not None:
+        with replacing(picture) as temporary:
+            write_trace_picture(traces, formulas, temporary)
+
+
+def _trace_columns(traces: Sequence[Trace]) -> dict[str, Any]:
+    """One long table: the time, each signal, and the point that the row belongs to."""
+    signals = dict.fromkeys(name for trace in traces for name in trace.signals)
+    columns: dict[str, Any] = {"time": chain.from_iterable(trace.time for trace in traces)}
+    for name in signals:
+        columns[name] = chain(*(t.signals.get(name, [None] * len(t.time)) for t in traces))
+    for name in traces[0].point:
+        heading = f"{name} (parameter)" if name in columns else name
+        columns[heading] = chain(*([t.point[name]] * len(t.time) for t in traces))
+    return columns

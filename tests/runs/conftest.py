@@ -1,1 +1,0 @@
-from tests.runs.fixtures import quick_pictures  # noqa: F401

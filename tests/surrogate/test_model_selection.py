@@ -1,0 +1,88 @@
+"""Which model the default method chooses, on functions whose right model is known."""
+
+import torch
+
+from gpverify.estimation.sensitivity import predicted_robustness
+from gpverify.gp.posterior import GaussianProcess
+from gpverify.numerics import plain_torch
+from gpverify.samples import Column, Samples
+from gpverify.surrogate.clause_groups import group_columns
+from gpverify.surrogate.components import learn
+from gpverify.surrogate.model import Surrogate
+from gpverify.surrogate.model_selection import fit_flexible, fit_signs
+from tests.surrogate.known import CPU, box, every_point, scattered, wave
+
+TESTS = scattered(4000, seed=1)
+
+
+def mislabelled(inputs, function, hyper):
+    guessed = GaussianProcess(inputs, function(inputs), hyper).mean(TESTS)
+    return ((guessed > 0) != (function(TESTS) > 0)).double().mean()
+
+
+def learnt(grid, points, scores):
+    samples = Samples.scored(points, scores, [Column(f"r{i}") for i in range(scores.shape[1])])
+    with plain_torch(CPU):
+        return Surrogate(
+            grid, samples, learn(grid, samples, (), per_clause=True, turn=0, notify=print)
+        )
+
+
+def test_kinks_across_the_axes_get_a_tilted_kernel():
+    def folded(points):
+        return (5 * points.sum(1)).sin().abs() - 0.5
+
+    inputs = scattered(70)
+    hyper = fit_flexible(inputs, folded(inputs), None)
+    assert hyper.tilt[0] > 0.8
+    assert mislabelled(inputs, folded, hyper) < 0.03
+
+
+def test_a_sum_of_separate_effects_gets_a_product_kernel():
+    def bumpy(points):
+        return (40 * points).cos().sum(1) + 0.3
+
+    inputs = scattered(120)
+    hyper = fit_flexible(inputs, bumpy(inputs), None, turn=1)
+    assert not hyper.radial
+    assert mislabelled(inputs, bumpy, hyper) < 0.05
+
+
+def test_a_smooth_boundary_of_verdicts_must_be_earned():
+    def near_the_wave(count):
+        inputs = scattered(count)
+        inputs[10:, 1] += 0.99 * wave(inputs)[10:]
+        return fit_signs(inputs, wave(inputs).sign(), None).kernel
+
+    assert near_the_wave(14) == "matern32"
+    assert near_the_wave(80) != "matern32"
+
+
+def test_grid_points_that_score_exactly_zero_fail():
+    grid = box(17, 17).grid
+    points = every_point(grid)
+    values = points.sum(1) - 1
+    rows = torch.cat([torch.arange(0, 289, 11), (values == 0).nonzero()[1::8, 0]]).unique()
+    surrogate = learnt(grid, points[rows], values[rows, None])
+    assert (surrogate.probability(points[values == 0]) < 0.05).all()
+    assert (surrogate.probability(points[values > 0]) > 0.5).all()
+    assert (predicted_robustness(surrogate, points[values == 0])[:, 0] < 0).all()
+
+
+def test_a_thin_strip_beside_another_failure_shares_its_gp():
+    points = scattered(60)
+    points[20:, 1] += 0.9 * wave(points)[20:]
+    margin = wave(points)
+    scores = torch.stack(
+        [(margin + 0.015).sign(), (margin.abs() - 0.02).sign() * (2 + points[:, 0])], 1
+    )
+    (part,) = learnt(box(41, 41).grid, points, scores).parts
+    assert (part.columns, part.hyper.signs_only) == ((0, 1), True)
+
+
+def test_separate_peaks_in_time_get_separate_gps():
+    points, columns = scattered(100), [Column("r", 0, window) for window in range(4)]
+    idle = torch.full_like(points[:, 0], 5)
+    scores = torch.stack([0.7 - points[:, 0], idle, 0.7 - points[:, 1], idle], 1)
+    groups = group_columns(scores, columns, torch.eye(100, dtype=torch.float64))
+    assert not any({0, 2} <= set(group) for group in groups)

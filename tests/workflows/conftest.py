@@ -1,0 +1,1 @@
+from tests.workflows.fixtures import quick_pictures  # noqa: F401

@@ -1,0 +1,39 @@
+"""Runs that earlier releases wrote. stored/make.py says how they were made."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from gpverify import load_result, verify
+from gpverify.io.store.folder import FORMAT
+from gpverify.workflows.audit import audit
+from tests.workflows.disc import rows
+
+
+@pytest.fixture(params=range(1, FORMAT + 1))
+def run(request, tmp_path):
+    shutil.copytree(Path(__file__).with_name("stored"), tmp_path / "stored")
+    return tmp_path / "stored" / f"format-{request.param}"
+
+
+def test_the_gp_is_rebuilt_to_give_the_stored_map(run):
+    result, cpu = load_result(run), torch.device("cpu")
+    points = torch.cartesian_prod(result.grid.axis(0, cpu), result.grid.axis(1, cpu))
+    stored = np.load(run / "probability.npy").ravel()
+    np.testing.assert_allclose(result.predict(points).probability, stored, atol=1e-4)
+    assert {row["status"] for row in rows(run / "samples.csv")} == {"ok", "diverged", "error"}
+    assert result.simulations == len(rows(run / "samples.csv")) == 30
+    assert result.audit.samples + result.audit.errors == 10
+    assert result.traces[0].point == result.counterexamples[0].point
+
+
+@pytest.mark.usefixtures("quick_pictures")
+def test_it_is_audited_and_extended(run):
+    before = (run / "samples.csv").read_text()
+    bounds = audit(run, 5)
+    assert bounds.samples + bounds.errors == 15
+    assert verify(run.with_name("problem.toml"), out=run, budget=32).simulations == 32
+    assert (run / "samples.csv").read_text().startswith(before)
