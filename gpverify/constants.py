@@ -1,5 +1,7 @@
 """Limits and the values of options. Imports no torch, so that the help can list them."""
 
+import sys
+
 METHODS = ("lookahead", "paper", "variance", "emc", "straddle", "random", "sobol")
 DEFAULT_METHOD = METHODS[0]
 MONITORS = ("torch", "rtamt")
@@ -16,3 +18,9 @@ MAX_BUDGET = 10_000  # an exact GP holds budget x budget matrices
 MAX_MAP_POINTS = (
     20_000_000  # larger grids are summarised by sampling unless a full map is requested
 )
+
+HOLDING_TIE = sys.float_info.min
+"""The score of a formula whose robustness is exactly 0 and whose Boolean meaning is true.
+
+It is the least normal float64, so that "satisfied" is "above 0" in every file and calculation.
+"""
