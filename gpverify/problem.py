@@ -37,7 +37,8 @@ class Problem:
         solver: A torchdiffeq method, for a `System`.
         budget, initial, batch: Defaults of the search.
         name: Shown in summaries and error messages.
-        files: The files that the problem was read from, the problem file first.
+        files: The files that the problem was read from, the problem file first, and then
+            those listed under `[model] files`. A run folder is refused once they change.
     """
 
     model: Callable[..., Any] | Path | str | None
@@ -69,6 +70,8 @@ class Problem:
         parameters = {name: _parameter(name, given) for name, given in self.parameters.items()}
         object.__setattr__(self, "parameters", parameters)
         object.__setattr__(self, "requirements", dict(self.requirements))
+        files = [self.files] if isinstance(self.files, str | Path) else self.files
+        object.__setattr__(self, "files", tuple(map(Path, files)))
         if not isinstance(self.solver, str):
             raise InputError(f'solver must be a name such as "rk4", not {self.solver!r}')
         for key in ("duration", "step"):

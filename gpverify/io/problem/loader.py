@@ -9,13 +9,13 @@ from typing import Any
 from gpverify.errors import InputError, suggest
 from gpverify.grid import Parameter
 from gpverify.io.problem.examples import example_path, list_examples
-from gpverify.io.problem.model_loader import KINDS, load_model
+from gpverify.io.problem.model_loader import KINDS, listed_files, load_model
 from gpverify.io.problem.toml_text import read_toml
 from gpverify.problem import Problem, Search
 from gpverify.stl import check_syntax
 
 _SECTIONS = ("model", "parameters", "requirements", "search")
-_KEYS = {"model": (*KINDS, "duration", "step", "solver"), "search": Search._fields}
+_KEYS = {"model": (*KINDS, "duration", "step", "solver", "files"), "search": Search._fields}
 _PARAMETER_KEYS = ("low", "high", "points", "normal")
 
 
@@ -29,6 +29,7 @@ def load_problem(path_or_example: str | Path) -> Problem:
         references = {kind: settings.pop(kind) for kind in KINDS if kind in settings}
         if len(references) > 1:
             raise InputError(f"[model] has {' and '.join(references)}: keep one of them")
+        listed = listed_files(settings.pop("files", []), path.absolute().parent)
         problem = Problem(
             None,
             {name: _parameter(name, given) for name, given in sections["parameters"].items()},
@@ -43,8 +44,8 @@ def load_problem(path_or_example: str | Path) -> Problem:
     for kind, reference in references.items():
         with _prefixed(path.name):
             model, files = load_model(kind, reference, path.absolute().parent)
-        problem = replace(problem, model=model, files=(*problem.files, *dict.fromkeys(files)))
-    return problem
+        problem = replace(problem, model=model, files=(*problem.files, *files))
+    return replace(problem, files=tuple(dict.fromkeys([*problem.files, *listed])))
 
 
 def _locate(given: str | Path) -> Path:
@@ -86,7 +87,7 @@ def _sections(document: dict[str, Any]) -> dict[str, dict[str, Any]]:
             _check_keys(section, _KEYS[name], f"in [{name}]")
         else:  # any name will do here, so a stray setting shows by being a bare number
             for key, value in section.items():
-                if isinstance(value, int | float):
+                if isinstance(value, int | float) or (key == "files" and isinstance(value, list)):
                     _check_not_a_setting(key, f"in [{name}]")
     return sections
 

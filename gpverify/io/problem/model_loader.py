@@ -1,5 +1,6 @@
 """From a problem file's "file.py:Name" to the model itself."""
 
+import glob
 import importlib
 import inspect
 import sys
@@ -41,6 +42,35 @@ def load_model(kind: str, reference: object, folder: Path) -> tuple[Model, list[
         found = _attribute(module, name, place)
         model = _system(found, name) if kind == "ode" else _function(found, name)
     return model, files + others
+
+
+def listed_files(listed: object, folder: Path) -> list[Path]:
+    """The files that `[model] files` names by paths, folders or globs that start from `folder`."""
+    entries = [listed] if isinstance(listed, str) else listed
+    if not isinstance(entries, list) or not all(
+        isinstance(entry, str) and entry.strip() and entry.isprintable() for entry in entries
+    ):
+        raise InputError(f'files must have the form ["gains.csv", "tables/*.mat"], not {listed!r}')
+    found: list[Path] = []
+    for entry in entries:
+        written = Path(entry.strip().replace("\\", "/")).expanduser()
+        if (folder / written).exists():  # first, as a real name may hold brackets
+            matches = [folder / written]
+        else:
+            matches = [folder / m for m in glob.glob(str(written), root_dir=folder, recursive=True)]
+        files = sorted(file.resolve() for match in matches for file in _files_in(match))
+        if not files and (matches or set("*?[") & set(entry)):
+            raise InputError(
+                f'"{entry}" in files matches no file: paths start from the problem file\'s folder'
+            )
+        found += files or [_existing(entry.strip(), folder)]
+    return found
+
+
+def _files_in(path: Path) -> list[Path]:
+    """`path` if it is a file, else the files below it that are neither hidden nor bytecode."""
+    below = [path / name for name in glob.glob("**", root_dir=path, recursive=True)]
+    return [file for file in [path, *below] if file.is_file() and "__pycache__" not in file.parts]
 
 
 def _is_dotted(name: str) -> bool:

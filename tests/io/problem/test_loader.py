@@ -178,3 +178,26 @@ def test_copy_never_overwrites(tmp_path):
     with pytest.raises(InputError, match=r"pendulum\.py exists"):
         copy_example("pendulum", tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def with_files(listed):
+    return PROBLEM.replace("duration = 10", f"files = {listed}\nduration = 10")
+
+
+def test_listed_files_are_paths_folders_or_globs(load, tmp_path):
+    names = ["gain[1].txt", "tables/a.mat", "tables/deep/b.mat", "maps/c.bin"]
+    for name in [*names, "tables/notes.txt", "maps/.DS_Store"]:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("1")
+    problem = load(with_files('["gain[1].txt", "tables/**/*.mat", "maps", "models/new.py"]'))
+    found = [file.relative_to(tmp_path.resolve()).as_posix() for file in problem.files]
+    assert found == ["p.toml", "models/new.py", *names]
+
+
+@pytest.mark.parametrize(
+    ("listed", "message"),
+    [('["gain.txt"]', "there is no file"), ('["*.mat"]', "matches no file"), ("[3]", "the form")],
+)
+def test_listed_files_must_exist(load, listed, message):
+    with pytest.raises(InputError, match=message):
+        load(with_files(listed))
