@@ -8,6 +8,7 @@ import typer
 
 from gpverify.cli import options
 from gpverify.cli.streams import print_json, say, working
+from gpverify.constants import HOLDING_TIE
 
 
 def monitor(
@@ -27,9 +28,12 @@ def monitor(
 
         robustness = score_trace(formula, trace, step=step, monitor=monitor or "torch")
     status = "ok" if math.isfinite(robustness) else "diverged"
+    satisfied = robustness > 0
+    if robustness in (0, HOLDING_TIE):
+        robustness = 0.0
     if as_json:
-        print_json({"robustness": robustness, "satisfied": robustness > 0, "status": status})
+        print_json({"robustness": robustness, "satisfied": satisfied, "status": status})
     elif status == "ok":
-        say(f"robustness {robustness:.12g}: {'' if robustness > 0 else 'not '}satisfied")
+        say(f"robustness {robustness:.12g}: {'' if satisfied else 'not '}satisfied")
     else:
         say("diverged: the trace or the formula's value is not finite, so it is not satisfied")

@@ -7,7 +7,9 @@ from time import monotonic
 import torch
 from torch import Tensor
 
+from gpverify.constants import HOLDING_TIE
 from gpverify.errors import InputError, SimulatorError
+from gpverify.stl.algebra import as_truth
 from gpverify.stl.monitor import Monitor
 from gpverify.stl.reference import Reference, predicted_seconds, unavailable
 from gpverify.stl.requirement import Requirement
@@ -100,7 +102,10 @@ def _omissions(
 
 def _score(requirement: Requirement, trace: Mapping[Node, Tensor]) -> float:
     values, finite = Monitor(list(requirement.parts.values()), requirement.samples)(trace, _one())
-    return float(values.min()) if finite else math.nan
+    least = float(values.min()) if finite else math.nan
+    if least == 0 and Monitor(requirement.truths, requirement.samples)(trace, _one())[0].min() > 0:
+        return HOLDING_TIE
+    return least
 
 
 def _one() -> Tensor:
@@ -114,11 +119,14 @@ def _compare(
     formula, samples = requirement.formula, requirement.samples
     lists = {leaf: values.flatten().tolist() for leaf, values in trace.items()}
     (theirs,) = reference.robustness([formula], lists, samples)
+    if theirs == 0 and reference.robustness([as_truth(formula)], lists, samples)[0] > 0:
+        theirs = HOLDING_TIE
     if ours == theirs:
         return 0.0
     sides = [side for node in nodes(formula) if node.op in COMPARISONS for side in node.args]
     terms, _ = Monitor(nodes(*sides), samples, samples)(trace, _one())
-    if abs(ours - theirs) <= _ROUND_OFF * float(terms.nan_to_num(0, 0, 0).abs().max()):
+    round_off = _ROUND_OFF * float(terms.nan_to_num(0, 0, 0).abs().max())
+    if abs(ours - theirs) <= round_off and {ours, theirs} != {0.0, HOLDING_TIE}:
         return abs(ours - theirs)
     raise SimulatorError(
         f"{requirement.text.origin}: the torch monitor gives {ours!r} but rtamt gives {theirs!r}. "

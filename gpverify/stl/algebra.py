@@ -3,16 +3,26 @@
 from collections.abc import Iterable
 from functools import reduce
 
-from gpverify.stl.tree import DUAL, Node, Window, make, number, rewrite, with_args
+from gpverify.stl.tree import (
+    COMPARISONS,
+    DUAL,
+    TIE_RULES,
+    Node,
+    Window,
+    make,
+    number,
+    rewrite,
+    with_args,
+)
 
 _PREVIOUS = Window(1, 1, past=True)
 
 
 def negate(node: Node) -> Node:
     """Minus `node`, with the sign pushed through differences and windows."""
-    windows = []
-    while node.op in ("always", "eventually"):
-        windows.append(node)
+    outers = []
+    while node.op in ("always", "eventually", *TIE_RULES):
+        outers.append(node)
         node = node.args[0]
     if node.op == "neg":
         node = node.args[0]
@@ -20,7 +30,7 @@ def negate(node: Node) -> Node:
         node = make(node.op, value=-node.value)
     else:
         node = subtract(*reversed(node.args)) if node.op == "-" else make("neg", node)
-    for outer in reversed(windows):
+    for outer in reversed(outers):
         node = make(DUAL[outer.op], node, window=outer.window)
     return node
 
@@ -38,17 +48,47 @@ def extreme(op: str, args: Iterable[Node]) -> Node:
     return distinct[0] if len(distinct) == 1 else make(op, *distinct)
 
 
+def as_truth(formula: Node) -> Node:
+    """`formula` with a tie rule on each comparison, so that its sign is its Boolean meaning.
+
+    Minimum, maximum and negation act on signs as "and", "or" and "not" do.
+    """
+
+    def rule(node: Node) -> Node:
+        if node.op not in COMPARISONS:
+            return node
+        return make("inclusive" if node.op in ("<=", ">=", "==") else "strict", node)
+
+    return rewrite([formula], rule)[0]
+
+
+def as_robustness(truths: Iterable[Node]) -> list[Node]:
+    """The inverse of `as_truth`, also after lowering and splitting."""
+    return rewrite(truths, lambda node: node.args[0] if node.op in TIE_RULES else node)
+
+
 def lower(formula: Node) -> Node:
-    """The robustness of `formula` as arithmetic, `always`, `eventually` and `until[0, b]`."""
+    """The robustness of `formula` as arithmetic, `always`, `eventually` and `until[0, b]`.
+
+    With r(p, t) for the robustness of p at time t (Donzé and Maler, FORMATS 2010):
+
+        r(a > b) = a - b      r(a == b) = -|a - b|      r(not p) = -r(p)
+        r(p and q) = min(r(p), r(q))                    r(p or q) = max(r(p), r(q))
+        r(always[a, b] p, t)     = min of r(p, u) over u in [t + a, t + b]
+        r(eventually[a, b] p, t) = max of r(p, u) over the same u
+        r(p until[a, b] q, t)    = max over the same u of min(r(q, u), min of r(p) over [t, u))
+
+    The past operators are their mirror images in time.
+    """
     return rewrite([formula], _lower)[0]
 
 
 def _lower(node: Node) -> Node:
     args, window = node.args, node.window
     match node.op:
-        case ">":
+        case ">" | ">=":
             return subtract(*args)
-        case "<":
+        case "<" | "<=":
             return subtract(*reversed(args))
         case "!=":
             return make("abs", subtract(*args))
@@ -104,7 +144,8 @@ def _economise(node: Node) -> Node:
         return node
     # Rounding is monotone, so min(c - x) is c - max(x): the offset costs one sample, not all.
     op, inner, offsets = node.op, node.args[0], []
-    while inner.op in ("+", "-", "neg") and sum(arg.varies for arg in inner.args) == 1:
+    monotone = ("+", "-", "neg", *TIE_RULES)
+    while inner.op in monotone and sum(arg.varies for arg in inner.args) == 1:
         side = int(not inner.args[0].varies)
         offsets.append(inner)
         op = DUAL[op] if inner.op == "neg" or (inner.op == "-" and side) else op

@@ -3,7 +3,7 @@
 import math
 from itertools import chain, pairwise, product
 
-from gpverify.stl.algebra import extreme, lower, negate, subtract
+from gpverify.stl.algebra import as_robustness, as_truth, extreme, lower, negate, subtract
 from gpverify.stl.tree import DUAL, Node, Window, make, postorder, with_args
 
 MOST_CLAUSES = 64  # of a requirement; the last one then holds all that remain
@@ -17,8 +17,12 @@ Goal = tuple[Node, str]
 
 
 def clauses(formula: Node) -> list[Node]:
-    """Distinct lowered formulas whose minimum is `formula`."""
-    root = (lower(formula), "min")
+    """Lowered truth formulas (see `as_truth`) whose minimum is that of `formula`.
+
+    The split rests on min distributing over max, over `always` and over monotone arithmetic:
+    c - |e| = min(c - e, c + e), and always (p and q) = min(always p, always q).
+    """
+    root = (lower(as_truth(formula)), "min")
     parts: dict[Goal, list[Node]] = {}
     made = 0
     for goal in postorder([root], _subgoals):
@@ -30,7 +34,18 @@ def clauses(formula: Node) -> list[Node]:
             found[MOST_CLAUSES - 1 :] = [extreme(how, found[MOST_CLAUSES - 1 :])]
         parts[goal] = found
         made += len(found) - 1
-    return parts[root]
+    # `x < 1` and `x <= 1` have one robustness, and so share a clause.
+    alike: dict[Node, list[Node]] = {}
+    for robustness, truth in zip(as_robustness(parts[root]), parts[root], strict=True):
+        alike.setdefault(robustness, []).append(truth)
+    return [_all_of(truths) for truths in alike.values()]
+
+
+def _all_of(truths: list[Node]) -> Node:
+    """The minimum of formulas that differ only in their tie rules, under their outer `always`."""
+    if truths[0].op == "always":
+        return with_args(truths[0], extreme("min", (truth.args[0] for truth in truths)))
+    return extreme("min", truths)
 
 
 def _subgoals(goal: Goal) -> list[Goal]:
@@ -38,7 +53,7 @@ def _subgoals(goal: Goal) -> list[Goal]:
     node, how = goal
     args, other = node.args, DUAL[how]
     match node.op:
-        case "min" | "max" | "+":
+        case "min" | "max" | "+" | "inclusive" | "strict":
             return [(arg, how) for arg in args]
         case "-":
             return [(args[0], how), (args[1], other)]

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from gpverify.stl.algebra import economise, lower
 from gpverify.stl.sliding import sliding_extreme, sliding_until
-from gpverify.stl.tree import COMPARISONS, Node, nodes, number, rewrite
+from gpverify.stl.tree import COMPARISONS, TIE_RULES, Node, nodes, number, rewrite
 
 POINTWISE: dict[str, Callable[..., Tensor]] = {
     **{"+": torch.add, "-": torch.sub, "*": torch.mul, "/": torch.div},
     **{"min": torch.minimum, "max": torch.maximum, "initial": lambda first: first},
     **{op: getattr(torch, op) for op in ("neg", "abs", "pow", "sqrt", "exp", "log", "sin", "cos")},
+    **{op: lambda r, offset=offset: r.sign() + offset for op, offset in TIE_RULES.items()},
 }
 _PARTIAL = ("*", "/", "pow", "sqrt", "exp", "log")  # may turn finite numbers into others
 _TEMPORAL = ("always", "eventually", "until")

@@ -76,8 +76,8 @@ def _operand_use(node: Node, index: int, use: _Use, samples: int) -> _Use:
 
 def _against_level(comparison: Node, labels: Mapping[Node, str]) -> tuple[str, Node, float, bool]:
     left, right = comparison.args
-    above = comparison.op in (">", "!=")
-    ordered = comparison.op in ("<", ">")
+    above = comparison.op in (">", ">=", "!=")
+    ordered = comparison.op not in ("==", "!=")
     if ordered and right.op == "number":
         return labels[left], left, right.value, above
     if ordered and left.op == "number":

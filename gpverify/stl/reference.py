@@ -15,7 +15,7 @@ from time import monotonic
 from typing import Any
 
 from gpverify.stl.binding import ARITHMETIC
-from gpverify.stl.tree import NOW, Node, Window, nodes
+from gpverify.stl.tree import NOW, TIE_RULES, Node, Window, nodes
 
 Series = list[float]
 
@@ -23,6 +23,7 @@ _TEXT = {
     **{op: f"(a) {op} (b)" for op in ("+", "-", "*", "/", "<", ">", "==", "and", "or", "implies")},
     **{op: f"{op}(a)" for op in ("abs", "sqrt", "exp", "not", "rise", "fall")},
     **{op: f"{op}(a)" for op in ("next", "prev", "s_prev")},
+    **{op: f"(a) {op} (b)" for op in ("<=", ">=")},
     "neg": "not(a)",
     "min": "(a) and (b)",
     "max": "(a) or (b)",
@@ -127,6 +128,8 @@ class Reference:
         return self._evaluate(_temporal_text(node.op, window, stop), *args)
 
     def _pointwise(self, node: Node, args: list[Series]) -> Series:
+        if node.op in TIE_RULES:
+            return [(r > 0) - (r < 0) + TIE_RULES[node.op] for r in args[0]]
         if len(args) > 2:
             return reduce(partial(self._evaluate, _TEXT[node.op]), args)
         if node.op in _TEXT:

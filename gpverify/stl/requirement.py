@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from gpverify.stl.algebra import as_robustness
 from gpverify.stl.binding import Binder
 from gpverify.stl.clauses import clauses, time_windows
 from gpverify.stl.parser import parse
@@ -17,6 +18,7 @@ class Requirement:
         samples: How many of a trace's samples it needs.
         leaves: The signals and parameters that it reads.
         parts: By clause and time window, lowered formulas whose minimum is `formula`.
+        truths: For each part, a formula that is positive just where the part holds.
     """
 
     def __init__(
@@ -28,11 +30,13 @@ class Requirement:
         self.labels = binder.labels
         self.samples = samples if self.formula.open_ended else self.formula.ahead + 1
         self.leaves = [node for node in nodes(self.formula) if node.name]
-        self.parts = {
+        truths = {
             (clause_index, window_index): part
             for clause_index, clause in enumerate(clauses(self.formula))
             for window_index, part in enumerate(time_windows(clause, samples))
         }
+        self.truths = list(truths.values())
+        self.parts = dict(zip(truths, as_robustness(self.truths), strict=True))
 
     def thinned(self, stride: int) -> "Requirement":
         """The like of it for every `stride`-th sample."""

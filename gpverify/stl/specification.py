@@ -1,14 +1,14 @@
 """A problem's requirements, ready to score batches of traces."""
 
 from collections.abc import Collection, Mapping
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpverify import constants
-from gpverify.constants import MONITORS
+from gpverify.constants import HOLDING_TIE, MONITORS
 from gpverify.errors import InputError, one_of, positive, whole
 from gpverify.samples import Column
 from gpverify.stl import agreement
@@ -92,6 +92,7 @@ class Specification:
         each = self._requirements.values()
         self._leaves = list(dict.fromkeys(leaf for one in each for leaf in one.leaves))
         self._parts = [part for one in each for part in one.parts.values()]
+        self._truths = [truth for one in each for truth in one.truths]
         self.signals = tuple(leaf.name for leaf in self._leaves if leaf.op == "signal")
         self.samples = max(one.samples for one in each)
         self.columns = tuple(
@@ -104,15 +105,17 @@ class Specification:
         return self._rebuild, ()
 
     def score(self, signals: Tensors, parameters: Tensors, *, monitor: str = "torch") -> Tensor:
-        """`(batch, columns)`; a row is NaN where a signal or the arithmetic on it is not finite.
+        """`(batch, columns)` float64; NaN in rows where a signal or arithmetic is not finite.
 
-        The torch monitor's scores are differentiable.
+        A robustness of exactly 0 scores `HOLDING_TIE` if the column's formula is true, so a score
+        is above 0 just where it holds. The torch monitor's scores are differentiable.
         """
         inputs, like = self._inputs(signals, parameters)
         values, finite = self._monitor(inputs, like)
         scores = values[:, 0].T
         if one_of(monitor, "monitor", MONITORS) == "rtamt":
-            scores = self._score_with_rtamt(inputs, finite).to(like)
+            scores = self._score_with_rtamt(self._parts, inputs, finite).to(like)
+        scores = self._settle_ties(scores.double(), inputs, like, monitor)
         if any(part.may_be_infinite for part in self._parts):
             # A column that only looks back before the start has no number of its own.
             filled = [
@@ -122,6 +125,28 @@ class Specification:
             scores = torch.cat(filled, 1)
         finite = finite & scores.isfinite().all(1)
         return scores.masked_fill(~finite[:, None], torch.nan)
+
+    def _settle_ties(
+        self, scores: Tensor, inputs: Mapping[Node, Tensor], like: Tensor, monitor: str
+    ) -> Tensor:
+        """`scores` with `HOLDING_TIE` for each 0 that holds. Only tied traces are read again."""
+        tied = scores == 0
+        rows = tied.any(1)
+        if like.is_meta or not rows.any():
+            return scores
+        # Gathering many traces costs more than scoring them all.
+        chosen = rows if 8 * int(rows.sum()) < len(rows) else slice(None)
+        inputs = {leaf: values.detach()[:, chosen] for leaf, values in inputs.items()}
+        if monitor == "rtamt":
+            truth = self._score_with_rtamt(self._truths, inputs, rows[chosen]).to(like.device)
+        else:
+            truth = self._truth_monitor(inputs, like[chosen])[0][:, 0].T
+        tied[chosen] &= truth > 0
+        return scores.where(~tied, scores + HOLDING_TIE)  # a sum, so that gradients pass
+
+    @cached_property
+    def _truth_monitor(self) -> Monitor:
+        return Monitor(self._truths, self.samples)
 
     def cross_check(
         self, signals: Tensors, parameters: Tensors, *, seconds: float = 2.0
@@ -181,14 +206,16 @@ class Specification:
         like = present[0].new_empty(batch, dtype=reduce(torch.promote_types, dtypes))
         return {leaf: v.to(like).expand(-1, batch) for leaf, v in inputs.items()}, like
 
-    def _score_with_rtamt(self, inputs: Mapping[Node, Tensor], finite: Tensor) -> Tensor:
+    def _score_with_rtamt(
+        self, roots: list[Node], inputs: Mapping[Node, Tensor], finite: Tensor
+    ) -> Tensor:
         if reason := unavailable():
             raise InputError(f"{reason}: use the torch monitor")
-        shape = (len(finite), len(self._parts))
+        shape = (len(finite), len(roots))
         scores = torch.full(shape, torch.nan, dtype=torch.float64, device="cpu")
         inputs = {leaf: values.detach().cpu() for leaf, values in inputs.items()}
         reference = Reference()
         for row in finite.nonzero().flatten().tolist():
             trace = {leaf: values[:, row].tolist() for leaf, values in inputs.items()}
-            scores[row] = scores.new_tensor(reference.robustness(self._parts, trace, self.samples))
+            scores[row] = scores.new_tensor(reference.robustness(roots, trace, self.samples))
         return scores

@@ -7,8 +7,14 @@ from weakref import WeakValueDictionary
 
 Item = TypeVar("Item", bound=Hashable)
 
-COMPARISONS = ("<", ">", "==", "!=")  # `<=` has the robustness of `<`
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+TIE_RULES = {"inclusive": 0.5, "strict": -0.5}
+"""Operators that turn a comparison's robustness r into a truth value, sign(r) + this offset.
+
+It is never 0, and is positive just where the comparison holds.
+"""
 DUAL = {"always": "eventually", "eventually": "always", "min": "max", "max": "min"}
+DUAL |= {"inclusive": "strict", "strict": "inclusive"}
 
 
 class Window(NamedTuple):

@@ -6,6 +6,7 @@ import random
 import pytest
 import torch
 
+from gpverify.constants import HOLDING_TIE
 from gpverify.errors import InputError
 from gpverify.stl.algebra import lower
 from gpverify.stl.monitor import Monitor
@@ -56,6 +57,7 @@ def test_least_column_is_the_unsplit_robustness_to_the_last_bit():
         unsplit = Monitor([lower(formula)], specification.samples)
         inputs, like = specification._inputs(batch, {"p": parameters["p"].expand(16)})
         least = specification.score(batch, {"p": parameters["p"].expand(16)}).amin(1)
+        least[least == HOLDING_TIE] = 0
         assert torch.equal(least, unsplit(inputs, like)[0].flatten()), term.text
 
 
