@@ -42,10 +42,10 @@ def open_simulator(
         return FunctionSimulator(problem, execution, notify, runner)
     # An FMU always gets a process of its own: it is foreign code that may print, crash or leak.
     if callable(model):
-        parcel = pack_function(model, problem.grid.names, problem.files)
+        bundle = pack_function(model, problem.grid.names, problem.files)
     else:
-        problem, parcel = pack_fmu(problem, Path(model), runs_here=execution.cluster is None)
+        problem, bundle = pack_fmu(problem, Path(model), runs_here=execution.cluster is None)
     engine = Cluster(execution, notify) if on_dask else OneProcess()
     return FunctionSimulator(
-        problem, execution, notify, SubprocessExecutor(engine, parcel, execution.timeout)
+        problem, execution, notify, SubprocessExecutor(engine, bundle, execution.timeout)
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpverify.errors import InputError
 from gpverify.simulation.blackbox.outputs import Failure, Outcome, Recording, read_return
-from gpverify.simulation.parallel.job_bundle import Place
+from gpverify.simulation.parallel.job_bundle import WorkerSlot
 
 
 class Setting(NamedTuple):
@@ -49,7 +49,7 @@ def import_fmpy() -> Any:
 class FmuModel:
     """Simulates a fresh instance for each point, so that none depends on the one before."""
 
-    def __init__(self, experiment: Experiment, place: Place) -> None:
+    def __init__(self, experiment: Experiment, place: WorkerSlot) -> None:
         self._fmpy, self._experiment, self._folder = import_fmpy(), experiment, str(place.folder)
         self._description = self._fmpy.read_model_description(self._folder, validate=False)
         self._variables = {variable.name: variable for variable in self._description.modelVariables}

@@ -15,9 +15,9 @@ from gpverify.execution import Notify
 from gpverify.problem import Problem
 from gpverify.samples import OVERALL
 from gpverify.simulation.blackbox.outputs import Failure, InvalidOutput, Outcome, Recording
-from gpverify.simulation.blackbox.trace_checks import Formulas, Ready, Short
+from gpverify.simulation.blackbox.trace_checks import Formulas, ScorableTrace, TruncatedTrace
 
-Ruling = dict[str, float] | Ready | Failure | float
+CheckedOutput = dict[str, float] | ScorableTrace | Failure | float
 """Robustness by requirement, a trace to score, an error, or NaN for a divergence."""
 
 
@@ -58,16 +58,20 @@ class OutputValidator:
         )
         return bool(traces) and not _end_is_set(traces)
 
-    def rule(self, outcomes: Sequence[Outcome], points: Sequence[list[float]] = ()) -> list[Ruling]:
+    def rule(
+        self, outcomes: Sequence[Outcome], points: Sequence[list[float]] = ()
+    ) -> list[CheckedOutput]:
         """A ruling for the outcome at each of `points`. Raises `InputError` for a wrong set-up."""
         read = [self._read(outcome) for outcome in outcomes]
         if not self._sound:
-            self._investigate([item for item in read if isinstance(item, InvalidOutput | Short)])
+            self._investigate(
+                [item for item in read if isinstance(item, InvalidOutput | TruncatedTrace)]
+            )
         if not self._full and (traces := _open_ended(read)):
             self._full = self._find_length(traces, points)
         return [self._ruling(item) for item in read]
 
-    def _read(self, outcome: Outcome) -> Ruling | Short | InvalidOutput:
+    def _read(self, outcome: Outcome) -> CheckedOutput | TruncatedTrace | InvalidOutput:
         if isinstance(outcome, Failure | InvalidOutput):
             return outcome
         if isinstance(outcome, Recording):
@@ -76,14 +80,14 @@ class OutputValidator:
             return self._scores(outcome)
         return self._scores({OVERALL: outcome}) if math.isfinite(outcome) else math.nan
 
-    def _trace(self, recording: Recording) -> Ruling | Short | InvalidOutput:
+    def _trace(self, recording: Recording) -> CheckedOutput | TruncatedTrace | InvalidOutput:
         if not self._problem.requirements:
             return InvalidOutput(
                 "the function returned a trace, and the problem has no requirements to score "
                 "it by: add formulas, or return a robustness"
             )
         trace = self._formulas.prepare(recording)
-        if isinstance(trace, Ready):
+        if isinstance(trace, ScorableTrace):
             self._sound = True
         return trace
 
@@ -114,14 +118,14 @@ class OutputValidator:
             return f"the keys of the function's dict name the requirements, and {error}"
         return None
 
-    def _investigate(self, doubts: list[InvalidOutput | Short]) -> None:
+    def _investigate(self, doubts: list[InvalidOutput | TruncatedTrace]) -> None:
         if not doubts:
             return
         for point in self._probes():
             found = self._read(self._simulate(point))
             if self._sound:
                 return
-            if isinstance(found, InvalidOutput | Short):
+            if isinstance(found, InvalidOutput | TruncatedTrace):
                 doubts.append(found)
             if misuse := next(
                 (doubt for doubt in doubts if isinstance(doubt, InvalidOutput)), None
@@ -129,13 +133,13 @@ class OutputValidator:
                 source = self._problem.name
                 prefix = "" if misuse.message.startswith(source) else f"{source}: "
                 raise InputError(prefix + misuse.message)
-        shorts = [doubt for doubt in doubts if isinstance(doubt, Short)]
+        shorts = [doubt for doubt in doubts if isinstance(doubt, TruncatedTrace)]
         longest = max(shorts, key=lambda short: short.span)
         if not longest.expected or all(math.isclose(s.span, longest.span) for s in shorts):
             raise InputError(longest.message)
         self._sound = True
 
-    def _find_length(self, traces: list[Ready], points: Sequence[list[float]]) -> float:
+    def _find_length(self, traces: list[ScorableTrace], points: Sequence[list[float]]) -> float:
         """Seconds in a complete trace. Simulates elsewhere than at `points` until that shows."""
         probes = (point for point in self._probes() if point not in points)
         while not _end_is_set(traces) and (point := next(probes, None)) is not None:
@@ -166,12 +170,12 @@ class OutputValidator:
                 seen.add(tuple(point))
                 yield point
 
-    def _ruling(self, item: Ruling | Short | InvalidOutput) -> Ruling:
+    def _ruling(self, item: CheckedOutput | TruncatedTrace | InvalidOutput) -> CheckedOutput:
         if isinstance(item, InvalidOutput):
             return Failure(item.message)
-        if isinstance(item, Short):
+        if isinstance(item, TruncatedTrace):
             return self._cut_short(item.span)
-        if isinstance(item, Ready) and item.open_ended:
+        if isinstance(item, ScorableTrace) and item.open_ended:
             if item.span < self._full - _grace(item):
                 return self._cut_short(item.span)
             if item.span > self._full + _grace(item):  # so those scored before were cut short
@@ -189,17 +193,17 @@ class OutputValidator:
         return math.nan
 
 
-def _open_ended(items: Iterable[object]) -> list[Ready]:
-    return [item for item in items if isinstance(item, Ready) and item.open_ended]
+def _open_ended(items: Iterable[object]) -> list[ScorableTrace]:
+    return [item for item in items if isinstance(item, ScorableTrace) and item.open_ended]
 
 
-def _end_is_set(traces: Sequence[Ready]) -> bool:
+def _end_is_set(traces: Sequence[ScorableTrace]) -> bool:
     """Whether the longest of `traces` has an equal, and they are not just blowing up alike."""
     longest = max(trace.span for trace in traces)
     last = [trace.recording for trace in traces if math.isclose(trace.span, longest)]
     return len(last) > 1 and not all(recording.runs_away for recording in last)
 
 
-def _grace(trace: Ready) -> float:
+def _grace(trace: ScorableTrace) -> float:
     """Seconds by which complete traces may differ."""
     return 1.001 * trace.step

@@ -12,10 +12,10 @@ from gpverify.execution import Execution, Notify
 from gpverify.problem import Problem
 from gpverify.samples import OVERALL, Column, Samples, Status
 from gpverify.simulation.base import Answer, Item, Simulator
-from gpverify.simulation.blackbox.output_validation import OutputValidator, Ruling
+from gpverify.simulation.blackbox.output_validation import CheckedOutput, OutputValidator
 from gpverify.simulation.blackbox.outputs import Failure, Outcome, Recording
 from gpverify.simulation.blackbox.trace_cache import Point, TraceCache
-from gpverify.simulation.blackbox.trace_checks import Formulas, Ready, stack
+from gpverify.simulation.blackbox.trace_checks import Formulas, ScorableTrace, stack
 from gpverify.simulation.parallel.executor import Executor
 from gpverify.simulation.parallel.subprocess_executor import where
 from gpverify.summary import Agreement, Trace
@@ -32,7 +32,7 @@ class FunctionSimulator(Simulator):
     ) -> None:
         self._problem, self._execution, self._runner = problem, execution, runner
         self._formulas = Formulas(problem)
-        self._referee = OutputValidator(problem, self._formulas, notify, self._simulate)
+        self._validator = OutputValidator(problem, self._formulas, notify, self._simulate)
         self._kept = TraceCache(execution.memory // 8)
 
     def run(self, points: Tensor) -> Iterator[Samples]:
@@ -44,7 +44,7 @@ class FunctionSimulator(Simulator):
             positions += finished
             outcomes += returned
             left -= len(finished)
-            if left and len(outcomes) < _HELD and self._referee.needs_more(outcomes):
+            if left and len(outcomes) < _HELD and self._validator.needs_more(outcomes):
                 continue
             index = torch.from_numpy(np.asarray(positions)).to(points.device)
             yield self._samples(points[index], outcomes)
@@ -55,9 +55,9 @@ class FunctionSimulator(Simulator):
         return outcome
 
     def _samples(self, points: Tensor, outcomes: list[Outcome]) -> Samples:
-        if self._referee.takes_numbers and set(map(type, outcomes)) == {float}:
+        if self._validator.takes_numbers and set(map(type, outcomes)) == {float}:
             return Samples.scored(points, points.new_tensor(outcomes)[:, None], [Column(OVERALL)])
-        rulings = self._referee.rule(outcomes, points.tolist())
+        rulings = self._validator.rule(outcomes, points.tolist())
         groups: dict[object, list[int]] = {}
         for row, ruling in enumerate(rulings):
             groups.setdefault(_kind(ruling), []).append(row)
@@ -76,7 +76,7 @@ class FunctionSimulator(Simulator):
         first = rulings[0]
         if isinstance(first, Failure):
             return Samples.unscored(points, Status.ERROR, first.message)
-        if isinstance(first, Ready):
+        if isinstance(first, ScorableTrace):
             with torch.no_grad():
                 scores = first.specification.score(
                     stack(rulings, points.device),
@@ -85,7 +85,7 @@ class FunctionSimulator(Simulator):
                 )
             return Samples.scored(points, scores, first.specification.columns)
         if isinstance(first, dict):
-            names = self._referee.requirements
+            names = self._validator.requirements
             scores = points.new_tensor([[ruling[name] for name in names] for ruling in rulings])
             return Samples.scored(points, scores, [Column(name) for name in names])
         return Samples.unscored(points, Status.DIVERGED)
@@ -123,10 +123,10 @@ class FunctionSimulator(Simulator):
     def check(self, samples: Samples) -> Agreement | None:
         if not self._problem.requirements:
             return None
-        chosen: list[tuple[Point, Ready]] = []
+        chosen: list[tuple[Point, ScorableTrace]] = []
         for point, recording in self._kept.all().items():
-            [ruling] = self._referee.rule([recording])
-            if isinstance(ruling, Ready) and all(
+            [ruling] = self._validator.rule([recording])
+            if isinstance(ruling, ScorableTrace) and all(
                 x.isfinite().all() for x in ruling.signals.values()
             ):
                 if not chosen or ruling.specification is chosen[0][1].specification:
@@ -157,8 +157,8 @@ class FunctionSimulator(Simulator):
         self._runner.close()
 
 
-def _kind(ruling: Ruling) -> object:
+def _kind(ruling: CheckedOutput) -> object:
     """Equal for rulings that can become samples together."""
-    if isinstance(ruling, Ready):
+    if isinstance(ruling, ScorableTrace):
         return id(ruling.specification)
     return ruling if isinstance(ruling, Failure) else type(ruling)

@@ -17,7 +17,7 @@ from gpverify.stl import Specification, resample
 
 
 @dataclass(frozen=True, eq=False)
-class Ready:
+class ScorableTrace:
     """A trace that can be scored.
 
     Attributes:
@@ -39,7 +39,7 @@ class Ready:
 
 
 @dataclass(frozen=True)
-class Short:
+class TruncatedTrace:
     """A trace that ends, after `span` seconds, before the formulas are decided.
 
     Attributes:
@@ -70,18 +70,22 @@ class Formulas:
             source=problem.name,
         )
 
-    def prepare(self, recording: Recording) -> Ready | Short | InvalidOutput | float:
+    def prepare(
+        self, recording: Recording
+    ) -> ScorableTrace | TruncatedTrace | InvalidOutput | float:
         """What can be made of a trace. NaN stands for one that diverged."""
         if recording.success is False or not np.isfinite(recording.time).all():
             return np.nan
         if recording.span == 0:
-            return Short(0.0, f"{self._problem.name}: the trace holds no more than one instant")
+            return TruncatedTrace(
+                0.0, f"{self._problem.name}: the trace holds no more than one instant"
+            )
         try:
             return self._prepare(recording)
         except InputError as error:
             return InvalidOutput(self._dropped(recording) or str(error))
 
-    def _prepare(self, recording: Recording) -> Ready | Short | float:
+    def _prepare(self, recording: Recording) -> ScorableTrace | TruncatedTrace | float:
         names, span, duration = tuple(recording.signals), recording.span, self._problem.duration
         step, _ = self.even(recording, ())
         # Parsed for the longest trace first: what fails then is not a matter of length.
@@ -95,7 +99,7 @@ class Formulas:
             if samples < longest.samples:
                 fitted = self._specification(names, step, samples)
         except InputError as error:
-            short = Short(span, str(error), self._fits(names, step, duration))
+            short = TruncatedTrace(span, str(error), self._fits(names, step, duration))
         unbounded = fitted is not longest and recording.success is None
         # One step of grace, for stamps that stop just before the end as numpy's arange does.
         if unbounded and duration is not None and span < duration - 1.001 * step:
@@ -103,11 +107,11 @@ class Formulas:
                 f"{self._problem.name}: the traces end after {span:g} s, but duration is "
                 f"{duration:g} s: simulate for that long, or lower duration"
             )
-            short = Short(span, message, expected=True)
+            short = TruncatedTrace(span, message, expected=True)
         if short is not None:
             return short if all(x.isfinite().all() for x in signals.values()) else np.nan
         signals = {name: signals[name][: fitted.samples] for name in fitted.signals}
-        return Ready(fitted, signals, step, recording, unbounded and duration is None)
+        return ScorableTrace(fitted, signals, step, recording, unbounded and duration is None)
 
     def _fits(self, names: tuple[str, ...], step: float, duration: float | None) -> bool:
         try:
@@ -129,7 +133,7 @@ class Formulas:
         return resample(torch.from_numpy(recording.time), signals, self._problem.step)
 
 
-def stack(traces: Sequence[Ready], device: torch.device) -> dict[str, Tensor]:
+def stack(traces: Sequence[ScorableTrace], device: torch.device) -> dict[str, Tensor]:
     """The signals `(time, batch)` of traces that share a specification."""
     return {
         name: torch.stack([trace.signals[name] for trace in traces], 1).to(device)

@@ -1,4 +1,4 @@
-"""Spreads orders over a Dask cluster."""
+"""Spreads tasks over a Dask cluster."""
 
 import contextlib
 import itertools
@@ -19,8 +19,8 @@ from gpverify.simulation.blackbox.outputs import Failure
 from gpverify.simulation.parallel import dask_worker
 from gpverify.simulation.parallel.dask_connection import connect
 from gpverify.simulation.parallel.job_bundle import JobBundle, as_is, pack
-from gpverify.simulation.parallel.process_pool import Order
-from gpverify.simulation.parallel.subprocess_executor import WORKERS_DIED, Orders
+from gpverify.simulation.parallel.process_pool import Task
+from gpverify.simulation.parallel.subprocess_executor import WORKERS_DIED, Tasks
 from gpverify.simulation.parallel.worker_main import decode_reply
 
 # Local workers share this machine's cores, and each takes seconds to import torch, so `spread`
@@ -32,7 +32,7 @@ _PATIENCE = 10.0  # seconds without a worker before the user is told
 @dataclass(frozen=True)
 class _Sent:
     label: Any
-    order: Order
+    task: Task
     alone: bool = False
 
 
@@ -54,7 +54,7 @@ class Cluster:
 
     @property
     def threads(self) -> int:
-        """Orders that the cluster can serve at once, as of the last second."""
+        """Tasks that the cluster can serve at once, as of the last second."""
         if time.monotonic() - self._counted[0] > 1:
             with self._guard():
                 self._counted = (time.monotonic(), sum(self._client.nthreads().values()))
@@ -62,10 +62,10 @@ class Cluster:
 
     @property
     def _window(self) -> int:
-        """Orders in flight. A backlog hides the network's delay and lets a cluster scale up."""
+        """Tasks in flight. A backlog hides the network's delay and lets a cluster scale up."""
         return max(1, self.threads) if self._local else 2 * self.threads + 2
 
-    def serve(self, parcel: JobBundle, orders: Orders) -> Iterator[tuple[Any, list[bytes] | None]]:
+    def serve(self, bundle: JobBundle, tasks: Tasks) -> Iterator[tuple[Any, list[bytes] | None]]:
         from distributed import KilledWorker
 
         flying: dict[Any, _Sent] = {}
@@ -73,7 +73,7 @@ class Cluster:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
         def send(sent: _Sent, to: str | None = None) -> None:
-            future = self._submit(sent.order, parcel if to else None, to)
+            future = self._submit(sent.task, bundle if to else None, to)
             flying[future] = sent
             future.add_done_callback(finished.put)
 
@@ -84,7 +84,7 @@ class Cluster:
                 if suspects and not flying:
                     send(suspects.pop())
                 held = suspects or any(sent.alone for sent in flying.values())
-                while not held and len(flying) < self._window and (new := orders()) is not None:
+                while not held and len(flying) < self._window and (new := tasks()) is not None:
                     send(_Sent(*new))
                 if not flying:
                     return
@@ -99,17 +99,17 @@ class Cluster:
                 if isinstance(replies, str):
                     send(sent, to=replies)
                 elif replies is None and not sent.alone:
-                    suspects.append(_Sent(sent.label, sent.order, alone=True))
+                    suspects.append(_Sent(sent.label, sent.task, alone=True))
                 else:
                     yield sent.label, replies
         finally:
             for future in flying:
                 future.release()
 
-    def _submit(self, order: Order, parcel: JobBundle | None, to: str | None) -> Any:
-        # A parcel rides with an order to each worker that asks for it. As a shared future it
-        # would draw every order to the one worker that held it.
-        task = partial(dask_worker.serve, self._run, self._environment, order, parcel)
+    def _submit(self, task: Task, bundle: JobBundle | None, to: str | None) -> Any:
+        # A bundle rides with a task to each worker that asks for it. As a shared future it
+        # would draw every task to the one worker that held it.
+        task = partial(dask_worker.serve, self._run, self._environment, task, bundle)
         place = {"workers": [to], "allow_other_workers": True} if to else {}
         with self._guard(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -147,23 +147,23 @@ class Cluster:
             answer = work(item)
             spent += time.monotonic() - began
             yield answer
-        parcel = pack(partial(as_is, work))
+        bundle = pack(partial(as_is, work))
         try:
-            yield from self._in_order(parcel, remaining)
+            yield from self._in_order(bundle, remaining)
         finally:
-            self._everywhere(dask_worker.forget, parcel.key)
+            self._everywhere(dask_worker.forget, bundle.key)
 
-    def _in_order(self, parcel: JobBundle, items: Iterator[Any]) -> Iterator[Any]:
+    def _in_order(self, bundle: JobBundle, items: Iterator[Any]) -> Iterator[Any]:
         early: dict[int, Any] = {}
         numbered, due = enumerate(items), 0
 
-        def next_order() -> tuple[int, Order] | None:
+        def next_order() -> tuple[int, Task] | None:
             # Answers that wait for a slow one take memory, so the others pause.
             for number, item in itertools.islice(numbered, len(early) < self._window):
-                return number, Order(parcel.key, pickle.dumps([item]), 1)
+                return number, Task(bundle.key, pickle.dumps([item]), 1)
             return None
 
-        for number, replies in self.serve(parcel, next_order):
+        for number, replies in self.serve(bundle, next_order):
             early[number] = WORKERS_DIED if replies is None else decode_reply(replies)[0]
             while due in early:
                 if isinstance(answer := early.pop(due), Failure):

@@ -1,20 +1,20 @@
-"""What runs inside a Dask worker: a station for each run that uses it."""
+"""What runs inside a Dask worker: a pool for each run that uses it."""
 
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gpverify.simulation.parallel.job_bundle import JobBundle
-from gpverify.simulation.parallel.process_pool import Order, ProcessPool
+from gpverify.simulation.parallel.process_pool import ProcessPool, Task
 
-# Seconds after which an unused station is cleared away, as its run may have been killed.
-# A run that does come back just sends its parcel again.
+# Seconds after which an unused pool is cleared away, as its run may have been killed.
+# A run that does come back just sends its bundle again.
 _IDLE = 900.0
 
 
 @dataclass
 class _Lease:
-    station: ProcessPool
+    pool: ProcessPool
     users: int = 0
     timer: threading.Timer | None = None
 
@@ -24,14 +24,14 @@ _lock = threading.Lock()
 
 
 def serve(
-    run: str, environment: Mapping[str, str], order: Order, parcel: JobBundle | None
+    run: str, environment: Mapping[str, str], task: Task, bundle: JobBundle | None
 ) -> list[bytes] | str:
-    """The order's replies, or this worker's address if it has to be sent the parcel first."""
+    """The task's replies, or this worker's address if it has to be sent the bundle first."""
     with _lock:
-        if run not in _leases and parcel is not None:
+        if run not in _leases and bundle is not None:
             _leases[run] = _Lease(ProcessPool(environment))
         lease = _leases.get(run)
-        if lease is None or (parcel is None and order.job not in lease.station):
+        if lease is None or (bundle is None and task.job not in lease.pool):
             from distributed import get_worker
 
             return str(get_worker().address)
@@ -39,9 +39,9 @@ def serve(
         if lease.timer is not None:
             lease.timer.cancel()
     try:
-        if parcel is not None:
-            lease.station.receive(parcel)
-        return lease.station.serve(order)
+        if bundle is not None:
+            lease.pool.receive(bundle)
+        return lease.pool.serve(task)
     finally:
         with _lock:
             lease.users -= 1
@@ -54,11 +54,11 @@ def serve(
 def forget(run: str, job: str) -> None:
     """Drop one of a run's jobs."""
     if (lease := _leases.get(run)) is not None:
-        lease.station.forget(job)
+        lease.pool.forget(job)
 
 
 def release(run: str, *, if_idle: bool = False) -> None:
-    """Close a run's station, which ends any simulation that is still going."""
+    """Close a run's pool, which ends any simulation that is still going."""
     with _lock:
         lease = _leases.get(run)
         if lease is None or (if_idle and lease.users):
@@ -66,4 +66,4 @@ def release(run: str, *, if_idle: bool = False) -> None:
         del _leases[run]
     if lease.timer is not None:
         lease.timer.cancel()
-    lease.station.close()
+    lease.pool.close()

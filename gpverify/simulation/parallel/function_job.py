@@ -7,7 +7,7 @@ from typing import Any
 
 from gpverify.errors import InputError
 from gpverify.simulation.blackbox.outputs import Call
-from gpverify.simulation.parallel.job_bundle import JobBundle, Place, as_is, pack
+from gpverify.simulation.parallel.job_bundle import JobBundle, WorkerSlot, as_is, pack
 
 
 def pack_function(
@@ -30,5 +30,7 @@ def pack_function(
         return pack(partial(_afresh, modules, module, name, names), files=files)
 
 
-def _afresh(modules: Any, module: str, name: str, names: tuple[str, ...], place: Place) -> Call:
+def _afresh(
+    modules: Any, module: str, name: str, names: tuple[str, ...], place: WorkerSlot
+) -> Call:
     return Call(getattr(modules.load(module), name), names)

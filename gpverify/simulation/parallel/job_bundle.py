@@ -30,14 +30,14 @@ _NOT_LOCAL = (
 )
 
 
-class Place(NamedTuple):
+class WorkerSlot(NamedTuple):
     """Where a job runs: the folder of its archive, and its process's number on that worker."""
 
     folder: Path
     slot: int
 
 
-Builder = Callable[[Place], Callable[[Any], Any]]
+Builder = Callable[[WorkerSlot], Callable[[Any], Any]]
 """Called once in each process, to make the function that answers items."""
 
 
@@ -59,14 +59,14 @@ class JobBundle:
     sources: dict[str, bytes]
     archive: bytes = b""
     lifetime: float = math.inf
-    place: Place = Place(Path(), 0)  # noqa: RUF009
+    place: WorkerSlot = WorkerSlot(Path(), 0)  # noqa: RUF009
 
     def unpack(self, folder: Path) -> "JobBundle":
-        """This parcel, with its archive moved into `folder`."""
+        """This bundle, with its archive moved into `folder`."""
         if self.archive:
             with zipfile.ZipFile(io.BytesIO(self.archive)) as archive:
                 archive.extractall(folder)
-        return replace(self, archive=b"", place=Place(folder, 0))
+        return replace(self, archive=b"", place=WorkerSlot(folder, 0))
 
     def open(self) -> Callable[[Any], Any]:
         """Build the job. Only for a model's own process, whose imports it changes."""
@@ -86,7 +86,7 @@ def pack(
     archive: bytes = b"",
     lifetime: float = math.inf,
 ) -> JobBundle:
-    """A parcel of `builder`, the Python sources among `files`, and the user's imported modules."""
+    """A bundle of `builder`, the Python sources among `files`, and the user's imported modules."""
     pickled = io.BytesIO()
     try:
         _Pickler(pickled).dump(builder)
@@ -116,7 +116,7 @@ def pack(
     )
 
 
-def as_is(job: Callable[[Any], Any], place: Place) -> Callable[[Any], Any]:
+def as_is(job: Callable[[Any], Any], place: WorkerSlot) -> Callable[[Any], Any]:
     """With `job` bound, the builder of a job that needs no building."""
     return job
 
@@ -137,10 +137,10 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 class _Shipped:
-    """Imports, from a parcel, the modules that this machine does not have."""
+    """Imports, from a bundle, the modules that this machine does not have."""
 
-    def __init__(self, parcel: JobBundle) -> None:
-        self._modules, self._sources = parcel.modules, parcel.sources
+    def __init__(self, bundle: JobBundle) -> None:
+        self._modules, self._sources = bundle.modules, bundle.sources
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
         package = any(other.startswith(f"{name}.") for other in self._modules)

@@ -11,7 +11,7 @@ from gpverify.errors import SimulatorError
 from gpverify.simulation.blackbox.outputs import Failure
 from gpverify.simulation.parallel.job_bundle import JobBundle
 from gpverify.simulation.parallel.model_process import ModelProcess, ProcessLostError
-from gpverify.simulation.parallel.worker_main import count, decode_reply, seal
+from gpverify.simulation.parallel.worker_main import count, decode_reply, encode_reply
 
 # A crash is tried again in a fresh process, since an earlier point may have done the damage.
 _TRIES = 2
@@ -20,11 +20,11 @@ _HOLD = 0.01  # seconds of quick answers that share a reply
 
 
 @dataclass(frozen=True)
-class Order:
+class Task:
     """Items for a job to answer.
 
     Attributes:
-        job: The key of its parcel.
+        job: The key of its bundle.
         items: A pickled list, opened only in the model's process.
         count: Its length.
         timeout: Seconds for each item.
@@ -37,7 +37,7 @@ class Order:
 
 
 class ProcessPool:
-    """Serves orders from any number of threads, with a process for each.
+    """Serves tasks from any number of threads, with a process for each.
 
     Args:
         environment: Variables for the processes, where the user has not set them.
@@ -55,24 +55,24 @@ class ProcessPool:
     def __contains__(self, job: str) -> bool:
         return job in self._jobs
 
-    def receive(self, parcel: JobBundle) -> None:
+    def receive(self, bundle: JobBundle) -> None:
         """Unpack a job, once for all the processes."""
         with self._lock:
-            if parcel.key not in self._jobs and not self._closed:
-                self._jobs[parcel.key] = parcel.unpack(Path(self._folder.name, parcel.key))
+            if bundle.key not in self._jobs and not self._closed:
+                self._jobs[bundle.key] = bundle.unpack(Path(self._folder.name, bundle.key))
 
     def forget(self, job: str) -> None:
-        """Drop a job that will get no more orders."""
+        """Drop a job that will get no more tasks."""
         with self._lock:
             self._jobs.pop(job, None)
 
-    def serve(self, order: Order) -> list[bytes]:
-        """Sealed answers to the first items: at least one, and all if they are quick."""
+    def serve(self, task: Task) -> list[bytes]:
+        """Encoded answers to the first items: at least one, and all if they are quick."""
         with self._lock:
             slot = next(slot for slot in itertools.count() if slot not in self._busy)
             self._busy.add(slot)
         try:
-            return self._serve(order, slot)
+            return self._serve(task, slot)
         except BaseException:
             if slot in self._processes:  # its replies are no longer in step with the requests
                 self._processes[slot].close()
@@ -80,22 +80,22 @@ class ProcessPool:
         finally:
             self._busy.discard(slot)
 
-    def _serve(self, order: Order, slot: int) -> list[bytes]:
+    def _serve(self, task: Task, slot: int) -> list[bytes]:
         replies: list[bytes] = []
         done = tries = 0
-        hold = _HOLD if order.count > 1 else 0.0
+        hold = _HOLD if task.count > 1 else 0.0
         while True:
             process = None
             try:
-                process = self._process(order.job, slot)
-                request = (order.job, set(self._jobs), None, order.items, done, hold)
-                for reply in process.ask(request, order.timeout):
+                process = self._process(task.job, slot)
+                request = (task.job, set(self._jobs), None, task.items, done, hold)
+                for reply in process.ask(request, task.timeout):
                     replies.append(reply)
                     answered = count(reply)
                     done, process.calls, tries = done + answered, process.calls + answered, 0
                 return replies
             except ProcessLostError as lost:
-                if done == order.count:
+                if done == task.count:
                     return replies
                 tries += 1
                 if hold:  # any of the held items may be to blame, so go through them one by one
@@ -103,7 +103,7 @@ class ProcessPool:
                 elif lost.timed_out or tries >= (_TRIES_IF_KILLED if lost.killed else _TRIES):
                     if process is None:
                         raise SimulatorError(f"while the model was loaded, {lost}") from None
-                    return [*replies, seal([Failure(str(lost))])]
+                    return [*replies, encode_reply([Failure(str(lost))])]
 
     def _process(self, key: str, slot: int) -> ModelProcess:
         """The slot's process, holding the job."""

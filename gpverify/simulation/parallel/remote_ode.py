@@ -18,8 +18,8 @@ from gpverify.simulation.base import Answer, Item, Simulator
 from gpverify.simulation.blackbox.outputs import Array, Failure
 from gpverify.simulation.ode.simulator import OdeSimulator
 from gpverify.simulation.parallel.dask_cluster import Cluster
-from gpverify.simulation.parallel.job_bundle import Place, pack
-from gpverify.simulation.parallel.process_pool import Order
+from gpverify.simulation.parallel.job_bundle import WorkerSlot, pack
+from gpverify.simulation.parallel.process_pool import Task
 from gpverify.simulation.parallel.subprocess_executor import WORKERS_DIED, where
 from gpverify.simulation.parallel.worker_main import decode_reply
 from gpverify.summary import Agreement, Trace
@@ -41,7 +41,7 @@ class RemoteOdeSimulator(Simulator):
         self._settings: dict[str, Any] = {}
         with contextlib.ExitStack() as stack:
             self._here = stack.enter_context(OdeSimulator(problem, alone, device, self._say))
-            self._parcel = pack(partial(_Worker, problem, alone, device), files=problem.files)
+            self._bundle = pack(partial(_Worker, problem, alone, device), files=problem.files)
             self._cluster = Cluster(execution, notify)
             stack.callback(self._cluster.close)
             self._stack = stack.pop_all()
@@ -60,14 +60,14 @@ class RemoteOdeSimulator(Simulator):
         size = min(max(-(-len(rows) // max(1, self._cluster.threads)), _SMALLEST), _LARGEST)
         waiting = deque(range(len(rows))[i : i + size] for i in range(0, len(rows), size))
 
-        def next_order() -> tuple[range, Order] | None:
+        def next_order() -> tuple[range, Task] | None:
             if not waiting:
                 return None
             span = waiting.popleft()
             item = (rows[span.start : span.stop], self._expected)
-            return span, Order(self._parcel.key, pickle.dumps([item]), 1)
+            return span, Task(self._bundle.key, pickle.dumps([item]), 1)
 
-        for span, replies in self._cluster.serve(self._parcel, next_order):
+        for span, replies in self._cluster.serve(self._bundle, next_order):
             answer = WORKERS_DIED if replies is None else decode_reply(replies)[0]
             if not isinstance(answer, Failure):
                 samples, warnings, self._settings = answer
@@ -100,7 +100,7 @@ class _Worker:
     """One process's simulator. The processes of a worker take its GPUs in turn."""
 
     def __init__(
-        self, problem: Problem, execution: Execution, device: torch.device, place: Place
+        self, problem: Problem, execution: Execution, device: torch.device, place: WorkerSlot
     ) -> None:
         if device.type == "cuda":
             index = ((device.index or 0) + place.slot) % max(1, torch.cuda.device_count())

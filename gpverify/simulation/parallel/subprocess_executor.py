@@ -10,20 +10,20 @@ from gpverify.execution import Execution
 from gpverify.simulation.blackbox.outputs import Array, Failure
 from gpverify.simulation.parallel.executor import FEW, Executor, Piece
 from gpverify.simulation.parallel.job_bundle import JobBundle
-from gpverify.simulation.parallel.process_pool import Order, ProcessPool
+from gpverify.simulation.parallel.process_pool import ProcessPool, Task
 from gpverify.simulation.parallel.worker_main import SLICE, decode_reply
 
 WORKERS_DIED = Failure("each worker that was given this task died")
 _LARGEST = 16_384  # points in an order
 
-Orders = Callable[[], tuple[Any, Order] | None]
+Tasks = Callable[[], tuple[Any, Task] | None]
 """Gives a label and the next order, or `None` while there is none."""
 
 
 class Engine(Protocol):
     """Processes that serve orders."""
 
-    def serve(self, parcel: JobBundle, orders: Orders) -> Iterator[tuple[Any, list[bytes] | None]]:
+    def serve(self, bundle: JobBundle, orders: Tasks) -> Iterator[tuple[Any, list[bytes] | None]]:
         """Yield each order's label and replies, or `None` if it took its workers down.
 
         Asks for more after each, and ends when there is nothing to do or to wait for.
@@ -40,32 +40,32 @@ class OneProcess:
     """An engine with a single process, and no need of Dask."""
 
     def __init__(self) -> None:
-        self._station = ProcessPool({})
+        self._pool = ProcessPool({})
 
-    def serve(self, parcel: JobBundle, orders: Orders) -> Iterator[tuple[Any, list[bytes] | None]]:
-        self._station.receive(parcel)
+    def serve(self, bundle: JobBundle, orders: Tasks) -> Iterator[tuple[Any, list[bytes] | None]]:
+        self._pool.receive(bundle)
         for label, order in iter(orders, None):
-            yield label, self._station.serve(order)
+            yield label, self._pool.serve(order)
 
     def spread(self, work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         return map(work, items)
 
     def close(self) -> None:
-        self._station.close()
+        self._pool.close()
 
 
 class SubprocessExecutor(Executor):
     """Sends points to an engine: one at a time, or many where calls take microseconds."""
 
-    def __init__(self, engine: Engine, parcel: JobBundle, timeout: float | None) -> None:
-        self._engine, self._parcel, self._timeout = engine, parcel, timeout
+    def __init__(self, engine: Engine, bundle: JobBundle, timeout: float | None) -> None:
+        self._engine, self._bundle, self._timeout = engine, bundle, timeout
         self._size = 1
 
     def run(self, rows: Array) -> Iterator[Piece]:
         waiting = deque([range(len(rows))] if len(rows) else [])
         suspects: deque[range] = deque()
 
-        def next_order() -> tuple[tuple[range, float], Order] | None:
+        def next_order() -> tuple[tuple[range, float], Task] | None:
             if suspects:
                 span = suspects.popleft()
             elif waiting:
@@ -77,11 +77,9 @@ class SubprocessExecutor(Executor):
             else:
                 return None
             items = pickle.dumps(rows[span.start : span.stop].tolist())
-            return (span, time.monotonic()), Order(
-                self._parcel.key, items, len(span), self._timeout
-            )
+            return (span, time.monotonic()), Task(self._bundle.key, items, len(span), self._timeout)
 
-        for (span, sent), replies in self._engine.serve(self._parcel, next_order):
+        for (span, sent), replies in self._engine.serve(self._bundle, next_order):
             if replies is None and len(span) > 1:
                 suspects.extend([span[: len(span) // 2], span[len(span) // 2 :]])
             elif replies is None:

@@ -19,7 +19,7 @@ END = b""  # the frame that follows a request's last reply
 SLICE = 0.1  # seconds after which the rest of a request is handed back undone
 
 
-def seal(answers: list[Any]) -> bytes:
+def encode_reply(answers: list[Any]) -> bytes:
     """A reply that a worker can count and pass on without importing what it holds."""
     return len(answers).to_bytes(4, "little") + pickle.dumps(answers, pickle.HIGHEST_PROTOCOL)
 
@@ -64,11 +64,11 @@ def main(lifeline: int, stack_file: int) -> None:
         faulthandler.register(signal.SIGTERM, stack_file, all_threads=False, chain=True)
     jobs: dict[str, Callable[[Any], Any]] = {}
     while (frame := read_frame(requests)) is not None:
-        key, live, parcel, items, start, hold = pickle.loads(frame)
+        key, live, bundle, items, start, hold = pickle.loads(frame)
         jobs = {name: job for name, job in jobs.items() if name in live}
-        if parcel is not None:
+        if bundle is not None:
             try:
-                jobs[key] = parcel.open()
+                jobs[key] = bundle.open()
             except (Exception, SystemExit) as error:
                 write_frame(replies, _raised(error, "a worker could not load the model"))
         else:
@@ -84,12 +84,12 @@ def _answer(job: Callable[[Any], Any], items: list[Any], hold: float, replies: I
         for item in items:
             answers.append(job(item))
             if (now := time.monotonic()) - sent >= hold:
-                write_frame(replies, seal(answers))
+                write_frame(replies, encode_reply(answers))
                 answers, sent = [], now
                 if now - began > SLICE:
                     break
         if answers:
-            write_frame(replies, seal(answers))
+            write_frame(replies, encode_reply(answers))
     except Exception as error:
         write_frame(replies, _raised(error, "a worker failed"))
 
@@ -97,8 +97,8 @@ def _answer(job: Callable[[Any], Any], items: list[Any], hold: float, replies: I
 def _raised(error: BaseException, context: str) -> bytes:
     for kind in (InputError, SimulatorError):
         if isinstance(error, kind):
-            return seal([kind(str(error))])
-    return seal([SimulatorError(f"{context}: {user_error(error)}")])
+            return encode_reply([kind(str(error))])
+    return encode_reply([SimulatorError(f"{context}: {user_error(error)}")])
 
 
 def _die_with_parent(lifeline: int) -> None:
