@@ -4,16 +4,20 @@ import codecs
 import hashlib
 import os
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 
 from gpverify.errors import InputError
-from gpverify.grid import Parameter
 from gpverify.io.problem.examples import example_path, list_examples
 from gpverify.io.problem.model_loader import KINDS
 from gpverify.io.problem.toml_text import read_toml
 from gpverify.io.store.folder import Json
 from gpverify.io.store.model_digest import live_digest
+from gpverify.io.store.space_description import (
+    describe_space,
+    described_space,
+    space_changes,
+    table_changes,
+)
 from gpverify.problem import Problem, Search
 
 
@@ -23,10 +27,7 @@ def describe(problem: Problem, folder: Path) -> Json:
         "name": problem.name,
         "argument": argument_for(problem),
         "paths": _paths(problem, folder),
-        "parameters": {
-            name: asdict(axis) | {"normal": axis.normal and list(axis.normal)}
-            for name, axis in problem.grid.parameters.items()
-        },
+        **describe_space(problem),
         "requirements": dict(problem.requirements),
         "duration": problem.duration,
         "step": problem.step,
@@ -38,9 +39,10 @@ def describe(problem: Problem, folder: Path) -> Json:
 
 def without_model(description: Json) -> Problem:
     """The described problem, for work that simulates nothing."""
-    parameters = {name: Parameter(**axis) for name, axis in description["parameters"].items()}
     settings = {key: description[key] for key in ("duration", "step", "solver", "name")}
-    return Problem(None, parameters, description["requirements"], **settings)
+    return Problem(
+        None, requirements=description["requirements"], **described_space(description), **settings
+    )
 
 
 def argument_for(problem: Problem) -> str | None:
@@ -72,12 +74,8 @@ def locate(description: Json, folder: Path) -> Path:
 def changes(before: Json, now: Json) -> list[str]:
     """What differs between two descriptions in a way that could change a simulation."""
     found = [f"its {key}" for key in ("duration", "step", "solver") if before[key] != now[key]]
-    for key in ("parameters", "requirements"):
-        old, new = before[key], now[key]
-        differing = [name for name in old | new if old.get(name) != new.get(name)]
-        found += [f'the {key[:-1]} "{name}"' for name in differing]
-        if not differing and list(old) != list(new):
-            found.append(f"the order of its {key}")
+    found += space_changes(before, now)
+    found += table_changes(before["requirements"], now["requirements"], "requirement")
     old, new = before["model"], now["model"]
     if old["name"] != new["name"]:
         return [*found, f"its model ({old['name'] or 'none'}, now {new['name'] or 'none'})"]
