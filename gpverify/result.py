@@ -23,7 +23,7 @@ from gpverify.summary import (
     Summary,
     Trace,
 )
-from gpverify.surrogate.model import Part, Surrogate
+from gpverify.surrogate.model import ComponentSpec, Surrogate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,6 +45,7 @@ class Result:
         map: The float32 probability of satisfaction, shaped like the grid; `None` where the grid
             was sampled. A map in a run folder is memory-mapped on the CPU.
         traces: Of the worst counterexamples, where the model has traces.
+        reused: It was read from a run folder, and nothing was simulated.
     """
 
     surrogate: Surrogate
@@ -53,6 +54,7 @@ class Result:
     provenance: Provenance = field(default_factory=Provenance)
     audit: Audit | None = None
     traces: tuple[Trace, ...] = ()
+    reused: bool = False
 
     @property
     def grid(self) -> Grid:
@@ -164,8 +166,8 @@ class Result:
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs beside the grid and the samples, as JSON values."""
-        parts = [asdict(part) for part in self.surrogate.parts]
-        return {"summary": asdict(self.summary), "parts": parts}
+        components = [spec.to_json() for spec in self.surrogate.components]
+        return {"summary": asdict(self.summary), "parts": components}
 
     @classmethod
     def restore(
@@ -179,6 +181,8 @@ class Result:
             name: RequirementSummary(**entry) for name, entry in stored["requirements"].items()
         }
         with plain_torch(samples.points.device):
-            surrogate = Surrogate(grid, samples, [Part.from_json(part) for part in state["parts"]])
+            surrogate = Surrogate(
+                grid, samples, [ComponentSpec.from_json(spec) for spec in state["parts"]]
+            )
         stored_map = open_map(map_path, grid.shape) if map_path and map_path.exists() else None
         return cls(surrogate, Summary(**stored), stored_map)

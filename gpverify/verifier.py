@@ -1,20 +1,19 @@
 """The active-sampling loop, as ask and tell."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpverify.acquisition.designs import distinct, farthest_first, random_cells, sobol_cells
-from gpverify.acquisition.strategies import RULES, Choice
+from gpverify.acquisition.designs import farthest_first
+from gpverify.acquisition.strategies import STRATEGIES, AcquisitionContext, Batch, fill_at_random
 from gpverify.constants import DEFAULT_METHOD, METHODS
 from gpverify.dataset import Dataset
 from gpverify.errors import InputError, one_of, positive, whole
-from gpverify.estimation.importance_sample import quick_survey
-from gpverify.estimation.summarise import SearchHistory, conclude
+from gpverify.estimation.importance_sample import quick_sample
 from gpverify.estimation.totals import MapFn
 from gpverify.execution import Progress, resolve_device
 from gpverify.numerics import plain_torch, stream
@@ -22,7 +21,8 @@ from gpverify.points import as_numbers, as_points, same_point
 from gpverify.problem import Problem
 from gpverify.result import Result
 from gpverify.samples import OVERALL, Column, Samples, Status
-from gpverify.surrogate.model import Part
+from gpverify.summarise import SearchHistory, summarise
+from gpverify.surrogate.model import ComponentSpec
 from gpverify.surrogate.training import Learner
 
 _STEADY_BATCHES = 3  # for which the expected error must stay below the target
@@ -60,6 +60,7 @@ class Verifier:
     ) -> None:
         self._grid = problem.grid
         self._method = one_of(method, "method", METHODS)
+        self._strategy = STRATEGIES[self._method]
         self._seed = whole(seed, "seed", least=0)
         self._target = None if target_error is None else positive(target_error, "target error")
         if self._target is not None and self._target >= 0.5:
@@ -67,20 +68,20 @@ class Verifier:
         self.search = problem.search(budget=budget, initial=initial, batch=batch)
         self.device = resolve_device(device)
         with plain_torch(self.device):
-            self._ledger = Dataset(self._grid, self.device)
+            self._dataset = Dataset(self._grid, self.device)
             self._batch = self._boundary = self.samples.points
-            self._learner = Learner(self._grid, per_clause=method == "lookahead")
+            self._learner = Learner(self._grid, per_clause=self._strategy.per_clause)
             if previous is not None:
                 self._start_from(previous)
         self._rounds: list[int] = []  # samples known when each batch was chosen
         self._history: list[tuple[int, float]] = []
-        self._blind = 0
+        self._n_space_filling = 0
         self._warnings: list[str] = []
 
     @property
     def samples(self) -> Samples:
         """The simulations told so far."""
-        return self._ledger.samples
+        return self._dataset.samples
 
     @property
     def expected_error(self) -> float | None:
@@ -98,9 +99,12 @@ class Verifier:
         """The points `(q, d)` to simulate next: the same until told, and none once done."""
         with plain_torch(self.device):
             if not self.done and not len(self.pending):
-                self._ledger.settle()
+                # One pass of the paper's Algorithm 1: train on all that is known, then select.
+                self._dataset.settle()
                 self._learner = self._learner.updated(self.samples, self._warnings.append)
-                self._batch = self._grid.points(self._choose())
+                batch = self._choose()
+                self._batch = self._grid.points(batch.cells)
+                self._n_space_filling += batch.n_space_filling
                 self._rounds.append(len(self.samples))
             return self.pending[: max(0, self.search.budget - len(self.samples))]
 
@@ -121,7 +125,7 @@ class Verifier:
     def record(self, samples: Samples) -> None:
         """`tell`, for samples with clause scores and a status, as gpverify's simulators give."""
         with plain_torch(self.device):
-            self._ledger.add(samples.to(self.device))
+            self._dataset.add(samples.to(self.device))
 
     def result(
         self,
@@ -140,14 +144,16 @@ class Verifier:
         """
         with plain_torch(self.device):
             warnings = list(self._warnings)
-            surrogate = self._learner.updated(self._ledger.in_order(), warnings.append).surrogate
+            surrogate = self._learner.updated(self._dataset.in_order(), warnings.append).surrogate
             if surrogate is None:
                 raise InputError("no simulation has a verdict yet: ask for points and tell them")
             early = self.done and len(self.samples) < self.search.budget
             errors = int((self.samples.status == Status.ERROR).sum())
-            blind = max(0, self._blind - len(self.pending) - errors)
-            course = SearchHistory(self._method, self._seed, blind, self._history, early, warnings)
-            return conclude(surrogate.final(), course, map_path, full_map, progress, spread)
+            n_space_filling = max(0, self._n_space_filling - len(self.pending) - errors)
+            search = SearchHistory(
+                self._method, self._seed, n_space_filling, self._history, early, warnings
+            )
+            return summarise(surrogate.final(), search, map_path, full_map, progress, spread)
 
     @property
     def pending(self) -> Tensor:
@@ -158,34 +164,21 @@ class Verifier:
         recent = [error for _, error in self._history[-_STEADY_BATCHES:]]
         return len(recent) == _STEADY_BATCHES and max(recent) < (self._target or 0)
 
-    def _choose(self) -> Tensor:
-        """The next batch's cells: the initial set, then the method's rule."""
-        grid, surrogate, taken = self._grid, self._learner.surrogate, self._ledger.keys()
+    def _choose(self) -> Batch:
+        """The initial set at first; then the strategy's batch, until the target error is met."""
+        grid, surrogate, taken = self._grid, self._learner.surrogate, self._dataset.keys()
         generator = stream(self._seed, "batch", len(self._rounds), self.device)
-        cells, count = grid.nearest(self._boundary[:0])[0], self.search.batch
-        if len(self.samples) < self.search.initial:
-            cells, count = grid.nearest(self._boundary)[0], self.search.initial - len(self.samples)
-        elif surrogate is not None:
-            found = quick_survey(surrogate, generator, self.expected_error or 0.0)
-            self._history.append((len(self.samples), found.expected_error))
-            if self._target_met():
-                return cells
-            # Until both verdicts are seen, the GP's hunches get only every other simulation.
-            wary = self._method == "lookahead" and not (surrogate.passes and surrogate.failures)
-            guided = (count + len(self._rounds) % 2) // 2 if wary else count
-            if self._method in RULES and guided:
-                cells = RULES[self._method](Choice(surrogate, found, taken, generator), guided)
-        cells = cells[distinct(grid, cells, taken)[:count]]
-        guided = len(cells)
-        if len(cells) < count and self._history and self._method in ("lookahead", "sobol"):
-            sequence = stream(self._seed, "sobol", 0, self.device)
-            others = torch.cat([taken, grid.keys(cells)])
-            cells = torch.cat([cells, sobol_cells(grid, count - len(cells), others, sequence)])
-        if len(cells) < count:
-            others = torch.cat([taken, grid.keys(cells)])
-            cells = torch.cat([cells, random_cells(grid, count - len(cells), others, generator)])
-        self._blind += len(cells) - guided
-        return cells
+        boundary = grid.nearest(self._boundary)[0]
+        if (missing := self.search.initial - len(self.samples)) > 0:
+            return fill_at_random(grid, boundary, missing, taken, generator)
+        if surrogate is None:  # no simulation has given a verdict yet
+            return fill_at_random(grid, boundary[:0], self.search.batch, taken, generator)
+        sample = quick_sample(surrogate, generator, self.expected_error or 0.0)
+        self._history.append((len(self.samples), sample.expected_error))
+        if self._target_met():
+            return Batch(boundary[:0])
+        context = AcquisitionContext(surrogate, sample, taken, generator, len(self._rounds))
+        return self._strategy.select(context, self.search.batch, self._seed)
 
     def _start_from(self, previous: Result) -> None:
         if previous.grid.names != self._grid.names:
@@ -193,8 +186,8 @@ class Verifier:
                 f"the previous result has the parameters {list(previous.grid.names)} and this "
                 f"problem {list(self._grid.names)}: they must be the same"
             )
-        if (previous.summary.method == "lookahead") == self._learner.per_clause:
-            self._learner = replace(self._learner, parts=previous.surrogate.parts)
+        if STRATEGIES[previous.summary.method].per_clause == self._strategy.per_clause:
+            self._learner = replace(self._learner, components=previous.surrogate.components)
         old, count = previous.samples.to(self.device), self.search.initial // 2
         near = old.points[old.ok][old.robustness[old.ok].abs().argsort()[: 3 * count]]
         unit = self._grid.unit(near)
@@ -206,9 +199,9 @@ class Verifier:
             "batch": self._batch.tolist(),
             "rounds": list(self._rounds),
             "history": [list(entry) for entry in self._history],
-            "blind": self._blind,
+            "blind": self._n_space_filling,
             "fitted": self._learner.fitted,
-            "parts": [asdict(part) for part in self._learner.parts],
+            "parts": [spec.to_json() for spec in self._learner.components],
             "warnings": list(self._warnings),
         }
 
@@ -216,17 +209,17 @@ class Verifier:
         """Go on from `state`. `samples` are all that were told, in the order of their arrival."""
         known = 0
         if state is not None:
-            self._rounds, self._blind = list(state["rounds"]), state["blind"]
+            self._rounds, self._n_space_filling = list(state["rounds"]), state["blind"]
             self._history = [(count, error) for count, error in state["history"]]
             self._warnings = list(state["warnings"])
-            parts = tuple(Part.from_json(part) for part in state["parts"])
-            self._learner = replace(self._learner, parts=parts, fitted=state["fitted"])
+            components = tuple(ComponentSpec.from_json(spec) for spec in state["parts"])
+            self._learner = replace(self._learner, components=components, fitted=state["fitted"])
             with plain_torch(self.device):
                 self._batch = as_points(self._grid, state["batch"], self.device)
                 # The same extensions as in the unbroken run give the same round-off, and batches.
                 for count in self._rounds:
                     self.record(samples[known:count])
-                    self._ledger.settle()
+                    self._dataset.settle()
                     known = count
                     if 0 < self._learner.fitted <= count <= len(samples):
                         self._learner = self._learner.extended(self.samples)

@@ -65,7 +65,7 @@ def run_trial(
         result = verifier.result()
         found = {"seconds": time.process_time() - started - judging} | _judge(result, truth)
     else:
-        surrogate = verifier._learner.updated(verifier._ledger.in_order(), print).surrogate
+        surrogate = verifier._learner.updated(verifier._dataset.in_order(), print).surrogate
         assert surrogate is not None
         found = {"weighted": _judge_sample(surrogate, truth) | {"error": _error(surrogate, truth)}}
     return found | {"curve": [*curve, (budget, found["weighted"]["error"])]}

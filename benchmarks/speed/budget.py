@@ -20,8 +20,8 @@ def measure(device: Device, quick: bool) -> list[Row]:
     note = f"in batches of {batch}, ending with {len(final.gps)} GPs, with folder and report, once"
     whole = Row(f"`mrac`, budget {budget:,}", "", seconds, None, None, note, peak, memory_limit=4e9)
 
-    build = partial(Surrogate, final.grid, final.samples, final.parts[:1])
-    known = Surrogate(final.grid, final.samples[: budget - 5], final.parts[:1])
+    build = partial(Surrogate, final.grid, final.samples, final.components[:1])
+    known = Surrogate(final.grid, final.samples[: budget - 5], final.components[:1])
     extended = median_seconds(partial(build, known), device, 3, warm_up=False)
     rebuilt = median_seconds(build, device, 1, warm_up=False)
     stage, note = f"add 5 samples to a GP of {budget - 5:,}", "median of 3; rebuilt once"

@@ -17,7 +17,7 @@ _PARTS = {
     "check step and scores": "gpverify.simulation.ode.simulator.OdeSimulator.check",
     "fit": "gpverify.surrogate.training.Learner.updated",
     "select": "gpverify.verifier.Verifier._choose",
-    "map": "gpverify.verifier.conclude",
+    "map": "gpverify.verifier.summarise",
     "report": "gpverify.workflows.run.write_result",
 }
 _SAME_LABELS = 0.97  # two fits to the same samples stop at slightly different hyperparameters

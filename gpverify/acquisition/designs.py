@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gpverify.estimation.importance_sample import WIDENING
+from gpverify.estimation.importance_sample import PROPOSAL_SD_FACTOR
 from gpverify.grid import Grid
 from gpverify.numerics import sobol, uniform
 
@@ -19,7 +19,7 @@ def distinct(grid: Grid, cells: Tensor, taken: Tensor) -> Tensor:
 
 def following_weights(grid: Grid, uniforms: Tensor, widened: Tensor) -> Tensor:
     """Cells for `uniforms` `(m, d)`; the rows `widened` `(m,)` reach further into the tails."""
-    tails = grid.quantiles(uniforms, widen=WIDENING)
+    tails = grid.quantiles(uniforms, widen=PROPOSAL_SD_FACTOR)
     return torch.where(widened[:, None], tails, grid.quantiles(uniforms))
 
 

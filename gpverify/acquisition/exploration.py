@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gpverify.acquisition.designs import distinct, farthest_first
-from gpverify.estimation.importance_sample import WIDENING
+from gpverify.estimation.importance_sample import PROPOSAL_SD_FACTOR
 from gpverify.numerics import uniform
 from gpverify.surrogate.model import Surrogate
 
@@ -23,7 +23,9 @@ def safe_gaps(
     """
     grid = surrogate.grid
     overhang = 0 if grid.weighted else _OVERHANG
-    cells = grid.quantiles(_uniforms(surrogate, count, overhang, generator), widen=WIDENING)
+    cells = grid.quantiles(
+        _uniforms(surrogate, count, overhang, generator), widen=PROPOSAL_SD_FACTOR
+    )
     cells = cells[distinct(grid, cells, torch.cat([taken, grid.keys(batch)]))]
     mean, sd = surrogate.moments(grid.points(cells))
     z = (mean / sd).amin(1)

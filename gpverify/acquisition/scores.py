@@ -3,6 +3,9 @@
 import math
 from abc import abstractmethod
 
+from gpverify.gp import quiet_import  # noqa: F401
+
+# isort: split
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor

@@ -1,13 +1,14 @@
-"""The methods' rules for choosing a batch from a survey of the grid."""
+"""The methods' rules for choosing a batch from a sample of the grid."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gpverify.acquisition.designs import distinct, farthest_first
+from gpverify.acquisition.designs import distinct, farthest_first, random_cells, sobol_cells
 from gpverify.acquisition.dpp import sample_k_dpp
 from gpverify.acquisition.exploration import probes, safe_gaps
 from gpverify.acquisition.scores import (
@@ -18,8 +19,9 @@ from gpverify.acquisition.scores import (
     Variance,
 )
 from gpverify.acquisition.sur import FantasyPosterior, greedy_batch
-from gpverify.estimation.importance_sample import Survey
-from gpverify.numerics import priority_sample
+from gpverify.estimation.importance_sample import ImportanceSample
+from gpverify.grid import Grid
+from gpverify.numerics import priority_sample, stream
 from gpverify.samples import Status
 from gpverify.surrogate.model import Surrogate
 
@@ -31,114 +33,127 @@ _WEIGHTED_PROBE_EVERY = 10
 
 
 @dataclass(frozen=True)
-class Choice:
-    """What a rule chooses from. `taken` holds the keys of the cells that are already simulated."""
+class AcquisitionContext:
+    """What a rule chooses from.
+
+    Attributes:
+        sample: Weighted points that stand in for the grid, with the GPs' moments at them.
+        taken: The keys of the cells that are already simulated.
+        round: How many batches came before this one.
+    """
 
     surrogate: Surrogate
-    survey: Survey
+    sample: ImportanceSample
     taken: Tensor
     generator: torch.Generator
+    round: int = 0
 
     def unit(self, cells: Tensor) -> Tensor:
         """Unit coordinates of `cells`."""
         return self.surrogate.grid.unit(self.surrogate.grid.points(cells))
 
     def free(self, rows: Tensor) -> Tensor:
-        """Positions among the survey's `rows` of those that are distinct and not yet simulated."""
-        return distinct(self.surrogate.grid, self.survey.cells[rows], self.taken)
+        """Positions among the sample's `rows` of those that are distinct and not yet simulated."""
+        return distinct(self.surrogate.grid, self.sample.cells[rows], self.taken)
 
     def entropy_mass(self) -> Tensor:
-        """`(m,)` proportional to the paper's P_H over the survey's points; uniform if H is 0."""
-        entropy = BinaryEntropy.score(self.survey.mean, self.survey.sd).clamp(min=1e-200)
-        return entropy * self.survey.weights * ~self.closed + 1e-300
+        """`(m,)` proportional to the paper's P_H over the sample's points; uniform if H is 0."""
+        entropy = BinaryEntropy.score(self.sample.mean, self.sample.sd).clamp(min=1e-200)
+        return entropy * self.sample.weights * ~self.closed + 1e-300
 
     @cached_property
     def closed(self) -> Tensor:
-        """`(m,)` bool: the survey's points that are simulated, or nearest to a simulator error.
+        """`(m,)` bool: the sample's points that are simulated, or nearest to a simulator error.
 
         An error teaches the GP nothing, so its doubt alone would draw the search back for ever.
         """
         samples = self.surrogate.samples
         failed = samples.status == Status.ERROR
         if not failed.any():
-            return self.survey.simulated
+            return self.sample.simulated
         simulated = self.surrogate.grid.unit(samples.points)
-        nearest = torch.cdist(self.unit(self.survey.cells), simulated).argmin(1)
-        return self.survey.simulated | failed[nearest]
+        nearest = torch.cdist(self.unit(self.sample.cells), simulated).argmin(1)
+        return self.sample.simulated | failed[nearest]
 
 
-Rule = Callable[[Choice, int], Tensor]
+Rule = Callable[[AcquisitionContext, int], Tensor]
 """Returns up to the given number of cells `(q, d)`."""
 
 
-def entropy_draws(choice: Choice, count: int) -> Tensor:
-    """`count` draws from P_H, as rows of the survey."""
-    return torch.multinomial(choice.entropy_mass(), count, True, generator=choice.generator)
+def entropy_draws(context: AcquisitionContext, count: int) -> Tensor:
+    """`count` draws from P_H, as rows of the sample."""
+    return torch.multinomial(context.entropy_mass(), count, True, generator=context.generator)
 
 
-def paper(choice: Choice, count: int) -> Tensor:
+def paper(context: AcquisitionContext, count: int) -> Tensor:
     """Algorithm 1's batch: M_T draws from P_H, thinned by a k-DPP on the GP's kernel."""
-    rows, repeats = entropy_draws(choice, max(ENTROPY_DRAWS, 2 * count)).unique(return_counts=True)
-    points = choice.unit(choice.survey.cells[rows])
+    rows, repeats = entropy_draws(context, max(ENTROPY_DRAWS, 2 * count)).unique(return_counts=True)
+    points = context.unit(context.sample.cells[rows])
     # Repeated draws are one item with a larger quality: the same k-DPP, on a smaller matrix.
     quality = repeats.double().sqrt()
-    kernel = choice.surrogate.gps[0].kernel(points, points) * quality.outer(quality)
-    batch = rows[sample_k_dpp(kernel, count, choice.generator)]
+    kernel = context.surrogate.gps[0].kernel(points, points) * quality.outer(quality)
+    batch = rows[sample_k_dpp(kernel, count, context.generator)]
     # Where the draws hold fewer than a batch of distinct points, the next most uncertain follow.
-    rows = torch.cat([batch, choice.entropy_mass().argsort(descending=True, stable=True)])
-    return choice.survey.cells[rows[choice.free(rows)[:count]]]
+    rows = torch.cat([batch, context.entropy_mass().argsort(descending=True, stable=True)])
+    return context.sample.cells[rows[context.free(rows)[:count]]]
 
 
-def greedy(acquisition: type[PointScore], choice: Choice, count: int) -> Tensor:
+def greedy(acquisition: type[PointScore], context: AcquisitionContext, count: int) -> Tensor:
     """The best score each time, with the variance that the batch so far will remove taken out."""
-    survey = choice.survey
-    rows = _best(acquisition, choice, max(_REFERENCE_POINTS, _SHORTLIST * count))
-    points, z = choice.unit(survey.cells[rows]), (survey.mean / survey.sd)[rows]
-    outlooks = [
-        FantasyPosterior(gp, points, own) for gp, own in zip(choice.surrogate.gps, z.T, strict=True)
+    sample = context.sample
+    rows = _best(acquisition, context, max(_REFERENCE_POINTS, _SHORTLIST * count))
+    points, z = context.unit(sample.cells[rows]), (sample.mean / sample.sd)[rows]
+    fantasies = [
+        FantasyPosterior(gp, points, own)
+        for gp, own in zip(context.surrogate.gps, z.T, strict=True)
     ]
     chosen = rows[:0]
     for _ in range(min(count, len(rows))):
-        left = torch.stack([outlook.left for outlook in outlooks], 1).clamp(min=1e-12)
-        scores = acquisition.score(survey.mean[rows], survey.sd[rows] * left.sqrt())
+        left = torch.stack([fantasy.left for fantasy in fantasies], 1).clamp(min=1e-12)
+        scores = acquisition.score(sample.mean[rows], sample.sd[rows] * left.sqrt())
         chosen = torch.cat([chosen, scores.index_fill(0, chosen, -torch.inf).argmax()[None]])
-        for outlook in outlooks:
-            outlook.add((rows == rows[chosen[-1:]]).double())
-    return survey.cells[rows[chosen]]
+        for fantasy in fantasies:
+            fantasy.add((rows == rows[chosen[-1:]]).double())
+    return sample.cells[rows[chosen]]
 
 
-def spread_out(acquisition: type[PointScore], choice: Choice, count: int) -> Tensor:
+def spread_out(acquisition: type[PointScore], context: AcquisitionContext, count: int) -> Tensor:
     """The best point, then those of a shortlist that lie farthest from the batch so far."""
-    cells = choice.survey.cells[_best(acquisition, choice, _SHORTLIST * count)]
-    points = choice.unit(cells)
+    cells = context.sample.cells[_best(acquisition, context, _SHORTLIST * count)]
+    points = context.unit(cells)
     return cells[farthest_first(points, points[:0], count)]
 
 
-def _best(acquisition: type[PointScore], choice: Choice, count: int) -> Tensor:
-    scores = acquisition.score(choice.survey.mean, choice.survey.sd)
-    scores = scores.masked_fill(choice.closed, -torch.inf)
+def _best(acquisition: type[PointScore], context: AcquisitionContext, count: int) -> Tensor:
+    scores = acquisition.score(context.sample.mean, context.sample.sd)
+    scores = scores.masked_fill(context.closed, -torch.inf)
     rows = scores.argsort(descending=True, stable=True)
-    return rows[choice.free(rows)[:count]]
+    return rows[context.free(rows)[:count]]
 
 
-def lookahead(choice: Choice, count: int) -> Tensor:
-    """The batch that leaves the least doubt over the grid, with a few points that explore."""
-    surrogate, done = choice.surrogate, len(choice.surrogate.samples)
+def lookahead(context: AcquisitionContext, count: int) -> Tensor:
+    """The batch that leaves the least uncertainty over the grid, with a few points that explore."""
+    surrogate, done = context.surrogate, len(context.surrogate.samples)
+    if not (surrogate.passes and surrogate.failures):
+        # A GP that has seen one verdict only is guessing, so it gets every other simulation.
+        count = (count + context.round % 2) // 2
+        if not count:
+            return context.sample.cells[:0]
     # Under normal weights the probes are all that the map's tails get.
     probing = _WEIGHTED_PROBE_EVERY if surrogate.grid.weighted else _EXPLORE_EVERY
     gaps = _turns(done, count, _EXPLORE_EVERY)
     probed = min(count - gaps, _turns(done + probing // 2, count, probing))
     size = max(_REFERENCE_POINTS, 2 * count)
-    rows, factors = priority_sample(choice.entropy_mass(), size, choice.generator)
-    free = choice.free(rows)
-    rows, weights = rows[free], (choice.survey.weights[rows] * factors)[free]
-    cells = choice.survey.cells[:0]
+    rows, factors = priority_sample(context.entropy_mass(), size, context.generator)
+    free = context.free(rows)
+    rows, weights = rows[free], (context.sample.weights[rows] * factors)[free]
+    cells = context.sample.cells[:0]
     if wanted := min(count - gaps - probed, len(rows)):
-        cells, z = choice.survey.cells[rows], (choice.survey.mean / choice.survey.sd)[rows]
-        cells = cells[greedy_batch(surrogate.gps, choice.unit(cells), z, weights, wanted)]
+        cells, z = context.sample.cells[rows], (context.sample.mean / context.sample.sd)[rows]
+        cells = cells[greedy_batch(surrogate.gps, context.unit(cells), z, weights, wanted)]
     for explore, share in ((safe_gaps, gaps), (probes, probed)):
         if share:
-            more = explore(surrogate, cells, choice.taken, share, choice.generator)
+            more = explore(surrogate, cells, context.taken, share, context.generator)
             cells = torch.cat([cells, more])
     return cells
 
@@ -148,11 +163,59 @@ def _turns(done: int, count: int, period: int) -> int:
     return (done + count) // period - done // period
 
 
-RULES: dict[str, Rule] = {
-    "lookahead": lookahead,
-    "paper": paper,
-    "variance": partial(greedy, Variance),
-    "emc": partial(spread_out, ExpectedModelChange),
-    "straddle": partial(greedy, Straddle),
+class Batch(NamedTuple):
+    """Distinct `cells` `(q, d)` to simulate, of which the last few were placed without the GP."""
+
+    cells: Tensor
+    n_space_filling: int = 0
+
+
+def fill_at_random(
+    grid: Grid, cells: Tensor, count: int, taken: Tensor, generator: torch.Generator
+) -> Batch:
+    """A batch of `count`: those of `cells` that are distinct and free, then random ones."""
+    cells = cells[distinct(grid, cells, taken)[:count]]
+    if len(cells) == count:
+        return Batch(cells)
+    more = random_cells(grid, count - len(cells), torch.cat([taken, grid.keys(cells)]), generator)
+    return Batch(torch.cat([cells, more]), len(more))
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """Everything that sets one method apart from the others.
+
+    Attributes:
+        rule: Chooses points by the GPs; `None` for a method that does not consult them.
+        per_clause: Fit a calibrated GP for each group of clauses, and not the paper's single GP.
+        sobol: Fill what the rule leaves of a batch from a Sobol sequence, and not at random.
+    """
+
+    rule: Rule | None
+    per_clause: bool = False
+    sobol: bool = False
+
+    def select(self, context: AcquisitionContext, count: int, seed: int) -> Batch:
+        """The next `count` cells; fewer only if the grid is used up. `seed` is the run's."""
+        grid, taken = context.surrogate.grid, context.taken
+        cells = self.rule(context, count) if self.rule else context.sample.cells[:0]
+        cells = cells[distinct(grid, cells, taken)[:count]]
+        guided = len(cells)
+        if self.sobol and guided < count:
+            sequence = stream(seed, "sobol", 0, taken.device)
+            others = torch.cat([taken, grid.keys(cells)])
+            cells = torch.cat([cells, sobol_cells(grid, count - guided, others, sequence)])
+        cells = fill_at_random(grid, cells, count, taken, context.generator).cells
+        return Batch(cells, len(cells) - guided)
+
+
+STRATEGIES = {
+    "lookahead": Strategy(lookahead, per_clause=True, sobol=True),
+    "paper": Strategy(paper),
+    "variance": Strategy(partial(greedy, Variance)),
+    "emc": Strategy(partial(spread_out, ExpectedModelChange)),
+    "straddle": Strategy(partial(greedy, Straddle)),
+    "random": Strategy(None),
+    "sobol": Strategy(None, sobol=True),
 }
-"""The methods that use the GP. `random` and `sobol` are in `designs`."""
+"""One for each name in `constants.METHODS`."""

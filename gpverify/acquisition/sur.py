@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from gpverify.gp.ep import hazard
+from gpverify.gp.ep import inverse_mills
 from gpverify.gp.posterior import GaussianProcess
 
-_SETTLED = 4.0  # standard deviations past which a point has no doubt worth reducing
+_Z_CUTOFF = 4.0  # standard deviations past which a point has no doubt worth reducing
 # Two-point Gauss-Legendre rule on [0, 1]
 _NODES = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
 
@@ -26,7 +26,9 @@ class FantasyPosterior:
         self.variance = self.covariance.diagonal().clone()
         self.floor = gp.hyper.nugget / 2
         # A verdict tells less than a value, and a foregone verdict tells nothing.
-        self.told = hazard(z) * hazard(-z) if gp.hyper.signs_only else torch.ones_like(z)
+        self.told = (
+            inverse_mills(z) * inverse_mills(-z) if gp.hyper.classifier else torch.ones_like(z)
+        )
 
     @property
     def left(self) -> Tensor:
@@ -70,7 +72,7 @@ def greedy_batch(
     # GP adds its own term, and only at the points that it leaves in doubt.
     terms = []
     for index, gp in enumerate(gps):
-        rows = (z[:, index].abs().maximum(-z.amin(1)) < _SETTLED).nonzero()[:, 0]
+        rows = (z[:, index].abs().maximum(-z.amin(1)) < _Z_CUTOFF).nonzero()[:, 0]
         others = chances[rows].prod(1) / chances[rows, index]
         stakes = (weights[rows] / weights.max() * others.square()).float()
         terms.append((rows, stakes, FantasyPosterior(gp, points[rows], z[rows, index])))
@@ -79,13 +81,13 @@ def greedy_batch(
     chosen = []
     for _ in range(count):
         gains = base.clone()
-        for rows, stakes, outlook in terms:
-            doubt = outlook.z.float()
-            so_far = resolved_variance(doubt, 1 - outlook.left.float())
-            after = resolved_variance(doubt[:, None], outlook.explained())
+        for rows, stakes, fantasy in terms:
+            doubt = fantasy.z.float()
+            so_far = resolved_variance(doubt, 1 - fantasy.left.float())
+            after = resolved_variance(doubt[:, None], fantasy.explained())
             gains[rows] += stakes @ after.sub_(so_far[:, None])
         chosen.append(gains.argmax()[None])
         base[chosen[-1]] = -torch.inf
-        for rows, _, outlook in terms:
-            outlook.add((rows == chosen[-1]).double())
+        for rows, _, fantasy in terms:
+            fantasy.add((rows == chosen[-1]).double())
     return torch.cat(chosen)

@@ -72,7 +72,7 @@ def _in_tiles(surrogate: Surrogate, block: Block) -> Tensor:
         gp, *bounds = bounded[index]
         flat = ((margins[index] < _SURE) & (probability > 1e-8)).nonzero()[:, 0]
         probability[flat] *= torch.special.ndtr(_scores(gp, axes, flat, *(b[flat] for b in bounds)))
-    probability = surrogate.temper(probability).view(shape)
+    probability = surrogate.clamp_unseen(probability).view(shape)
 
     robustness = surrogate.samples.robustness
     cells, on_grid = grid.nearest(surrogate.samples.points)

@@ -3,7 +3,7 @@
 The mean is cheap on *crossed* points: every pairing of some positions on the leading axes with
 some on the trailing axes. The variance is dear, so it is computed on a subsample that favours
 points near the boundary, with weights that undo the favour. A radial kernel has no cheap mean: its
-GP's screen chooses the subsample, which is unbiased however rough the screen is.
+GP's proxy chooses the subsample, which is unbiased however rough the proxy is.
 """
 
 import math
@@ -18,10 +18,10 @@ from gpverify.grid import Grid, unravel
 from gpverify.numerics import priority_sample, sobol
 from gpverify.surrogate.model import Surrogate, log_satisfaction
 
-WIDENING = 2.5
+PROPOSAL_SD_FACTOR = 2.5
 """Half of the draws of a normal parameter have this times its sd, to reach rare failures."""
 
-_CROSSES, _SIDE = 16, 128
+_SUBGRIDS, _SIDE = 16, 128
 _LONGEST_SIDE = 4096
 _QUICK_POINTS = 1536
 _MATTERS = 10  # typical sds from 0, within which a GP may share in the verdict
@@ -29,7 +29,7 @@ _BEYOND_DOUBT = 8
 
 
 @dataclass(frozen=True)
-class Survey:
+class ImportanceSample:
     """Points whose weighted sums estimate means over the grid.
 
     Attributes:
@@ -55,18 +55,18 @@ class Survey:
         return float(self.weights @ self.probability.minimum(1 - self.probability))
 
 
-def survey(
+def importance_sample(
     surrogate: Surrogate,
     generator: torch.Generator,
     *,
     weighted: bool,
     size: int,
-    crosses: tuple[int, int] = (_CROSSES, _SIDE),
+    subgrids: tuple[int, int] = (_SUBGRIDS, _SIDE),
     quick: bool = False,
-) -> Survey:
-    """Survey the grid with `size` points, under the parameters' weights or uniformly.
+) -> ImportanceSample:
+    """ImportanceSample the grid with `size` points, under the parameters' weights or uniformly.
 
-    `crosses` gives the number of random crosses and their side. A grid with no more points than
+    `subgrids` gives the number of random subgrids and their side. A grid with no more points than
     they have is taken whole. A `quick` survey computes only the moments that are likely to
     matter: good for choosing points, not for reporting.
     """
@@ -74,17 +74,17 @@ def survey(
     split = balanced_split(grid.shape)
     halves = (range(split), range(split, grid.dimension))
     sides = [math.prod(grid.shape[axis] for axis in half) for half in halves]
-    if grid.size <= crosses[0] * crosses[1] ** 2 and max(sides) <= _LONGEST_SIDE:
+    if grid.size <= subgrids[0] * subgrids[1] ** 2 and max(sides) <= _LONGEST_SIDE:
         drawn = [_all_of(grid, half, weighted, device) for half in halves]
     else:
-        drawn = _some_of(grid, halves, weighted, crosses, generator)
+        drawn = _some_of(grid, halves, weighted, subgrids, generator)
     (leading, leading_weights), (trailing, trailing_weights) = drawn
     weights = (leading_weights[:, :, None] * trailing_weights[:, None]).flatten()
     weights /= weights.sum()
 
     steps = weights.new_tensor(grid.shape) - 1
     units = leading / steps[:split], trailing / steps[split:]
-    means = [screen.crossed_mean(*units).flatten() for screen in surrogate.screens]
+    means = [proxy.subgrid_mean(*units).flatten() for proxy in surrogate.proxy_gps]
     typical = [_typical_sd(gp) for gp in surrogate.gps]
     least = reduce(torch.minimum, (mean / sd for mean, sd in zip(means, typical, strict=True)))
 
@@ -101,22 +101,26 @@ def survey(
         needed = close | (margins.argmin(1) == index)
         rows = (needed | (not quick)).nonzero()[:, 0]
         mean[rows, index], sd[rows, index] = gp.moments(cells[rows] / steps)
-    probability = surrogate.temper(log_satisfaction(mean, sd).exp())
+    probability = surrogate.clamp_unseen(log_satisfaction(mean, sd).exp())
     simulated, probability = with_verdicts(surrogate, cells, probability)
     # The crossed points' verdicts by the mean alone, corrected on the subsample.
     change = (probability <= 0.5).double() - (least[chosen] <= 0).double()
     shares = weights[chosen] * factors
     failed = weights @ (least <= 0).double() + shares @ change
-    return Survey(cells, shares, mean, sd, probability, simulated, float(failed.clamp(0, 1)))
+    return ImportanceSample(
+        cells, shares, mean, sd, probability, simulated, float(failed.clamp(0, 1))
+    )
 
 
-def quick_survey(surrogate: Surrogate, generator: torch.Generator, expected_error: float) -> Survey:
+def quick_sample(
+    surrogate: Surrogate, generator: torch.Generator, expected_error: float
+) -> ImportanceSample:
     """The survey that a batch is chosen from. The less doubt is left, the further it looks."""
     wanted = _QUICK_POINTS / 3 / max(expected_error, 1e-9)
-    count = min(_CROSSES, max(3, math.ceil(wanted / _SIDE**2)))
-    weighted, crosses = surrogate.grid.weighted, (count, _SIDE)
-    return survey(
-        surrogate, generator, weighted=weighted, size=_QUICK_POINTS, crosses=crosses, quick=True
+    count = min(_SUBGRIDS, max(3, math.ceil(wanted / _SIDE**2)))
+    weighted, subgrids = surrogate.grid.weighted, (count, _SIDE)
+    return importance_sample(
+        surrogate, generator, weighted=weighted, size=_QUICK_POINTS, subgrids=subgrids, quick=True
     )
 
 
@@ -163,20 +167,20 @@ def _some_of(
     grid: Grid,
     halves: tuple[range, range],
     weighted: bool,
-    crosses: tuple[int, int],
+    subgrids: tuple[int, int],
     generator: torch.Generator,
 ) -> list[tuple[Tensor, Tensor]]:
-    """For each half, cells `(crosses, side, axes)` and their importance weights."""
-    uniforms = sobol(math.prod(crosses), grid.dimension, generator).view(*crosses, -1)
-    cells = grid.quantiles(uniforms, widen=WIDENING if weighted else math.inf)
+    """For each half, cells `(subgrids, side, axes)` and their importance weights."""
+    uniforms = sobol(math.prod(subgrids), grid.dimension, generator).view(*subgrids, -1)
+    cells = grid.quantiles(uniforms, widen=PROPOSAL_SD_FACTOR if weighted else math.inf)
     if weighted:
-        middle = crosses[1] // 2
+        middle = subgrids[1] // 2
         cells[:, :middle] = grid.quantiles(uniforms[:, :middle])
     drawn = []
     for axes in halves:
-        half = cells[:, : crosses[1] if axes else 1, axes.start : axes.stop]
+        half = cells[:, : subgrids[1] if axes else 1, axes.start : axes.stop]
         weights = _density(grid, axes, half, 1.0 if weighted else math.inf)
         if weighted:
-            weights /= weights + _density(grid, axes, half, WIDENING)
+            weights /= weights + _density(grid, axes, half, PROPOSAL_SD_FACTOR)
         drawn.append((half, weights / weights.max()))
     return drawn

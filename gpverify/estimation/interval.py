@@ -4,33 +4,38 @@ import math
 
 import torch
 
-from gpverify.estimation.importance_sample import survey
+from gpverify.estimation.importance_sample import importance_sample
 from gpverify.estimation.totals import Total
 from gpverify.gp.posterior import stable_cholesky
 from gpverify.numerics import clopper_pearson, priority_sample
 from gpverify.summary import Interval
 from gpverify.surrogate.model import Surrogate
 
-_SURVEY_POINTS = 4096
+_SAMPLE_POINTS = 4096
 _JOINT_POINTS = 800
 _DRAWS = 400
 # A GP's errors are heavier-tailed, and more alike along a boundary, than it believes.
-_WIDENING = 1.5
+_INTERVAL_INFLATION = 1.5
 _STANDARD_ERRORS = 3  # of sampling: it is estimated from few replicates, and skewed
 
 
 def failure_interval(
-    surrogate: Surrogate, total: Total, blind: int, generator: torch.Generator, *, weighted: bool
+    surrogate: Surrogate,
+    total: Total,
+    n_space_filling: int,
+    generator: torch.Generator,
+    *,
+    weighted: bool,
 ) -> Interval:
     """The interval around `total.failed`, from joint draws of the GPs at the doubtful points.
 
-    `blind` counts the samples that were placed without the GP. While one verdict is unseen the
-    GP cannot vouch for its absence, and the interval is at least their binomial one.
+    `n_space_filling` counts the samples that were placed without the GP. While one verdict is
+    unseen the GP cannot vouch for its absence, and the interval is at least their binomial one.
     """
-    found = survey(surrogate, generator, weighted=weighted, size=_SURVEY_POINTS)
-    doubt = (found.probability * (1 - found.probability)).sqrt()
-    rows, factors = priority_sample(found.weights * doubt, _JOINT_POINTS, generator)
-    weights = found.weights[rows] * factors * (doubt[rows] > 0)
+    found = importance_sample(surrogate, generator, weighted=weighted, size=_SAMPLE_POINTS)
+    uncertainty = (found.probability * (1 - found.probability)).sqrt()
+    rows, factors = priority_sample(found.weights * uncertainty, _JOINT_POINTS, generator)
+    weights = found.weights[rows] * factors * (uncertainty[rows] > 0)
     points = surrogate.grid.unit(surrogate.grid.points(found.cells[rows]))
     satisfied = torch.ones((_DRAWS, len(rows)), dtype=torch.bool, device=surrogate.device)
     for gp, z in zip(surrogate.gps, (found.mean / found.sd)[rows].T, strict=True):
@@ -45,11 +50,13 @@ def failure_interval(
     half, sampling = (high - low) / 2, _STANDARD_ERRORS * total.sampling_error
     # Lone cells that go against their neighbours are in no draw. Allow one Poisson sd of them.
     margin = sampling + math.sqrt(total.expected_error / surrogate.grid.size)
-    low = total.failed - _WIDENING * max(half, -low) - margin
-    high = total.failed + _WIDENING * max(half, high) + margin
+    low = total.failed - _INTERVAL_INFLATION * max(half, -low) - margin
+    high = total.failed + _INTERVAL_INFLATION * max(half, high) + margin
     if not surrogate.exhaustive:
-        # Half of the blind samples of a weighted grid come from a wider distribution.
-        unseen = clopper_pearson(0, blind // 2 if surrogate.grid.weighted else blind)[1]
+        # Half of the n_space_filling samples of a weighted grid come from a wider distribution.
+        unseen = clopper_pearson(
+            0, n_space_filling // 2 if surrogate.grid.weighted else n_space_filling
+        )[1]
         high = high if surrogate.failures else max(high, unseen)
         low = low if surrogate.passes else min(low, 1 - unseen)
     return max(0.0, low), min(1.0, high)

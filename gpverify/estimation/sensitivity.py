@@ -9,7 +9,7 @@ from torch import Tensor
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.numerics import sobol
 from gpverify.summary import RequirementSummary
-from gpverify.surrogate.model import Part, Surrogate, training_data
+from gpverify.surrogate.model import ComponentSpec, Surrogate, training_data
 
 _POINTS = 2**13
 _FLIP_EVALUATIONS = 2**14
@@ -20,20 +20,20 @@ def predicted_robustness(surrogate: Surrogate, points: Tensor) -> Tensor:
     names = surrogate.samples.requirements
     unit = surrogate.grid.unit(points)
     table = points.new_full((len(points), len(names) + 1), torch.inf)
-    for part, gp in zip(surrogate.parts, surrogate.gps, strict=True):
-        if not part.columns:
+    for spec, gp in zip(surrogate.components, surrogate.gps, strict=True):
+        if not spec.columns:
             table[:, -1].masked_fill_(gp.mean(unit) <= 0, -torch.inf)
             continue
-        for name, values in _by_requirement(surrogate, part, gp, unit).items():
+        for name, values in _by_requirement(surrogate, spec, gp, unit).items():
             table[:, names.index(name)].clamp_(max=values)
     return table
 
 
 def _by_requirement(
-    surrogate: Surrogate, part: Part, gp: GaussianProcess, unit: Tensor
+    surrogate: Surrogate, spec: ComponentSpec, gp: GaussianProcess, unit: Tensor
 ) -> dict[str, Tensor]:
     members: dict[str, dict[int, float]] = defaultdict(dict)
-    for column, size in zip(part.columns, part.sizes, strict=True):
+    for column, size in zip(spec.columns, spec.sizes, strict=True):
         members[surrogate.samples.columns[column].requirement][column] = size
     if len(members) == 1:
         means = gp.mean(unit)[:, None]
@@ -42,8 +42,8 @@ def _by_requirement(
             training_data(surrogate.grid, surrogate.samples, list(own), list(own.values()))[1]
             for own in members.values()
         ]
-        if gp.hyper.signs_only:
-            gp = GaussianProcess(gp.inputs, values[0], replace(gp.hyper, signs_only=False))
+        if gp.hyper.classifier:
+            gp = GaussianProcess(gp.inputs, values[0], replace(gp.hyper, classifier=False))
         means = gp.mean(unit, gp.solve(gp.hyper.warp(torch.stack(values, 1))))
     return {
         name: (gp.hyper.unwarp(mean) - gp.hyper.threshold) * min(own.values())

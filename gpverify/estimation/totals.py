@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gpverify.estimation.grid_map import Block, block_probability, blocks
-from gpverify.estimation.importance_sample import survey
+from gpverify.estimation.importance_sample import importance_sample
 from gpverify.execution import Progress
 from gpverify.numerics import plain_torch
 from gpverify.surrogate.model import Surrogate
@@ -18,8 +18,8 @@ MapFn = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 """The built-in `map`, or one that runs on a cluster."""
 
 _REPLICATES = 8
-_CROSSES = (256, 32)
-_SURVEY_POINTS = 4096
+_SUBGRIDS = (256, 32)
+_SAMPLE_POINTS = 4096
 
 
 class Total(NamedTuple):
@@ -63,12 +63,14 @@ def _piece(surrogate: Surrogate, block: Block) -> Tensor:
 
 
 def sampled_total(surrogate: Surrogate, generator: torch.Generator, *, weighted: bool) -> Total:
-    """A total from independent quasi-random surveys, whose scatter gives the sampling error."""
-    surveys = (
-        survey(surrogate, generator, weighted=weighted, size=_SURVEY_POINTS, crosses=_CROSSES)
+    """A total from independent quasi-random replicates, whose scatter gives the sampling error."""
+    replicates = (
+        importance_sample(
+            surrogate, generator, weighted=weighted, size=_SAMPLE_POINTS, subgrids=_SUBGRIDS
+        )
         for _ in range(_REPLICATES)
     )
-    estimates = [(one.failed_fraction, one.expected_error) for one in surveys]
+    estimates = [(one.failed_fraction, one.expected_error) for one in replicates]
     table = torch.tensor(estimates, dtype=torch.float64, device=surrogate.device)
     failed, expected_error = table.mean(0).tolist()
     return Total(failed, expected_error, float(table[:, 0].std()) / math.sqrt(_REPLICATES))

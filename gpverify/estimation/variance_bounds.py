@@ -36,7 +36,7 @@ def product_mean(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
     """The mean under a product kernel at every pairing of the unit `axes`, flat."""
     split, device = balanced_split(tuple(map(len, axes))), axes[0].device
     halves = (pairings(half, device)[None] for half in (axes[:split], axes[split:]))
-    return gp.crossed_mean(*halves).flatten()
+    return gp.subgrid_mean(*halves).flatten()
 
 
 def calibration_bound(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:

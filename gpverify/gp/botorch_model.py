@@ -1,15 +1,16 @@
 """The GP as a GPyTorch and BoTorch model, and the paper's maximum-likelihood fit of it."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from gpverify.gp import quiet_import  # noqa: F401
+
+# isort: split
 import gpytorch
 import torch
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.optim.core import scipy_minimize
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import MaternKernel, ProductKernel, RBFKernel, ScaleKernel
@@ -18,7 +19,8 @@ from torch import Tensor
 
 from gpverify.gp.hyperparameters import LENGTHSCALE_RANGE, Hyperparameters, typical_size
 from gpverify.gp.kernels import ORDERS
-from gpverify.gp.radial_kernels import stretching
+from gpverify.gp.optimiser import minimise
+from gpverify.gp.radial_kernels import metric_matrix
 
 # In units of the typical squared robustness.
 _VARIANCE_RANGE = (1e-3, 1e3)
@@ -64,19 +66,19 @@ class ExactModel(gpytorch.models.ExactGP, GPyTorchModel):  # type: ignore[misc]
             else:
                 likelihood = FixedNoiseGaussianLikelihood(noise)
             super().__init__(inputs, targets, likelihood)
-            scales, stretch = inputs.new_tensor(hyper.lengthscales), None
+            scales, metric = inputs.new_tensor(hyper.lengthscales), None
             if hyper.radial:
-                stretch = stretching(scales, inputs.new_tensor(hyper.tilt))
+                metric = metric_matrix(scales, inputs.new_tensor(hyper.metric_offdiag))
                 kernel = _unit_kernel(hyper.kernel)
             else:
                 kernel = _product_kernel(hyper.kernel, scales)
-            self.register_buffer("stretch", stretch)
+            self.register_buffer("metric", metric)
             self.covar_module = ScaleKernel(kernel, outputscale_constraint=_logarithmic()).double()
 
     def forward(self, points: Tensor) -> Any:
         """The prior at `points` `(..., m, d)`."""
-        if self.stretch is not None:
-            points = points @ self.stretch
+        if self.metric is not None:
+            points = points @ self.metric
         return MultivariateNormal(points.new_zeros(points.shape[:-1]), self.covar_module(points))
 
     def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
@@ -103,23 +105,11 @@ def _product_kernel(name: str, lengthscales: Tensor) -> Any:
     )
 
 
-def minimise(
-    closure: Callable[[], tuple[Tensor, Sequence[Tensor]]],
-    parameters: dict[str, Tensor],
-    bounds: dict[str, Any],
-    **options: int,
-) -> float:
-    """BoTorch's L-BFGS-B on a loss per sample, which `closure` gives with its gradients."""
-    with warnings.catch_warnings():  # BoTorch leaves a filter behind on every call
-        tolerances = {"ftol": 1e-4, "gtol": 2e-3}
-        return float(scipy_minimize(closure, parameters, bounds, options=tolerances | options).fval)
-
-
 def fit_paper(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
     """Maximum likelihood for the paper's GP: ARD squared-exponential, no warp, with a nugget."""
     size = max(float(typical_size(values)), float(values.abs().max()) / _OUTLIER)
     dimension, name = inputs.shape[1], "squared-exponential"
-    warm = start is not None and not start.signs_only and not start.knee
+    warm = start is not None and not start.classifier and not start.warp_scale
     if start and warm:  # as samples crowd at the boundary, their typical size says ever less
         size = max(size, start.amplitude / (0.8 * math.sqrt(_VARIANCE_RANGE[1])))
     targets = values / size

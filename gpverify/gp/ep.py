@@ -12,7 +12,7 @@ from torch import Tensor
 
 _DAMPING = 0.6
 _SWEEPS = 40
-_SETTLED = 0.02  # largest change of a leave-one-out probability in a sweep
+_EP_TOL = 0.02  # largest change of a leave-one-out probability in a sweep
 
 
 class Sites(NamedTuple):
@@ -30,13 +30,13 @@ class Sites(NamedTuple):
     precision: Tensor
 
 
-def hazard(z: Tensor) -> Tensor:
+def inverse_mills(z: Tensor) -> Tensor:
     """The normal density over the normal distribution function, stable in both tails."""
     scaled_tail: Tensor = torch.special.erfcx(-z / math.sqrt(2))
     return math.sqrt(2 / math.pi) / scaled_tail
 
 
-def propagate(
+def expectation_propagation(
     covariance: Tensor,
     satisfied: Tensor,
     nugget: float,
@@ -55,7 +55,7 @@ def propagate(
         variance = (1 / diagonal - noise).clamp(min=0)
         z = signs * mean / (variance + nugget).sqrt()
         previous, chances = chances, torch.special.ndtr(z)
-        if not remaining or (chances - previous).abs().max() < _SETTLED:
+        if not remaining or (chances - previous).abs().max() < _EP_TOL:
             break
         new_targets, new_noise = _matched(signs, mean, variance, nugget)
         natural = torch.lerp(targets / noise, new_targets / new_noise, _DAMPING)
@@ -72,13 +72,13 @@ def further_sites(
     """Targets and noise `(q,)` for more verdicts, given the posterior there of the sites so far."""
     signs = 2 * satisfied.to(covariance.dtype) - 1
     alone = _matched(signs, mean, covariance.diagonal(), nugget)
-    return propagate(covariance, satisfied, nugget, alone, mean)[:2]
+    return expectation_propagation(covariance, satisfied, nugget, alone, mean)[:2]
 
 
 def _matched(signs: Tensor, mean: Tensor, variance: Tensor, nugget: float) -> tuple[Tensor, Tensor]:
     """The target and noise that move each normal's two moments as its verdict does."""
     spread = (variance + nugget).sqrt()
     z = signs * mean / spread
-    ratio = hazard(z)
+    ratio = inverse_mills(z)
     shrink = (ratio * (ratio + z)).clamp(1e-6, 1 - 1e-6)
     return mean + signs * spread * ratio / shrink, spread**2 / shrink - variance

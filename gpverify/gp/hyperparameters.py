@@ -1,15 +1,25 @@
 """Everything about one GP that is not its data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from gpverify.gp.kernels import correlation
-from gpverify.gp.radial_kernels import radial_correlation, stretching
+from gpverify.gp.radial_kernels import metric_matrix, radial_correlation
 
 LENGTHSCALE_RANGE = (2e-3, 30.0)
+
+# The keys that run folders use, where they differ from the fields' names.
+_STORED_KEYS = {
+    "metric_offdiag": "tilt",
+    "warp_scale": "knee",
+    "noise_coef": "slack",
+    "noise_scale": "size",
+    "classifier": "signs_only",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,22 +27,22 @@ class Hyperparameters:
     """A zero-mean, unit-variance GP of `warp(robustness)` on the unit box.
 
     Attributes:
-        kernel: A key of `kernel.ORDERS`.
+        kernel: A key of `kernels.ORDERS`.
         lengthscales: One for each axis.
         radial: A kernel of the distance, and not a product over the axes.
-        tilt: Of a radial kernel, as `radial.stretching` takes it.
+        metric_offdiag: Of a radial kernel, as `radial_kernels.metric_matrix` takes it.
         nugget: Variance of the roughness that the kernel does not resolve.
         amplitude: Prior standard deviation, after the asinh.
-        knee: Distance from `centre` at which the asinh turns from linear to logarithmic. `None`:
-            no asinh.
+        warp_scale: Distance from `centre` at which the asinh turns from linear to logarithmic.
+            `None`: no asinh.
         centre: 0, or the level of a plateau. A signal that decays towards a bound gives such a
             plateau, and the logarithm of what is left of it is the smooth quantity.
-        slack, size: A sample's noise grows by `slack * asinh(robustness / size)²`. Values far
-            from 0 then need only be matched roughly, and a cliff there does not ring through
-            to the boundary.
+        noise_coef, noise_scale: A sample's noise variance grows by
+            `noise_coef * asinh(robustness / noise_scale)²`. Values far from 0 then need only be
+            matched roughly, and a cliff there does not ring through to the boundary.
         threshold: The robustness at which the GP puts the boundary. Where simulations give
             exactly 0, which fails, it lies between that and the least that passes.
-        signs_only: Learn from the verdicts alone, as is better where robustness jumps across 0.
+        classifier: Learn from the verdicts alone, as is better where robustness jumps across 0.
         calibrated: The rule that rescales the standard deviation by nearby leave-one-out errors,
             or 0 for none.
     """
@@ -40,46 +50,63 @@ class Hyperparameters:
     kernel: str
     lengthscales: tuple[float, ...]
     radial: bool = False
-    tilt: tuple[float, ...] = ()
+    metric_offdiag: tuple[float, ...] = ()
     nugget: float
     amplitude: float = 1.0
-    knee: float | None = None
+    warp_scale: float | None = None
     centre: float = 0.0
-    slack: float = 0.0
-    size: float = 1.0
+    noise_coef: float = 0.0
+    noise_scale: float = 1.0
     threshold: float = 0.0
-    signs_only: bool = False
+    classifier: bool = False
     calibrated: int = 0
+
+    def to_json(self) -> dict[str, Any]:
+        """The fields under the keys that run folders use."""
+        return {_STORED_KEYS.get(name, name): value for name, value in asdict(self).items()}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        """The inverse of `to_json`. Fields that an older format lacks take their defaults."""
+        names = {key: name for name, key in _STORED_KEYS.items()}
+        fields = {names.get(key, key): value for key, value in stored.items()}
+        for name in ("lengthscales", "metric_offdiag"):
+            fields[name] = tuple(fields.get(name, ()))
+        return cls(**fields)
 
     def warp(self, robustness: Tensor) -> Tensor:
         """The GP's targets, which are 0 at the boundary and above it where robustness is."""
         robustness = robustness - self.threshold
-        if self.knee is None:
+        if self.warp_scale is None:
             return robustness / self.amplitude
-        bent = ((robustness - self.centre) / self.knee).asinh()
-        return (bent + math.asinh(self.centre / self.knee)) / self.amplitude
+        bent = ((robustness - self.centre) / self.warp_scale).asinh()
+        return (bent + math.asinh(self.centre / self.warp_scale)) / self.amplitude
 
     def noise(self, robustness: Tensor) -> Tensor:
         """Each sample's noise variance."""
-        far = ((robustness - self.threshold) / self.size).asinh()
-        return self.nugget + self.slack * far.square()
+        far = ((robustness - self.threshold) / self.noise_scale).asinh()
+        return self.nugget + self.noise_coef * far.square()
 
     def unwarp(self, targets: Tensor) -> Tensor:
         """The inverse of `warp`."""
         bent = targets * self.amplitude
-        if self.knee is not None:
-            bent = (bent - math.asinh(self.centre / self.knee)).sinh() * self.knee + self.centre
+        if self.warp_scale is not None:
+            bent = (
+                bent - math.asinh(self.centre / self.warp_scale)
+            ).sinh() * self.warp_scale + self.centre
         return bent + self.threshold
 
     def correlation(self, left: Tensor, right: Tensor, axes: slice = slice(None)) -> Tensor:
         """`(m, n)` prior correlations of unit points. A product kernel can take some `axes`."""
         if self.radial:
-            return radial_correlation(left, right, self.stretch(left), self.kernel)
+            return radial_correlation(left, right, self.metric(left), self.kernel)
         return correlation(left, right, left.new_tensor(self.lengthscales[axes]), self.kernel)
 
-    def stretch(self, like: Tensor) -> Tensor:
-        """A radial kernel's `(d, d)` `stretching`, with the dtype and device of `like`."""
-        return stretching(like.new_tensor(self.lengthscales), like.new_tensor(self.tilt))
+    def metric(self, like: Tensor) -> Tensor:
+        """A radial kernel's `(d, d)` `metric_matrix`, with the dtype and device of `like`."""
+        return metric_matrix(
+            like.new_tensor(self.lengthscales), like.new_tensor(self.metric_offdiag)
+        )
 
 
 def usual_lengthscales(dimension: int) -> tuple[float, ...]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpverify.gp.calibration import Calibration
-from gpverify.gp.ep import further_sites, propagate
+from gpverify.gp.ep import expectation_propagation, further_sites
 from gpverify.gp.hyperparameters import Hyperparameters
 from gpverify.gp.radial_kernels import radial_product
 from gpverify.numerics import in_blocks
@@ -43,18 +43,18 @@ class GaussianProcess:
         self.targets = hyper.warp(values)
         self.noise = hyper.noise(values)
         self.provisional: int = 0
-        if hyper.signs_only:
+        if hyper.classifier:
             known = known if known and known._may_extend(inputs, values > 0) else None
             self.targets, self.noise = self._sites(values > 0, known)
             self.provisional = known.provisional + len(inputs) - len(known.inputs) if known else 0
         self.factor: Tensor = self._factor(known)
         self.weights = self.solve(self.targets[:, None])[:, 0]
-        self.spread = _SIGN_SPREAD if hyper.signs_only else 1.0  # stands in for a calibration
+        self.spread = _SIGN_SPREAD if hyper.classifier else 1.0  # stands in for a calibration
         self._calibration: Calibration | None = None
         if hyper.calibrated:
             self._precisions: Tensor = self._precision_diagonal(known)
             earlier = None if known is None else known._calibration
-            self._calibration = Calibration(inputs, self._surprises(), hyper.calibrated, earlier)
+            self._calibration = Calibration(inputs, self._loo_z(), hyper.calibrated, earlier)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Mean and standard deviation `(n,)` at each input, given all the other samples."""
@@ -64,16 +64,16 @@ class GaussianProcess:
         mean = self.targets - self.weights / precisions
         return mean, sd * calibration.by_others(self.inputs) if calibration else sd
 
-    def _surprises(self) -> Tensor:
+    def _loo_z(self) -> Tensor:
         """`(n,)` size of each leave-one-out error, in the standard deviations the GP claims."""
         errors, variance = self.weights / self._precisions, 1 / self._precisions
-        # The slack excuses a wrong value, never a wrong verdict.
+        # The noise_coef excuses a wrong value, never a wrong verdict.
         wrong = (self.targets > errors) != (self.targets > 0)
         strict = self._left_out_variance(self._precisions)
         return errors.abs() / strict.where(wrong, variance).sqrt()
 
     def _left_out_variance(self, precisions: Tensor) -> Tensor:
-        """`(n,)` at each input, given the others: with the nugget, and without the slack."""
+        """`(n,)` at each input, given the others: with the nugget, and without the noise_coef."""
         variance: Tensor = (1 / precisions - self.noise).clamp(min=0) + self.hyper.nugget
         return variance
 
@@ -89,7 +89,9 @@ class GaussianProcess:
     def _sites(self, satisfied: Tensor, known: "GaussianProcess | None") -> tuple[Tensor, Tensor]:
         """Targets and noise `(n,)`. New verdicts take the posterior of `known` as their prior."""
         if known is None:
-            return propagate(self.kernel(self.inputs), satisfied, self.hyper.nugget)[:2]
+            return expectation_propagation(self.kernel(self.inputs), satisfied, self.hyper.nugget)[
+                :2
+            ]
         new, verdicts = self.inputs[len(known.inputs) :], satisfied[len(known.inputs) :]
         if not len(new):
             return known.targets, known.noise
@@ -154,11 +156,11 @@ class GaussianProcess:
         """The posterior mean `(m,)` at unit `points`, or `(m, k)` with `weights` from `solve`."""
         weights = self.weights if weights is None else weights
         if self.hyper.radial and points.is_cpu:
-            stretch = self.hyper.stretch(points)
-            return radial_product(points, self.inputs, stretch, self.hyper.kernel, weights)
+            metric = self.hyper.metric(points)
+            return radial_product(points, self.inputs, metric, self.hyper.kernel, weights)
         return self._in_blocks(lambda kernel: kernel @ weights, points)
 
-    def crossed_mean(self, leading: Tensor, trailing: Tensor) -> Tensor:
+    def subgrid_mean(self, leading: Tensor, trailing: Tensor) -> Tensor:
         """The mean `(r, a, b)` at every pairing of `leading` `(r, a, j)` and `trailing` axes.
 
         It needs a product kernel.

@@ -1,7 +1,8 @@
 """Kernels of the distance between points, after the unit box is stretched and tilted.
 
 A product of Matérn kernels expects kinks to run along the axes. These have no such preference,
-and the tilt lets the smooth direction be any, as where two parameters act through their sum.
+and the metric's off-diagonal lets the smooth direction be any, as where two parameters act
+through their sum.
 """
 
 import math
@@ -14,27 +15,29 @@ from gpverify.gp.kernels import CACHE_ENTRIES, ORDERS, decay
 from gpverify.numerics import in_blocks
 
 
-def tilt_count(dimension: int) -> int:
+def offdiag_count(dimension: int) -> int:
     """One for each pair of axes."""
     return dimension * (dimension - 1) // 2
 
 
-def stretching(lengthscales: Tensor, tilt: Tensor) -> Tensor:
+def metric_matrix(lengthscales: Tensor, metric_offdiag: Tensor) -> Tensor:
     """The `(d, d)` matrix that takes a row of unit offsets to lengthscales.
 
-    `tilt` fills both triangles of a matrix with a unit diagonal, and is empty for none.
+    `metric_offdiag` fills both triangles of a matrix with a unit diagonal, and is empty for none.
     """
     mixing = torch.ones_like(lengthscales).diag()
-    if len(tilt):
-        rows, columns = torch.triu_indices(len(mixing), len(mixing), 1, device=tilt.device)
-        mixing[rows, columns] = mixing[columns, rows] = tilt
+    if len(metric_offdiag):
+        rows, columns = torch.triu_indices(
+            len(mixing), len(mixing), 1, device=metric_offdiag.device
+        )
+        mixing[rows, columns] = mixing[columns, rows] = metric_offdiag
     return mixing / lengthscales[:, None]
 
 
-def _lifted(left: Tensor, right: Tensor, stretch: Tensor, order: float) -> tuple[Tensor, Tensor]:
+def _lifted(left: Tensor, right: Tensor, metric: Tensor, order: float) -> tuple[Tensor, Tensor]:
     """Two matrices whose product holds the squared distances that `decay` takes."""
-    stretch = stretch * (1 if math.isinf(order) else math.sqrt(2 * order))
-    here, there = (left - 0.5) @ stretch, (right - 0.5) @ stretch
+    metric = metric * (1 if math.isinf(order) else math.sqrt(2 * order))
+    here, there = (left - 0.5) @ metric, (right - 0.5) @ metric
     near, far = here.square().sum(1, keepdim=True), there.square().sum(1, keepdim=True)
     return (
         torch.cat([here, near, torch.ones_like(near)], 1),
@@ -42,10 +45,10 @@ def _lifted(left: Tensor, right: Tensor, stretch: Tensor, order: float) -> tuple
     )
 
 
-def radial_correlation(left: Tensor, right: Tensor, stretch: Tensor, kernel: str) -> Tensor:
+def radial_correlation(left: Tensor, right: Tensor, metric: Tensor, kernel: str) -> Tensor:
     """`(m, n)` correlations of `left` `(m, d)` with `right` `(n, d)`."""
     order = ORDERS[kernel]
-    here, there = _lifted(left, right, stretch, order)
+    here, there = _lifted(left, right, metric, order)
     result = left.new_empty((len(left), len(right)))
     rows = max(1, CACHE_ENTRIES // max(1, len(right)) if left.is_cpu else len(left))
     for part, block in zip(here.split(rows), result.split(rows), strict=True):
@@ -54,11 +57,11 @@ def radial_correlation(left: Tensor, right: Tensor, stretch: Tensor, kernel: str
 
 
 def radial_product(
-    left: Tensor, right: Tensor, stretch: Tensor, kernel: str, weights: Tensor
+    left: Tensor, right: Tensor, metric: Tensor, kernel: str, weights: Tensor
 ) -> Tensor:
     """`radial_correlation` times `weights` `(n, ...)`, in blocks that stay in a CPU's cache."""
     order = ORDERS[kernel]
-    here, there = _lifted(left, right, stretch, order)
+    here, there = _lifted(left, right, metric, order)
     rows = max(1, CACHE_ENTRIES // len(right))
     return in_blocks(lambda part: decay((part @ there).abs_().sqrt_(), order) @ weights, here, rows)
 
@@ -68,12 +71,12 @@ def radial_gram(
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """The kernel matrix K `(n, n)`, and a function from W to the gradient of sum(W * K).
 
-    The gradient is by `shape`: the log lengthscales, then the tilt. W must be symmetric.
+    The gradient is by `shape`: the log lengthscales, then the metric_offdiag. W must be symmetric.
     """
     order, dimension = ORDERS[kernel], inputs.shape[1]
-    scales, tilt = shape[:dimension].exp(), shape[dimension:]
-    stretch = stretching(scales, tilt)
-    distance = torch.mm(*_lifted(inputs, inputs, stretch, order)).abs_().sqrt_()
+    scales, metric_offdiag = shape[:dimension].exp(), shape[dimension:]
+    metric = metric_matrix(scales, metric_offdiag)
+    distance = torch.mm(*_lifted(inputs, inputs, metric, order)).abs_().sqrt_()
     matrix = decay(distance.clone(), order)
     # -2 times the kernel's slope by the squared distance in lengthscales.
     if order == 1.5:
@@ -85,10 +88,10 @@ def radial_gram(
 
     def gradient(weights: Tensor) -> Tensor:
         pulls, centred = (weights * slope).fill_diagonal_(0), inputs - 0.5
-        by_stretch = 2 * centred.T @ (pulls @ centred - pulls.sum(1)[:, None] * centred) @ stretch
-        by_mixing = by_stretch / scales[:, None]
-        rows, columns = torch.triu_indices(dimension, dimension, 1, device=tilt.device)
-        by_tilt = (by_mixing + by_mixing.T)[rows, columns][: len(tilt)]
-        return torch.cat([-(by_stretch * stretch).sum(1), by_tilt])
+        by_metric = 2 * centred.T @ (pulls @ centred - pulls.sum(1)[:, None] * centred) @ metric
+        by_mixing = by_metric / scales[:, None]
+        rows, columns = torch.triu_indices(dimension, dimension, 1, device=metric_offdiag.device)
+        by_offdiag = (by_mixing + by_mixing.T)[rows, columns][: len(metric_offdiag)]
+        return torch.cat([-(by_metric * metric).sum(1), by_offdiag])
 
     return matrix, gradient

@@ -1,4 +1,4 @@
-"""From samples to the surrogate's parts: which GPs there are, and their hyperparameters."""
+"""From samples to the surrogate's components: which GPs there are, and their hyperparameters."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -15,8 +15,8 @@ from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.clause_groups import clause_sizes, group_columns
 from gpverify.surrogate.leave_one_out import passing_chances
-from gpverify.surrogate.model import Part, training_data
-from gpverify.surrogate.model_selection import fit_flexible, fit_signs, signs_if_better
+from gpverify.surrogate.model import ComponentSpec, training_data
+from gpverify.surrogate.model_selection import classifier_if_better, fit_classifier, fit_flexible
 
 Fitter = Callable[[Tensor, Tensor, Hyperparameters | None], Hyperparameters]
 
@@ -25,20 +25,20 @@ Fitter = Callable[[Tensor, Tensor, Hyperparameters | None], Hyperparameters]
 _PAPER_ROWS = 1200
 _CLAUSE_ROWS = 450
 _DISTANT_ROWS = 150
-# Past this many samples each GP's kind stands. Rivals would meet on a thinned set, whose winner
+# Past this many samples each GP's kind stands. Candidates would meet on a thinned set, whose winner
 # can be far the worse on the whole.
-SETTLED = 500
+FREEZE_KERNEL_AFTER = 500
 
 
 def learn(
     grid: Grid,
     samples: Samples,
-    previous: Sequence[Part],
+    previous: Sequence[ComponentSpec],
     *,
     per_clause: bool,
     turn: int,
     notify: Notify,
-) -> list[Part]:
+) -> list[ComponentSpec]:
     """Fit a GP per group of clauses, or the paper's single GP, starting from `previous`.
 
     `turn` grows with each refit.
@@ -48,58 +48,66 @@ def learn(
     if groups and per_clause and len(sizes) > 1:
         groups, sizes = _groups(grid, samples, previous)
 
-    def fitted(group: Sequence[int], fitter: Fitter) -> Part:
+    def fitted(group: Sequence[int], fitter: Fitter) -> ComponentSpec:
         own = tuple(sizes[column] for column in group)
         inputs, values = training_data(grid, samples, group, own)
         rows = _CLAUSE_ROWS if len(groups) == 1 or values.min() <= 0 else _DISTANT_ROWS
         kept = _thin(values, _PAPER_ROWS if fitter is fit_paper else rows)
         start = _closest(previous, group)
-        return Part(tuple(group), own, _try(fitter, inputs[kept], values[kept], start, notify))
+        return ComponentSpec(
+            tuple(group), own, _try(fitter, inputs[kept], values[kept], start, notify)
+        )
 
-    flexible = partial(fit_flexible, turn=turn, settled=len(samples) > SETTLED)
+    flexible = partial(fit_flexible, turn=turn, frozen=len(samples) > FREEZE_KERNEL_AFTER)
     fitter: Fitter = flexible if per_clause else fit_paper
-    parts = [fitted(group, fitter) for group in groups]
+    components = [fitted(group, fitter) for group in groups]
     # Verdicts have no kinks to avoid, and one boundary takes fewer samples than several.
-    if len(jumping := [part for part in parts if part.hyper.signs_only]) > 1:
-        merged = sorted(column for part in jumping for column in part.columns)
-        parts = [fitted(merged, fit_signs), *(part for part in parts if part not in jumping)]
+    if len(jumping := [spec for spec in components if spec.hyper.classifier]) > 1:
+        merged = sorted(column for spec in jumping for column in spec.columns)
+        components = [
+            fitted(merged, fit_classifier),
+            *(spec for spec in components if spec not in jumping),
+        ]
     if per_clause and len(samples) <= _CLAUSE_ROWS:
-        with suppress(RuntimeError, ArithmeticError):  # a rival that cannot be fitted has lost
-            parts = _merged_if_better(grid, samples, parts, previous)
+        with suppress(RuntimeError, ArithmeticError):  # a candidate that cannot be fitted has lost
+            components = _merged_if_better(grid, samples, components, previous)
     if (samples.status == Status.DIVERGED).any():
-        parts.append(fitted((), fit_signs))
-    return parts
+        components.append(fitted((), fit_classifier))
+    return components
 
 
 def _merged_if_better(
-    grid: Grid, samples: Samples, parts: list[Part], previous: Sequence[Part]
-) -> list[Part]:
-    """One GP of the verdict for all the parts that have failed, if it predicts better than they do.
+    grid: Grid, samples: Samples, components: list[ComponentSpec], previous: Sequence[ComponentSpec]
+) -> list[ComponentSpec]:
+    """One GP of the verdict for all components that have failed, if it predicts better.
 
     A clause may fail in a thin strip beside another's region, which is hard to learn alone.
     """
-    data = {part: training_data(grid, samples, part.columns, part.sizes) for part in parts}
-    failing = [part for part in parts if data[part][1].min() <= 0]
+    data = {spec: training_data(grid, samples, spec.columns, spec.sizes) for spec in components}
+    failing = [spec for spec in components if data[spec][1].min() <= 0]
     if len(failing) < 2:
-        return parts
+        return components
     columns, sizes = zip(*_sizes(failing).items(), strict=True)
     inputs, values = training_data(grid, samples, columns, sizes)
     if values.max() <= 0:
-        return parts
-    chances = torch.stack([passing_chances(*data[part], part.hyper) for part in failing]).prod(0)
-    signs = signs_if_better(inputs, values, chances, _closest(previous, columns))
+        return components
+    chances = torch.stack([passing_chances(*data[spec], spec.hyper) for spec in failing]).prod(0)
+    signs = classifier_if_better(inputs, values, chances, _closest(previous, columns))
     if signs is None:
-        return parts
-    return [Part(columns, sizes, signs), *(part for part in parts if part not in failing)]
+        return components
+    return [
+        ComponentSpec(columns, sizes, signs),
+        *(spec for spec in components if spec not in failing),
+    ]
 
 
-def _sizes(parts: Sequence[Part]) -> dict[int, float]:
-    """The size of each of the parts' columns, in the columns' order."""
-    return dict(sorted(pair for p in parts for pair in zip(p.columns, p.sizes, strict=True)))
+def _sizes(components: Sequence[ComponentSpec]) -> dict[int, float]:
+    """The size of each of the components' columns, in the columns' order."""
+    return dict(sorted(pair for p in components for pair in zip(p.columns, p.sizes, strict=True)))
 
 
 def _groups(
-    grid: Grid, samples: Samples, previous: Sequence[Part]
+    grid: Grid, samples: Samples, previous: Sequence[ComponentSpec]
 ) -> tuple[list[list[int]], list[float]]:
     scores = samples.scores[samples.ok]
     # Sizes stay as the first samples set them: hyperparameters are in these units, and later
@@ -124,12 +132,12 @@ def _thin(values: Tensor, most: int) -> Tensor:
     return kept
 
 
-def _closest(previous: Sequence[Part], group: Sequence[int]) -> Hyperparameters | None:
-    """The hyperparameters of the earlier part that is most like `group`."""
+def _closest(previous: Sequence[ComponentSpec], group: Sequence[int]) -> Hyperparameters | None:
+    """The hyperparameters of the earlier spec that is most like `group`."""
     own = set(group) or {-1}
 
-    def likeness(part: Part) -> float:
-        other = set(part.columns) or {-1}
+    def likeness(spec: ComponentSpec) -> float:
+        other = set(spec.columns) or {-1}
         return len(own & other) / len(own | other)
 
     closest = max(previous, key=likeness, default=None)
@@ -152,5 +160,5 @@ def _fallback(inputs: Tensor, values: Tensor) -> Hyperparameters:
         kernel="matern52",
         lengthscales=usual_lengthscales(inputs.shape[1]),
         nugget=1e-4,
-        knee=float(typical_size(values)),
+        warp_scale=float(typical_size(values)),
     )

@@ -13,7 +13,7 @@ def boundary_error(inputs: Tensor, values: Tensor, hyper: Hyperparameters) -> fl
     """The mean error, on a scale that flattens out away from robustness 0."""
     gp = GaussianProcess(inputs, values, replace(hyper, calibrated=0))
     guesses = hyper.unwarp(gp.leave_one_out()[0])
-    width = values.abs().quantile(0.15).clamp(min=1e-6 * hyper.size)
+    width = values.abs().quantile(0.15).clamp(min=1e-6 * hyper.noise_scale)
     return float(((guesses / width).tanh() - (values / width).tanh()).abs().mean())
 
 

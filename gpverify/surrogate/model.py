@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from gpverify.gp import quiet_import  # noqa: F401
+
+# isort: split
 import torch
 from botorch.models import ModelListGP
 from torch import Tensor
@@ -16,7 +19,7 @@ from gpverify.samples import Samples, Status
 
 
 @dataclass(frozen=True)
-class Part:
+class ComponentSpec:
     """What one GP learns: the minimum of the score `columns`, each divided by its size.
 
     With no columns it learns where trajectories stay finite, so that the other GPs need no
@@ -27,18 +30,21 @@ class Part:
     sizes: tuple[float, ...]
     hyper: Hyperparameters
 
+    def to_json(self) -> dict[str, Any]:
+        """The form that run folders store."""
+        return {"columns": self.columns, "sizes": self.sizes, "hyper": self.hyper.to_json()}
+
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
-        """The inverse of `dataclasses.asdict`."""
-        hyper = stored["hyper"]
-        hyper = hyper | {key: tuple(hyper.get(key, ())) for key in ("lengthscales", "tilt")}
-        return cls(tuple(stored["columns"]), tuple(stored["sizes"]), Hyperparameters(**hyper))
+        """The inverse of `to_json`."""
+        hyper = Hyperparameters.from_json(stored["hyper"])
+        return cls(tuple(stored["columns"]), tuple(stored["sizes"]), hyper)
 
 
 def training_data(
     grid: Grid, samples: Samples, columns: Sequence[int], sizes: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
-    """Unit inputs `(n, d)` and values `(n,)` of the part with these `columns` and `sizes`."""
+    """Unit inputs `(n, d)` and values `(n,)` of the spec with these `columns` and `sizes`."""
     if not columns:
         ran = samples.status != Status.ERROR
         return grid.unit(samples.points[ran]), 2 * samples.ok[ran].double() - 1
@@ -47,31 +53,35 @@ def training_data(
 
 
 class Surrogate:
-    """The GPs of `parts`, given `samples`. `known` has the same parts and the first samples."""
+    """The GPs of `components`, given `samples`. `known` is the same on the first samples."""
 
     def __init__(
-        self, grid: Grid, samples: Samples, parts: Sequence[Part], known: "Surrogate | None" = None
+        self,
+        grid: Grid,
+        samples: Samples,
+        components: Sequence[ComponentSpec],
+        known: "Surrogate | None" = None,
     ) -> None:
-        self.grid, self.samples, self.parts = grid, samples, tuple(parts)
+        self.grid, self.samples, self.components = grid, samples, tuple(components)
         self.device = samples.points.device
         self.gps: list[GaussianProcess] = []
         # The same data under product kernels, whose means are cheap on crossed points.
-        self.screens: list[GaussianProcess] = []
-        for index, part in enumerate(parts):
-            data = training_data(grid, samples, part.columns, part.sizes)
-            gp = screen = GaussianProcess(*data, part.hyper, known.gps[index] if known else None)
-            if part.hyper.radial:
-                product = replace(part.hyper, radial=False, tilt=(), calibrated=0)
-                screen = GaussianProcess(*data, product, known.screens[index] if known else None)
+        self.proxy_gps: list[GaussianProcess] = []
+        for index, spec in enumerate(components):
+            data = training_data(grid, samples, spec.columns, spec.sizes)
+            gp = proxy = GaussianProcess(*data, spec.hyper, known.gps[index] if known else None)
+            if spec.hyper.radial:
+                product = replace(spec.hyper, radial=False, metric_offdiag=(), calibrated=0)
+                proxy = GaussianProcess(*data, product, known.proxy_gps[index] if known else None)
             self.gps.append(gp)
-            self.screens.append(screen)
+            self.proxy_gps.append(proxy)
         robustness = samples.robustness
         self.passes, self.failures = int((robustness > 0).sum()), int((robustness <= 0).sum())
 
     def final(self) -> "Surrogate":
-        """The surrogate that its parts and samples alone give, as a run folder rebuilds it."""
+        """The surrogate that its components and samples alone give, as a run folder rebuilds it."""
         provisional = any(gp.provisional for gp in self.gps)
-        return Surrogate(self.grid, self.samples, self.parts) if provisional else self
+        return Surrogate(self.grid, self.samples, self.components) if provisional else self
 
     @property
     def exhaustive(self) -> bool:
@@ -87,9 +97,9 @@ class Surrogate:
 
     def probability(self, points: Tensor) -> Tensor:
         """The probability of satisfaction `(m,)`."""
-        return self.temper(log_satisfaction(*self.moments(points)).exp())
+        return self.clamp_unseen(log_satisfaction(*self.moments(points)).exp())
 
-    def temper(self, probability: Tensor) -> Tensor:
+    def clamp_unseen(self, probability: Tensor) -> Tensor:
         """Limit `probability` to what the evidence supports while one verdict is unseen.
 
         A GP that has met only passes has no idea what failure looks like. Laplace's rule of

@@ -9,7 +9,7 @@ from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_len
 from gpverify.gp.kernels import ORDERS
 from gpverify.gp.marginal_likelihood import fit_verdicts
 from gpverify.surrogate.leave_one_out import passing_chances
-from gpverify.surrogate.regression import fit_regression, smoothness_rivals
+from gpverify.surrogate.regression import fit_regression, smoothness_candidates
 
 _HARD = 0.3  # miss in a sample's leave-one-out chance of passing
 _JUMP = 0.3  # share of its side's typical value that a sample at a jump still has
@@ -25,33 +25,33 @@ def fit_flexible(
     values: Tensor,
     start: Hyperparameters | None,
     turn: int = 0,
-    settled: bool = False,
+    frozen: bool = False,
 ) -> Hyperparameters:
     """The best model of robustness `values` `(n,)` at unit `inputs` `(n, d)`.
 
-    `turn` counts the refits, which take turns at trying other kernels. If `settled`, a
+    `turn` counts the refits, which take turns at trying other kernels. If `frozen`, a
     regression keeps its kernel and its warp's centre, and stays a regression.
     """
     passing, zeros = values[values > 0], bool((values == 0).sum() > 1)
     mixed = 0 < len(passing) < len(values)
     clipped = zeros and (values.min() == 0 or values.max() == 0)
     if clipped or (mixed and len(values.unique()) == 2):
-        return fit_signs(inputs, values, start)
+        return fit_classifier(inputs, values, start)
     # A regression would leave a score of exactly 0 to the toss of a coin, though it fails.
     threshold = float(passing.min()) / 2 if zeros else 0.0
     values = values - threshold
-    earlier = replace(start, threshold=0.0) if start and start.knee else None
-    settled = settled and earlier is not None
-    regression = fit_regression(inputs, values, earlier, turn, settled)
+    earlier = replace(start, threshold=0.0) if start and start.warp_scale else None
+    frozen = frozen and earlier is not None
+    regression = fit_regression(inputs, values, earlier, turn, frozen)
     signs = (
         mixed
-        and not settled
-        and signs_if_better(inputs, values, passing_chances(inputs, values, regression), start)
+        and not frozen
+        and classifier_if_better(inputs, values, passing_chances(inputs, values, regression), start)
     )
     return signs or replace(regression, threshold=threshold)
 
 
-def signs_if_better(
+def classifier_if_better(
     inputs: Tensor, values: Tensor, chances: Tensor, start: Hyperparameters | None
 ) -> Hyperparameters | None:
     """A model of the signs, if it beats the leave-one-out `chances` `(n,)` of passing."""
@@ -64,23 +64,28 @@ def signs_if_better(
         return None
     signs, _ = fit_verdicts(inputs, satisfied, _sign_guess(inputs, values, start))
     own = passing_chances(inputs, values, signs) - satisfied.double()
-    margin = 1.0 if start and start.signs_only else _SIGNS_WIN
+    margin = 1.0 if start and start.classifier else _SIGNS_WIN
     wins = own.square().sum() < margin * misses.square().sum()
-    return fit_signs(inputs, values, signs) if wins else None
+    return fit_classifier(inputs, values, signs) if wins else None
 
 
-def fit_signs(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
+def fit_classifier(
+    inputs: Tensor, values: Tensor, start: Hyperparameters | None
+) -> Hyperparameters:
     """A model of the signs of `values` alone."""
     fits = [fit_verdicts(inputs, values > 0, _sign_guess(inputs, values, start))]
-    fits += [fit_verdicts(inputs, values > 0, rival) for rival in smoothness_rivals(fits[0][0])]
+    fits += [
+        fit_verdicts(inputs, values > 0, candidate)
+        for candidate in smoothness_candidates(fits[0][0])
+    ]
     prices = {name: step * _SMOOTHNESS_PRICE for step, name in enumerate(ORDERS)}
     return min(fits, key=lambda fit: fit[1] + prices[fit[0].kernel])[0]
 
 
 def _sign_guess(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
-    if start is None or not start.signs_only:
+    if start is None or not start.classifier:
         scales = usual_lengthscales(inputs.shape[1])
         start = Hyperparameters(
-            kernel="matern32", lengthscales=scales, nugget=_SIGN_NUGGET, signs_only=True
+            kernel="matern32", lengthscales=scales, nugget=_SIGN_NUGGET, classifier=True
         )
     return replace(start, amplitude=float(typical_size(values)))

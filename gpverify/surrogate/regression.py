@@ -1,7 +1,7 @@
 """The best regression of one group of clauses: its kernel, its warp, and how closely it fits.
 
-The likelihood sets each rival's hyperparameters. It weighs every sample alike, though, so the
-winner is the rival with the least leave-one-out error near the boundary.
+The likelihood sets each candidate's hyperparameters. It weighs every sample alike, though, so the
+winner is the candidate with the least leave-one-out error near the boundary.
 """
 
 import math
@@ -16,31 +16,31 @@ from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_len
 from gpverify.gp.kernels import ORDERS
 from gpverify.gp.marginal_likelihood import fit_values
 from gpverify.gp.posterior import GaussianProcess
-from gpverify.gp.radial_kernels import tilt_count
+from gpverify.gp.radial_kernels import offdiag_count
 from gpverify.surrogate.leave_one_out import boundary_error
 
-# Ranges of the nugget and the slack. A simulator is deterministic, so the exact model is favoured:
-# left to the likelihood, a kink turns into noise and the search stops resolving it.
-_EXACT = ((1e-10, 1e-6), (1e-12, 1e-3))
-_LOOSE = ((1e-8, 1.0), (0.02, 0.6))
-_CAUTION = 1.15  # factor by which the loose model must be better
+# Ranges of the nugget and the noise coefficient. A simulator is deterministic, so interpolation
+# is favoured: left to the likelihood, a kink turns into noise and is resolved no further.
+_INTERPOLATING = ((1e-10, 1e-6), (1e-12, 1e-3))
+_NOISY = ((1e-8, 1.0), (0.02, 0.6))
+_CAUTION = 1.15  # factor by which the noisy model must be better
 _CLEAR = 0.3  # share of the median failure's size that makes a failure clear
-_EXCUSED = 0.2  # share of the clear failures that the loose model may call satisfied
-_ROUGH = 0.02  # boundary error above which the loose model is worth trying
+_EXCUSED = 0.2  # share of the clear failures that the noisy model may call satisfied
+_ROUGH = 0.02  # boundary error above which the noisy model is worth trying
 _ALIKE = {"matern32": 2.0, "matern52": 1.0, "squared-exponential": 0.4}  # lengthscales
 _PLATEAU = 0.05  # a sixth of the values lie within this share of a plateau's level
-_SAMPLES_PER_TILT = 8
+_SAMPLES_PER_OFFDIAG = 8
 _SUM_SCALE = 3.0
 _SUM_ROWS = 250  # a sum has shown itself by then, and fits get dear
 
 
 def fit_regression(
-    inputs: Tensor, values: Tensor, start: Hyperparameters | None, turn: int, settled: bool
+    inputs: Tensor, values: Tensor, start: Hyperparameters | None, turn: int, frozen: bool
 ) -> Hyperparameters:
     """The best model of `values` `(n,)` at unit `inputs` `(n, d)`.
 
     A first fit tries every kernel that is one step from its own. A refit tries one, by `turn`,
-    or none if it is `settled`.
+    or none if it is `frozen`.
     """
     size, level = float(typical_size(values)), _plateau(values)
     sides = [
@@ -49,57 +49,67 @@ def fit_regression(
 
     def fit(guess: Hyperparameters) -> Hyperparameters:
         finest = 1e-3 * abs(guess.centre) if guess.centre else 1e-2 * min([size, *sides])
-        nuggets, slacks = _LOOSE if _is_loose(guess) else _EXACT
+        nuggets, noise_coefs = _NOISY if _is_noisy(guess) else _INTERPOLATING
         # The typical size shrinks as samples crowd at the boundary; the largest value does not.
-        knees = (finest, max(finest, 100 * size, 30 * float(values.abs().max())))
-        return fit_values(inputs, values, _tilted(guess, len(inputs)), [nuggets, knees, slacks])
+        warp_scales = (finest, max(finest, 100 * size, 30 * float(values.abs().max())))
+        return fit_values(
+            inputs, values, _with_offdiag(guess, len(inputs)), [nuggets, warp_scales, noise_coefs]
+        )
 
     @cache
     def error(hyper: Hyperparameters) -> float:
-        if not _is_loose(hyper):
+        if not _is_noisy(hyper):
             return boundary_error(inputs, values, hyper)
         if _excuses_failures(inputs, values, hyper):
             return math.inf
         return _CAUTION * boundary_error(inputs, values, hyper)
 
-    exact = Hyperparameters(
+    interpolating = Hyperparameters(
         kernel="matern52",
         lengthscales=usual_lengthscales(inputs.shape[1]),
         radial=True,
         nugget=1e-6,
-        size=size,
+        noise_scale=size,
         calibrated=NEWEST_RULE,
     )
     if start is None:
-        best = fit(exact)
+        best = fit(interpolating)
     else:
         centre = level if start.centre else 0.0
-        best = fit(replace(start, size=size, centre=centre, calibrated=NEWEST_RULE))
+        best = fit(replace(start, noise_scale=size, centre=centre, calibrated=NEWEST_RULE))
         if not level and values.min() > values.std(correction=0):
             return best  # far from failure, any fair fit will do
-    if level and not settled:
+    if level and not frozen:
         centre = 0.0 if best.centre else level
-        best = min(best, fit(replace(exact, centre=centre, knee=abs(level) / 10)), key=error)
-    if _is_loose(best):
-        rough = replace(best, kernel="matern32", nugget=exact.nugget, slack=0.0)
-        if not settled or math.isinf(error(best)):
+        best = min(
+            best, fit(replace(interpolating, centre=centre, warp_scale=abs(level) / 10)), key=error
+        )
+    if _is_noisy(best):
+        rough = replace(best, kernel="matern32", nugget=interpolating.nugget, noise_coef=0.0)
+        if not frozen or math.isinf(error(best)):
             best = min(best, fit(rough), key=error)
     elif error(best) > _ROUGH:
-        loose = replace(exact, nugget=1e-3, slack=0.2, centre=best.centre, knee=best.knee)
-        best = min(best, fit(loose), key=error)
-    if settled:
+        noisy = replace(
+            interpolating,
+            nugget=1e-3,
+            noise_coef=0.2,
+            centre=best.centre,
+            warp_scale=best.warp_scale,
+        )
+        best = min(best, fit(noisy), key=error)
+    if frozen:
         return best
-    rivals = smoothness_rivals(best) + _shape_rivals(best)
-    tried = rivals if start is None else [rivals[turn % len(rivals)]]
+    candidates = smoothness_candidates(best) + _shape_candidates(best)
+    tried = candidates if start is None else [candidates[turn % len(candidates)]]
     if best.radial and turn % 2 and len(inputs) <= _SUM_ROWS and error(best) > _ROUGH:
         # A rough product with long lengthscales is near a sum of one function for each axis. Its
         # optimum is a separate one, which no step from a short kernel reaches.
         scales = (_SUM_SCALE,) * inputs.shape[1]
-        tried.append(replace(exact, kernel="matern32", radial=False, lengthscales=scales))
+        tried.append(replace(interpolating, kernel="matern32", radial=False, lengthscales=scales))
     return min([best, *map(fit, tried)], key=error)
 
 
-def smoothness_rivals(hyper: Hyperparameters) -> list[Hyperparameters]:
+def smoothness_candidates(hyper: Hyperparameters) -> list[Hyperparameters]:
     """`hyper` with the next rougher and the next smoother kernel, where there is one."""
     names = list(ORDERS)
     neighbours = names[::2] if hyper.kernel == names[1] else names[1:2]
@@ -110,31 +120,31 @@ def smoothness_rivals(hyper: Hyperparameters) -> list[Hyperparameters]:
     ]
 
 
-def _shape_rivals(hyper: Hyperparameters) -> list[Hyperparameters]:
+def _shape_candidates(hyper: Hyperparameters) -> list[Hyperparameters]:
     """A radial kernel for a product, and the reverse."""
     if len(hyper.lengthscales) == 1:
         return []
     if hyper.radial and math.isinf(ORDERS[hyper.kernel]):  # which includes its own product
-        (hyper,) = smoothness_rivals(hyper)
-    return [replace(hyper, radial=not hyper.radial, tilt=())]
+        (hyper,) = smoothness_candidates(hyper)
+    return [replace(hyper, radial=not hyper.radial, metric_offdiag=())]
 
 
-def _tilted(hyper: Hyperparameters, count: int) -> Hyperparameters:
-    """`hyper`, with a tilt to fit if it is radial and `count` samples are enough."""
-    tilts = tilt_count(len(hyper.lengthscales))
-    if hyper.radial and 0 < _SAMPLES_PER_TILT * tilts <= count:
-        return replace(hyper, tilt=hyper.tilt or (0.0,) * tilts)
+def _with_offdiag(hyper: Hyperparameters, count: int) -> Hyperparameters:
+    """`hyper`, with a metric_offdiag to fit if it is radial and `count` samples are enough."""
+    n_offdiag = offdiag_count(len(hyper.lengthscales))
+    if hyper.radial and 0 < _SAMPLES_PER_OFFDIAG * n_offdiag <= count:
+        return replace(hyper, metric_offdiag=hyper.metric_offdiag or (0.0,) * n_offdiag)
     # Where the two are the same kernel, the product has the faster map.
-    differs = tilts > 0 and math.isfinite(ORDERS[hyper.kernel])
-    return replace(hyper, radial=hyper.radial and differs, tilt=())
+    differs = n_offdiag > 0 and math.isfinite(ORDERS[hyper.kernel])
+    return replace(hyper, radial=hyper.radial and differs, metric_offdiag=())
 
 
-def _is_loose(hyper: Hyperparameters) -> bool:
-    return hyper.slack > 2 * _EXACT[1][1]
+def _is_noisy(hyper: Hyperparameters) -> bool:
+    return hyper.noise_coef > 2 * _INTERPOLATING[1][1]
 
 
 def _excuses_failures(inputs: Tensor, values: Tensor, hyper: Hyperparameters) -> bool:
-    """Whether the model takes clear failures for noise, as a loose one may a lone island's."""
+    """Whether the model takes clear failures for noise, as a noisy one may a lone island's."""
     failing = values <= 0
     if not failing.any():
         return False

@@ -7,8 +7,8 @@ from typing import Self
 from gpverify.execution import Notify
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
-from gpverify.surrogate.components import SETTLED, learn
-from gpverify.surrogate.model import Part, Surrogate
+from gpverify.surrogate.components import FREEZE_KERNEL_AFTER, learn
+from gpverify.surrogate.model import ComponentSpec, Surrogate
 
 _FEW = 4
 _GROWTH = 1.25  # of the data between fits, so that all fits together cost a few of the last
@@ -17,11 +17,11 @@ _LATE_GROWTH = 1.5  # a fit on a thinned set changes less
 
 @dataclass(frozen=True)
 class Learner:
-    """The surrogate's parts, fitted on the first `fitted` samples, and the surrogate itself."""
+    """The components, fitted on the first `fitted` samples, and the surrogate itself."""
 
     grid: Grid
     per_clause: bool
-    parts: tuple[Part, ...] = ()
+    components: tuple[ComponentSpec, ...] = ()
     fitted: int = 0
     surrogate: Surrogate | None = None
 
@@ -32,17 +32,17 @@ class Learner:
         surprised = self.surrogate is not None and (
             not self._columns_fit(samples) or _kinds(samples) != _kinds(samples[: self.fitted])
         )
-        growth = _LATE_GROWTH if self.per_clause and self.fitted > SETTLED else _GROWTH
+        growth = _LATE_GROWTH if self.per_clause and self.fitted > FREEZE_KERNEL_AFTER else _GROWTH
         if self.surrogate is not None and not surprised and len(samples) < growth * self.fitted:
             return self.extended(samples)
         # Hyperparameters that never met this kind of outcome are a trap, not a warm start.
-        known = self.parts if self._columns_fit(samples) and not surprised else ()
+        known = self.components if self._columns_fit(samples) and not surprised else ()
         turn = int(math.log(len(samples), _GROWTH))
-        parts = learn(
+        components = learn(
             self.grid, samples, known, per_clause=self.per_clause, turn=turn, notify=notify
         )
-        surrogate = Surrogate(self.grid, samples, parts)
-        return replace(self, parts=tuple(parts), fitted=len(samples), surrogate=surrogate)
+        surrogate = Surrogate(self.grid, samples, components)
+        return replace(self, components=tuple(components), fitted=len(samples), surrogate=surrogate)
 
     def extended(self, samples: Samples) -> Self:
         """The same hyperparameters, with the Cholesky factors extended to `samples`."""
@@ -50,10 +50,12 @@ class Learner:
             return self
         if not self._columns_fit(samples):
             return self
-        return replace(self, surrogate=Surrogate(self.grid, samples, self.parts, self.surrogate))
+        return replace(
+            self, surrogate=Surrogate(self.grid, samples, self.components, self.surrogate)
+        )
 
     def _columns_fit(self, samples: Samples) -> bool:
-        covered = sum(len(part.columns) for part in self.parts)
+        covered = sum(len(spec.columns) for spec in self.components)
         return covered == len(samples.columns) or (not covered and not samples.ok.any())
 
 

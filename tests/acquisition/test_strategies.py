@@ -6,9 +6,9 @@ from scipy.stats import bernoulli, multivariate_normal, norm
 
 from gpverify import Parameter, Problem
 from gpverify.acquisition.designs import farthest_first, random_cells
-from gpverify.acquisition.strategies import RULES, Choice, entropy_draws
+from gpverify.acquisition.strategies import STRATEGIES, AcquisitionContext, entropy_draws
 from gpverify.acquisition.sur import FantasyPosterior, greedy_batch, resolved_variance
-from gpverify.estimation.importance_sample import quick_survey
+from gpverify.estimation.importance_sample import quick_sample
 from tests.surrogate.known import (
     box,
     dense_posterior,
@@ -23,7 +23,7 @@ from tests.surrogate.known import (
 def choice_of(surrogate, seed=0):
     grid, generator = surrogate.grid, seeded(seed)
     taken = grid.keys(grid.nearest(surrogate.samples.points)[0])
-    return Choice(surrogate, quick_survey(surrogate, generator, 0.05), taken, generator)
+    return AcquisitionContext(surrogate, quick_sample(surrogate, generator, 0.05), taken, generator)
 
 
 def both_above(z, correlation):
@@ -36,8 +36,8 @@ def test_draws_follow_the_entropy(points):
     surrogate = surrogate_of(grid, [wave], 20)
     entropy = bernoulli.entropy(surrogate.probability(every_point(grid)).numpy())
     entropy[choice_of(surrogate).taken] = 0
-    choices = [choice_of(surrogate, seed) for seed in range(10)]
-    keys = torch.cat([grid.keys(one.survey.cells[entropy_draws(one, 4000)]) for one in choices])
+    contexts = [choice_of(surrogate, seed) for seed in range(10)]
+    keys = torch.cat([grid.keys(one.sample.cells[entropy_draws(one, 4000)]) for one in contexts])
     # By place, and by level of entropy: uniform draws near the boundary would pass only the first.
     places = (every_point(grid) * 3.999).long() @ torch.tensor([4, 1])
     for bins in (places.numpy(), (entropy * 8).astype(int)):
@@ -45,14 +45,14 @@ def test_draws_follow_the_entropy(points):
         assert_allclose(np.bincount(bins[keys], minlength=16) / len(keys), expected, atol=0.015)
 
 
-@pytest.mark.parametrize("method", RULES)
+@pytest.mark.parametrize("method", [name for name, own in STRATEGIES.items() if own.rule])
 @pytest.mark.parametrize("offset", [0, 1000], ids=["a boundary", "no doubt"])
 def test_a_batch_is_full_distinct_and_new(method, offset):
     surrogate = surrogate_of(box(21, 21).grid, [lambda p: wave(p) + offset], 100, scale=1.0)
-    choice = choice_of(surrogate)
-    keys = surrogate.grid.keys(RULES[method](choice, 40))
+    context = choice_of(surrogate)
+    keys = surrogate.grid.keys(STRATEGIES[method].rule(context, 40))
     assert len(keys.unique()) == len(keys) == 40
-    assert not torch.isin(keys, choice.taken).any()
+    assert not torch.isin(keys, context.taken).any()
 
 
 @pytest.mark.parametrize("z", [0.0, -0.7, 1.5, 3.0])
@@ -66,12 +66,12 @@ def test_resolved_variance_is_the_bivariate_normals(z, explained):
 def test_an_outlook_is_the_gp_with_the_batch_added():
     (gp,) = surrogate_of(box(41, 41).grid, [wave], 12, nugget=1e-9).gps
     points = scattered(10, seed=1)
-    outlook = FantasyPosterior(gp, points, torch.zeros(10, dtype=torch.float64))
+    fantasy = FantasyPosterior(gp, points, torch.zeros(10, dtype=torch.float64))
     for row in (3, 7):
-        outlook.add((torch.arange(10) == row).double())
+        fantasy.add((torch.arange(10) == row).double())
     inputs = torch.cat([gp.inputs, points[[3, 7]]])
     expected = dense_posterior(inputs, wave(inputs), gp.hyper, points)[1]
-    assert_allclose(outlook.covariance, expected, atol=1e-7)
+    assert_allclose(fantasy.covariance, expected, atol=1e-7)
 
 
 def test_each_greedy_step_leaves_the_least_doubt():

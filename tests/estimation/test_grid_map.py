@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from gpverify import Parameter, Problem
 from gpverify.estimation.grid_map import blocks
-from gpverify.estimation.importance_sample import survey
+from gpverify.estimation.importance_sample import importance_sample
 from gpverify.estimation.totals import map_totals, sampled_total
 from gpverify.estimation.variance_bounds import moment_bounds
 from gpverify.points import same_point
@@ -46,9 +46,9 @@ def plainly(surrogate):
         ((301,), [disc], {}),
         ((2, 2), [wave], {}),
         ((9, 7, 8, 11), [wave, disc], {"scale": 1.5}),
-        ((71, 53), [wave, disc, lambda p: 3 + p[:, 0]], {"calibrated": 2, "knee": 0.2}),
-        ((71, 53), [disc], {"signs_only": True}),
-        ((71, 53), [disc], {"calibrated": 2, "slack": 0.1}),
+        ((71, 53), [wave, disc, lambda p: 3 + p[:, 0]], {"calibrated": 2, "warp_scale": 0.2}),
+        ((71, 53), [disc], {"classifier": True}),
+        ((71, 53), [disc], {"calibrated": 2, "noise_coef": 0.1}),
         ((71, 53), [disc], {"scale": 0.01}),
         ((71, 53), [lambda p: 3 + p[:, 0]], {}),
         ((71, 53), [lambda p: -3 - p[:, 0]], {}),
@@ -118,7 +118,7 @@ def large(request):
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_survey_estimates_the_exact_sums(large, weighted):
     surrogate, totals = large
-    found = survey(surrogate, seeded(), weighted=weighted, size=4096)
+    found = importance_sample(surrogate, seeded(), weighted=weighted, size=4096)
     assert found.weights.sum() == pytest.approx(1, abs=0.1)
     assert found.failed_fraction == pytest.approx(totals[weighted].failed, abs=0.01)
     assert found.expected_error == pytest.approx(totals[weighted].expected_error, rel=0.15)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal, norm
 
 from gpverify.gp.botorch_model import ExactModel, fit_paper
-from gpverify.gp.ep import hazard, propagate
+from gpverify.gp.ep import expectation_propagation, inverse_mills
 from gpverify.gp.kernels import product_gram
 from gpverify.gp.marginal_likelihood import warped_loss
 from gpverify.gp.posterior import GaussianProcess
@@ -29,8 +29,8 @@ def differences(function, at, step=1e-5):
 @pytest.mark.parametrize("changes", [{"centre": 0.2}, *shapes(3)])
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_gradient_is_the_losss_slope(kernel, changes):
-    own, inputs = hyper(3, kernel=kernel, size=0.3, **changes), scattered(25, 3)
-    at = torch.cat([LOGS[:1] + 0.2, LOGS[:2], LOGS.new_tensor(own.tilt), LOGS[2:]])
+    own, inputs = hyper(3, kernel=kernel, noise_scale=0.3, **changes), scattered(25, 3)
+    at = torch.cat([LOGS[:1] + 0.2, LOGS[:2], LOGS.new_tensor(own.metric_offdiag), LOGS[2:]])
     slopes = differences(lambda logs: warped_loss(inputs, VALUES, own, logs)[0], at)
     assert_allclose(warped_loss(inputs, VALUES, own, at)[1], slopes, rtol=1e-5, atol=1e-6)
 
@@ -38,18 +38,18 @@ def test_the_gradient_is_the_losss_slope(kernel, changes):
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("shape", shapes(2))
 def test_the_loss_is_gpytorchs_with_the_warps_jacobian(kernel, shape):
-    own = hyper(kernel=kernel, centre=0.2, size=0.3, **shape)
-    logs = torch.cat([LOGS[:2], LOGS.new_tensor(own.tilt), LOGS[2:]])
+    own = hyper(kernel=kernel, centre=0.2, noise_scale=0.3, **shape)
+    logs = torch.cat([LOGS[:2], LOGS.new_tensor(own.metric_offdiag), LOGS[2:]])
     loss, _, amplitude = warped_loss(INPUTS, VALUES, own, logs)
-    own = replace(own, lengthscales=(0.3, 0.5), nugget=1e-3, knee=0.1, slack=0.02)
+    own = replace(own, lengthscales=(0.3, 0.5), nugget=1e-3, warp_scale=0.1, noise_coef=0.02)
 
     def gpytorch_loss(amplitude):
         values = VALUES.clone().requires_grad_()
         targets = replace(own, amplitude=amplitude).warp(values)
-        (stretch,) = torch.autograd.grad(targets.sum(), values)
+        (jacobian,) = torch.autograd.grad(targets.sum(), values)
         model = ExactModel(INPUTS, targets.detach(), own, own.noise(VALUES))
         each = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-        return -(25 * each(model(INPUTS), targets) + stretch.log().sum()).item()
+        return -(25 * each(model(INPUTS), targets) + jacobian.log().sum()).item()
 
     best = gpytorch_loss(float(amplitude))
     assert best == pytest.approx(float(loss) + 25 / 2 * (1 + math.log(2 * math.pi)), abs=1e-5)
@@ -78,17 +78,17 @@ def test_the_defaults_refit_holds_when_samples_crowd_at_the_boundary():
 
 def test_the_hazard_is_right_in_both_tails():
     z = torch.tensor([-300, -30, -1, 0, 2, 30], dtype=torch.float64)
-    assert_allclose(hazard(z), np.exp(norm.logpdf(z) - norm.logcdf(z)), rtol=1e-8)
+    assert_allclose(inverse_mills(z), np.exp(norm.logpdf(z) - norm.logcdf(z)), rtol=1e-8)
 
 
 class TestSigns:
     inputs = torch.tensor([[0.1], [0.35], [0.6], [0.9]], dtype=torch.float64)
     signs = torch.tensor([1, 1, -1, 1], dtype=torch.float64)
-    own = hyper(1, scale=0.3, signs_only=True)
+    own = hyper(1, scale=0.3, classifier=True)
 
     def sites(self, logs, start=None):
         covariance = product_gram(self.inputs, logs, "matern52")[0]
-        return propagate(covariance, self.signs > 0, 1e-6, start), covariance
+        return expectation_propagation(covariance, self.signs > 0, 1e-6, start), covariance
 
     def test_the_posterior_is_near_that_of_rejection_sampling(self):
         points = torch.tensor([[0.0], [0.25], [0.5], [0.65], [0.8]], dtype=torch.float64)
@@ -106,7 +106,7 @@ class TestSigns:
         assert sites.log_evidence == pytest.approx(math.log(orthant.cdf(np.zeros(4))), abs=0.05)
 
     def test_the_evidences_gradient_is_its_slope(self, monkeypatch):
-        monkeypatch.setattr("gpverify.gp.ep._SETTLED", 1e-12)
+        monkeypatch.setattr("gpverify.gp.ep._EP_TOL", 1e-12)
         logs = torch.tensor([0.3], dtype=torch.float64).log()
         sites, _ = self.sites(logs)
         weights = sites.precision @ sites.targets

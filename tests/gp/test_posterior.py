@@ -26,8 +26,8 @@ from tests.surrogate.known import (
 
 WARPS = [
     {"amplitude": 0.3},
-    {"knee": 0.1, "amplitude": 2.0},
-    {"knee": 0.05, "centre": 0.2, "slack": 0.05, "size": 0.3},
+    {"warp_scale": 0.1, "amplitude": 2.0},
+    {"warp_scale": 0.05, "centre": 0.2, "noise_coef": 0.05, "noise_scale": 0.3},
 ]
 
 
@@ -127,7 +127,7 @@ def verdicts_near_a_circle(count):
 
 def test_an_extended_gp_of_signs_keeps_its_factor_and_stays_close_to_a_fresh_one():
     inputs, values = verdicts_near_a_circle(620)
-    own, points = hyper(kernel="matern32", signs_only=True), scattered(20_000, seed=1)
+    own, points = hyper(kernel="matern32", classifier=True), scattered(20_000, seed=1)
     first = gp = GaussianProcess(inputs[:560], values[:560], own)
     for count in (565, 565, 566, 610):
         gp = GaussianProcess(inputs[:count], values[:count], own, gp)
@@ -144,7 +144,7 @@ def test_an_extended_gp_of_signs_keeps_its_factor_and_stays_close_to_a_fresh_one
 
 def test_a_verdict_that_contradicts_a_gp_of_signs_revises_all_its_sites():
     inputs, values = verdicts_near_a_circle(500)
-    own = hyper(kernel="matern32", scale=0.65, signs_only=True)
+    own = hyper(kernel="matern32", scale=0.65, classifier=True)
     more = scattered(10, seed=2)
     told = torch.cat([inputs, more]), torch.cat([values, -disc(more).sign()])
     gp = GaussianProcess(*told, own, GaussianProcess(inputs, values, own))
@@ -171,7 +171,7 @@ def test_a_result_holds_no_provisional_sites():
         verifier.tell(points, disc(points).sign())
     surrogate = verifier.result().surrogate
     assert verifier._learner.surrogate.gps[0].provisional == 5
-    rebuilt = Surrogate(problem.grid, surrogate.samples, surrogate.parts)
+    rebuilt = Surrogate(problem.grid, surrogate.samples, surrogate.components)
     assert torch.equal(surrogate.gps[0].weights, rebuilt.gps[0].weights)
 
 

@@ -8,11 +8,11 @@ from scipy.special import gamma, kv
 from gpverify import Problem, Verifier
 from gpverify.gp.hyperparameters import Hyperparameters
 from gpverify.samples import Column, Samples
-from gpverify.surrogate.model import Part, Surrogate
+from gpverify.surrogate.model import ComponentSpec, Surrogate
 
 CPU = torch.device("cpu")
 KERNELS = ("matern32", "matern52", "squared-exponential")
-RADIAL = {"radial": True, "tilt": (0.5,)}
+RADIAL = {"radial": True, "metric_offdiag": (0.5,)}
 
 
 def seeded(seed=0):
@@ -49,8 +49,8 @@ def hyper(dimension=2, scale=0.4, **changes):
 
 def shapes(dimension):
     """Changes to `hyper` for a product kernel, a radial one and a tilted one."""
-    tilt = np.linspace(0.5, -0.3, dimension * (dimension - 1) // 2).tolist()
-    return [{}, {"radial": True}, {"radial": True, "tilt": tuple(tilt)}]
+    metric_offdiag = np.linspace(0.5, -0.3, dimension * (dimension - 1) // 2).tolist()
+    return [{}, {"radial": True}, {"radial": True, "metric_offdiag": tuple(metric_offdiag)}]
 
 
 def surrogate_of(grid, functions, count, **changes):
@@ -59,8 +59,10 @@ def surrogate_of(grid, functions, count, **changes):
     points = points.unique(dim=0)
     scores = torch.stack([function(points) for function in functions], 1)
     samples = Samples.scored(points, scores, [Column(f"r{i}") for i in range(len(functions))])
-    parts = [Part((i,), (1.0,), hyper(grid.dimension, **changes)) for i in range(len(functions))]
-    return Surrogate(grid, samples, parts)
+    components = [
+        ComponentSpec((i,), (1.0,), hyper(grid.dimension, **changes)) for i in range(len(functions))
+    ]
+    return Surrogate(grid, samples, components)
 
 
 def finish(verifier, simulate):
@@ -83,8 +85,8 @@ def mislabelled(result, simulate):
 def dense_kernel(left, right, hyper):
     """The Matérn kernel from its definition by Bessel functions."""
     distance = (left.numpy()[:, None] - right.numpy()) / hyper.lengthscales
-    if hyper.tilt:
-        distance = distance + distance @ squareform(hyper.tilt)
+    if hyper.metric_offdiag:
+        distance = distance + distance @ squareform(hyper.metric_offdiag)
     distance = np.linalg.norm(distance, axis=2, keepdims=True) if hyper.radial else abs(distance)
     if hyper.kernel == "squared-exponential":
         return np.exp(-0.5 * (distance**2).sum(-1))
@@ -96,10 +98,12 @@ def dense_kernel(left, right, hyper):
 def dense_data(values, hyper):
     """Targets and their noise variances."""
     values = bent = values.numpy()
-    if hyper.knee:
-        bent = np.arcsinh((values - hyper.centre) / hyper.knee)
-        bent = bent - np.arcsinh(-hyper.centre / hyper.knee)
-    return bent / hyper.amplitude, hyper.nugget + hyper.slack * np.arcsinh(values / hyper.size) ** 2
+    if hyper.warp_scale:
+        bent = np.arcsinh((values - hyper.centre) / hyper.warp_scale)
+        bent = bent - np.arcsinh(-hyper.centre / hyper.warp_scale)
+    return bent / hyper.amplitude, hyper.nugget + hyper.noise_coef * np.arcsinh(
+        values / hyper.noise_scale
+    ) ** 2
 
 
 def dense_posterior(inputs, values, hyper, points):

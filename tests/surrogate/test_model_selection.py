@@ -9,7 +9,7 @@ from gpverify.samples import Column, Samples
 from gpverify.surrogate.clause_groups import group_columns
 from gpverify.surrogate.components import learn
 from gpverify.surrogate.model import Surrogate
-from gpverify.surrogate.model_selection import fit_flexible, fit_signs
+from gpverify.surrogate.model_selection import fit_classifier, fit_flexible
 from tests.surrogate.known import CPU, box, every_point, scattered, wave
 
 TESTS = scattered(4000, seed=1)
@@ -34,7 +34,7 @@ def test_kinks_across_the_axes_get_a_tilted_kernel():
 
     inputs = scattered(70)
     hyper = fit_flexible(inputs, folded(inputs), None)
-    assert hyper.tilt[0] > 0.8
+    assert hyper.metric_offdiag[0] > 0.8
     assert mislabelled(inputs, folded, hyper) < 0.03
 
 
@@ -52,7 +52,7 @@ def test_a_smooth_boundary_of_verdicts_must_be_earned():
     def near_the_wave(count):
         inputs = scattered(count)
         inputs[10:, 1] += 0.99 * wave(inputs)[10:]
-        return fit_signs(inputs, wave(inputs).sign(), None).kernel
+        return fit_classifier(inputs, wave(inputs).sign(), None).kernel
 
     assert near_the_wave(14) == "matern32"
     assert near_the_wave(80) != "matern32"
@@ -76,8 +76,8 @@ def test_a_thin_strip_beside_another_failure_shares_its_gp():
     scores = torch.stack(
         [(margin + 0.015).sign(), (margin.abs() - 0.02).sign() * (2 + points[:, 0])], 1
     )
-    (part,) = learnt(box(41, 41).grid, points, scores).parts
-    assert (part.columns, part.hyper.signs_only) == ((0, 1), True)
+    (part,) = learnt(box(41, 41).grid, points, scores).components
+    assert (part.columns, part.hyper.classifier) == ((0, 1), True)
 
 
 def test_separate_peaks_in_time_get_separate_gps():

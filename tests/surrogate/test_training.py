@@ -54,7 +54,7 @@ def test_a_fit_is_the_same_inside_a_training_loop(per_clause):
         lambda: torch.autocast("cpu"),
     ):
         with context():
-            found.append(learnt(scored(wave(POINTS))[:12], per_clause).parts)
+            found.append(learnt(scored(wave(POINTS))[:12], per_clause).components)
     assert found[1:] == found[:1] * 3
 
 
@@ -68,9 +68,9 @@ def test_a_failed_fit_keeps_the_last_good_hyperparameters_and_says_so(
 
     samples, said = scored(wave(POINTS)), []
     before = learnt(samples[:12], per_clause)
-    monkeypatch.setattr("gpverify.gp.botorch_model.scipy_minimize", broken)
+    monkeypatch.setattr("gpverify.gp.optimiser.scipy_minimize", broken)
     after = before.updated(samples, said.append)
-    assert after.parts == before.parts
+    assert after.components == before.components
     assert len(after.surrogate.gps[0].inputs) == 40
     first = Learner(GRID, per_clause).updated(samples, said.append)
     assert torch.equal(first.surrogate.probability(POINTS) > 0.5, wave(POINTS) > 0)
@@ -84,7 +84,7 @@ def test_new_hyperparameters_reach_the_botorch_model():
     early = learnt(samples[:12], False)
     with plain_torch(CPU):
         late = early.updated(samples, pytest.fail)
-    assert late.parts != early.parts
+    assert late.components != early.components
     for surrogate in (early.surrogate, late.surrogate):
         mean = surrogate.model().posterior(points[:, None]).mean.detach().flatten()
         assert_allclose(mean, surrogate.gps[0].mean(points), atol=1e-5)

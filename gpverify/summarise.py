@@ -23,19 +23,19 @@ from gpverify.surrogate.model import Surrogate
 
 
 class SearchHistory(NamedTuple):
-    """How the search went. `blind` counts the samples that were placed without the GP."""
+    """How the search went. `n_space_filling` counts the samples that were placed without the GP."""
 
     method: str
     seed: int
-    blind: int
+    n_space_filling: int
     history: Sequence[tuple[int, float]]
     stopped_early: bool
     warnings: Sequence[str]
 
 
-def conclude(
+def summarise(
     surrogate: Surrogate,
-    course: SearchHistory,
+    search: SearchHistory,
     map_path: Path | None,
     full_map: bool | None,
     progress: Progress | None,
@@ -43,7 +43,7 @@ def conclude(
 ) -> Result:
     """Map the grid, in memory or to `map_path`, and summarise it."""
     grid, samples = surrogate.grid, surrogate.samples
-    generator = stream(course.seed, "summary", 0, surrogate.device)
+    generator = stream(search.seed, "summary", 0, surrogate.device)
     probability: Tensor | None = None
     if not (grid.size <= constants.MAX_MAP_POINTS if full_map is None else full_map):
         plain = weighted = sampled_total(surrogate, generator, weighted=False)
@@ -58,13 +58,17 @@ def conclude(
             plain, weighted = map_totals(surrogate, append, progress, spread)
         probability = open_map(map_path, grid.shape)
 
-    interval = failure = failure_interval(surrogate, plain, course.blind, generator, weighted=False)
+    interval = failure = failure_interval(
+        surrogate, plain, search.n_space_filling, generator, weighted=False
+    )
     if grid.weighted:
-        failure = failure_interval(surrogate, weighted, course.blind, generator, weighted=True)
-    history = [entry for entry in course.history if entry[0] < len(samples)]
+        failure = failure_interval(
+            surrogate, weighted, search.n_space_filling, generator, weighted=True
+        )
+    history = [entry for entry in search.history if entry[0] < len(samples)]
     summary = Summary(
-        method=course.method,
-        seed=course.seed,
+        method=search.method,
+        seed=search.seed,
         simulations=len(samples),
         diverged=int((samples.status == Status.DIVERGED).sum()),
         errors=int((samples.status == Status.ERROR).sum()),
@@ -79,8 +83,8 @@ def conclude(
         requirements=requirement_summaries(surrogate, plain.failed, generator),
         importance=importance(surrogate, generator),
         history=(*history, (len(samples), weighted.expected_error)),
-        stopped_early=course.stopped_early,
-        warnings=tuple(dict.fromkeys([*course.warnings, *_caveats(surrogate, failure)])),
+        stopped_early=search.stopped_early,
+        warnings=tuple(dict.fromkeys([*search.warnings, *_caveats(surrogate, failure)])),
     )
     return Result(surrogate, summary, probability)
 
