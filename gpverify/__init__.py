@@ -8,12 +8,12 @@ from gpverify.errors import InputError, SimulatorError
 
 if TYPE_CHECKING:
     from gpverify.execution import Execution
-    from gpverify.grid import Parameter
     from gpverify.io.problem.loader import load_problem
     from gpverify.problem import Problem
     from gpverify.result import Result
     from gpverify.simulation.ode.differentiable import robustness
     from gpverify.simulation.ode.system import System
+    from gpverify.space.parameter import Parameter
     from gpverify.verifier import Verifier
     from gpverify.workflows.load import load_result
     from gpverify.workflows.verify import verify
@@ -38,7 +38,7 @@ __all__ = [
 # Imported on first use, so that `gpverify --help` does not wait for torch.
 _HOMES = {
     "Execution": "execution",
-    "Parameter": "grid",
+    "Parameter": "space.parameter",
     "Problem": "problem",
     "Result": "result",
     "System": "simulation.ode.system",

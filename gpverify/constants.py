@@ -8,7 +8,7 @@ MONITORS = ("torch", "rtamt")
 PRECISIONS = ("float64", "float32")
 
 # Sizes past which gpverify refuses at once, rather than run out of time or memory.
-MAX_PARAMETERS = 64
+MAX_PARAMETERS = 100
 MAX_AXIS_POINTS = 10_000_001
 MAX_REQUIREMENTS = 1_000
 MAX_FORMULA_CHARACTERS = 20_000

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from gpverify.errors import InputError, suggest
 from gpverify.grid import Grid
+from gpverify.space.arguments import InputSignal
+from gpverify.space.axis import Axis
 
 _SLACK = 1e-5  # of a range: an end of the box that was rounded, or stored in float32
 
@@ -28,10 +30,11 @@ def as_numbers(values: Any, what: str, device: torch.device) -> Tensor:
 def as_points(grid: Grid, points: Any, device: torch.device) -> Tensor:
     """`(n, d)` float64 from `(n, d)`, one point `(d,)`, or values by parameter name."""
     if isinstance(points, Mapping):
+        points = _by_knot(grid, points, device)
         for name in grid.names:
             if name not in points:
                 raise InputError(f'the points lack "{name}"{suggest(name, map(str, points))}')
-        columns = [as_numbers(points[name], name, device).flatten() for name in grid.names]
+        columns = [_coordinates(axis, points[axis.name], device) for axis in grid.axes]
         if len({len(column) for column in columns} - {1}) > 1:
             raise InputError("the points' values must be equally many for every parameter")
         points = torch.stack(torch.broadcast_tensors(*columns), 1)
@@ -49,26 +52,59 @@ def as_points(grid: Grid, points: Any, device: torch.device) -> Tensor:
     return table
 
 
+def _by_knot(grid: Grid, points: Mapping[str, Any], device: torch.device) -> dict[str, Any]:
+    """`points` with each signal's `(n, knots)` values spread over the names of its knots."""
+    named = dict(points)
+    for name in grid.signals.keys() & points.keys():
+        knots = grid.signals[name].names
+        given = points[name]
+        values = as_numbers(given.values if isinstance(given, InputSignal) else given, name, device)
+        if values.shape[-1:] != (len(knots),):
+            raise InputError(
+                f"{name} must have {len(knots)} values at each point, one for each knot"
+            )
+        named |= zip(knots, values.reshape(-1, len(knots)).T, strict=True)
+    return named
+
+
+def _coordinates(axis: Axis, values: Any, device: torch.device) -> Tensor:
+    if not axis.ordered and not isinstance(values, Tensor):
+        values = [axis.coordinate(value) for value in np.asarray(values, dtype=object).flat]
+    return as_numbers(values, axis.name, device).flatten()
+
+
+def as_asked(points: Tensor, asked: Tensor) -> Tensor:
+    """`points` `(n, d)`, with each that is a float32 copy of one of `asked` made that one again."""
+    if not len(asked):
+        return points
+    row = _first_equal(points, asked.float().double())
+    copied = (row >= 0) & (_first_equal(points, asked) < 0)
+    return torch.where(copied[:, None], asked[row], points)
+
+
 def check_inside(grid: Grid, points: Tensor) -> None:
     """Refuse `points` `(n, d)` outside the box, about which the run has no evidence."""
     outside = ((grid.unit(points) - 0.5).abs() > 0.5 + _SLACK).nonzero()
     if len(outside):
-        row, axis = outside[0].tolist()
-        name = grid.names[axis]
-        low, high = grid.parameters[name].low, grid.parameters[name].high
+        row, index = outside[0].tolist()
+        axis = grid.axes[index]
+        allowed = f"{axis.low:g} to {axis.high:g}" if axis.ordered else axis.description
         raise InputError(
-            f"the point {describe(grid, points[row])} is outside the verified range of {name}, "
-            f"{low:g} to {high:g}: leave it out, or verify a wider range"
+            f"the point {describe(grid, points[row])} is outside the verified range of "
+            f"{axis.name}, {allowed}: leave it out, or verify a wider range"
         )
 
 
 def same_point(grid: Grid, points: Tensor, known: Tensor) -> Tensor:
     """For each of `points` `(n, d)`, the position of the first equal one in `known`, or -1."""
-    known, points = grid.snap(known), grid.snap(points)
+    return _first_equal(grid.snap(points), grid.snap(known))
+
+
+def _first_equal(points: Tensor, known: Tensor) -> Tensor:
     found = torch.full((len(points),), -1, device=points.device)
     # Few points off the grid share every coordinate with some known one.
     rows = torch.arange(len(points), device=points.device)
-    for axis in range(grid.dimension):
+    for axis in range(points.shape[1]):
         rows = rows[torch.isin(points[rows, axis], known[:, axis])]
     both = torch.cat([known, points[rows]])
     order = torch.arange(len(both), device=points.device)
@@ -84,5 +120,8 @@ def same_point(grid: Grid, points: Tensor, known: Tensor) -> Tensor:
 
 def describe(grid: Grid, point: Tensor) -> str:
     """A point `(d,)` as text for a message."""
-    pairs = zip(grid.names, point.tolist(), strict=True)
-    return "(" + ", ".join(f"{name} = {value:.10g}" for name, value in pairs) + ")"
+    texts = (
+        f"{name} = {value:{'.10g' if isinstance(value, float) else ''}}"
+        for name, value in grid.values(point.tolist()).items()
+    )
+    return f"({', '.join(texts)})"

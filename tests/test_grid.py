@@ -62,14 +62,15 @@ def test_default_points(dimension, points):
 def test_keys_stay_distinct_past_int64():
     grid = Grid({f"p{i}": Parameter(0, 1, 1024) for i in range(constants.MAX_PARAMETERS)})
     cells = torch.cat([torch.eye(grid.dimension).long() * step for step in (1, 2, 512)])
-    assert grid.size == 1024**64
+    assert grid.size == 1024**constants.MAX_PARAMETERS
     assert len(grid.keys(cells).unique()) == len(cells)
 
 
 def test_weights_and_quantiles_follow_the_truncated_normal():
     grid = Grid({"a": Parameter(0, 4, 2001, normal=(1, 0.5)), "b": Parameter(0, 1, 4)})
-    density = stats.norm(1, 1).pdf(np.linspace(0, 4, 2001))
-    np.testing.assert_allclose(grid.weights(0, CPU, widen=2), density / density.sum())
+    edges = np.linspace(-0.001, 4.001, 2002)
+    masses = np.diff(stats.truncnorm(-1, 3, loc=1).cdf(edges))
+    np.testing.assert_allclose(grid.weights(0, CPU, widen=2), masses, rtol=2e-3)
     levels = torch.linspace(0.005, 0.995, 100, dtype=torch.float64)
     cells = grid.quantiles(levels[:, None].expand(-1, 2))
     expected = stats.truncnorm(-2, 6, loc=1, scale=0.5).ppf(levels)

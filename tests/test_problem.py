@@ -35,7 +35,6 @@ def test_default_search_fits_any_grid(dimension, points):
     ("options", "message"),
     [
         ({"budget": 10, "initial": 11}, "below the initial set"),
-        ({"budget": 2_000_000}, "above the grid's 1,002,001 points"),
         ({"budget": constants.MAX_BUDGET + 1}, "exact GP"),
         ({"batch": 0}, "batch must be a whole number"),
     ],
@@ -45,19 +44,26 @@ def test_bad_search(options, message):
         Problem(None, BOX).search(**options)
 
 
+def test_only_parameters_with_points_bound_the_budget():
+    with pytest.raises(InputError, match="above the grid's 1,001 points"):
+        Problem(None, {"a": (0, 1, 1001)}).search(budget=2000)
+    assert Problem(None, {"a": (0, 1)}).search(budget=2000).budget == 2000
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"model": 3}, "model must be"),
         ({"parameters": {}}, "no parameters"),
         ({"parameters": [(0, 1)]}, "dict by name"),
-        ({"parameters": {"a": 1}}, 'parameter "a" must be'),
+        ({"parameters": {"a": [1]}}, 'parameter "a" must be'),
+        ({"parameters": {"a": 1}}, "no parameter is uncertain"),
         ({"parameters": {"a": (1, 0)}}, 'parameter "a": low'),
         ({"parameters": {"a\nb": (0, 1)}}, "one line of text"),
         ({"parameters": {"Status": (0, 1)}}, "column of the results"),
         (
             {"parameters": {f"p{i}": (0, 1) for i in range(constants.MAX_PARAMETERS + 1)}},
-            "at most 64",
+            "at most 100",
         ),
         (
             {"requirements": {f"r{i}": "x > 0" for i in range(constants.MAX_REQUIREMENTS + 1)}},

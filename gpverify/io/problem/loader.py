@@ -2,21 +2,24 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from gpverify.errors import InputError, suggest
-from gpverify.grid import Parameter
 from gpverify.io.problem.examples import example_path, list_examples
 from gpverify.io.problem.model_loader import KINDS, listed_files, load_model
 from gpverify.io.problem.toml_text import read_toml
 from gpverify.problem import Problem, Search
+from gpverify.space.parameter import Parameter
 from gpverify.stl import check_syntax
 
-_SECTIONS = ("model", "parameters", "requirements", "search")
-_KEYS = {"model": (*KINDS, "duration", "step", "solver", "files"), "search": Search._fields}
-_PARAMETER_KEYS = ("low", "high", "points", "normal")
+_SECTIONS = ("model", "parameters", "constraints", "requirements", "search")
+_KEYS = {
+    "model": (*KINDS, "duration", "step", "solver", "files"),
+    "search": (*Search._fields, "level"),
+}
+_PARAMETER_KEYS = tuple(field.name for field in fields(Parameter))
 
 
 def load_problem(path_or_example: str | Path) -> Problem:
@@ -34,6 +37,7 @@ def load_problem(path_or_example: str | Path) -> Problem:
             None,
             {name: _parameter(name, given) for name, given in sections["parameters"].items()},
             sections["requirements"],
+            constraints=sections["constraints"],
             **settings,
             **sections["search"],
             name=path.name,
@@ -87,6 +91,8 @@ def _sections(document: dict[str, Any]) -> dict[str, dict[str, Any]]:
             _check_keys(section, _KEYS[name], f"in [{name}]")
         else:  # any name will do here, so a stray setting shows by being a bare number
             for key, value in section.items():
+                if (name, key) == ("parameters", "level") and not _has_seed(section):
+                    continue  # a tank's, more likely than a random model's
                 if isinstance(value, int | float) or (key == "files" and isinstance(value, list)):
                     _check_not_a_setting(key, f"in [{name}]")
     return sections
@@ -108,18 +114,20 @@ def _check_not_a_setting(key: str, where: str) -> None:
             raise InputError(f'"{key}" is {where}: move it to [{section}]')
 
 
-def _parameter(name: str, given: object) -> Parameter:
+def _has_seed(parameters: dict[str, Any]) -> bool:
+    return any(isinstance(given, dict) and "random" in given for given in parameters.values())
+
+
+def _parameter(name: str, given: Any) -> Any:
+    if isinstance(given, int | float | str):
+        return given
     if not isinstance(given, dict) or not given or any(isinstance(x, dict) for x in given.values()):
         raise InputError(
             f'parameter "{name}" must have the form name = {{ low = 0, high = 1 }}, '
-            "with the name in quotes if it holds a dot"
+            "{ values = [1, 2] } or a fixed value, with the name in quotes if it holds a dot"
         )
     with _prefixed(f'parameter "{name}"'):
         for key in given:
             if key not in _PARAMETER_KEYS:
                 raise InputError(f'unknown key "{key}"{suggest(key, _PARAMETER_KEYS)}')
-        for key in ("low", "high"):
-            if key not in given:
-                why = ", the range to which normal is truncated" if "normal" in given else ""
-                raise InputError(f"{key} is missing: give both low and high{why}")
         return Parameter(**given)

@@ -106,7 +106,7 @@ def test_fmu_is_a_path_from_the_problem_file(load, tmp_path):
         ("low = -1.5", "low = nan", "finite number"),
         ("low = -1.5", 'low = "1"', "finite number"),
         ("\na =", "\nbody.m =", "in quotes if it holds a dot"),
-        ("\na =", "\nb = 3\na =", 'parameter "b" must have the form'),
+        ("\na =", "\nb = [3, 4]\na =", 'parameter "b" must have the form'),
         ("step = 0.01", "step = 0,01", "line 5.*decimal point"),
         ("step = 0.01", "step = .01", "line 5.*both sides"),
         ("step = 0.01", "step = 0.01\nstep = 1", "line 6.*twice"),
