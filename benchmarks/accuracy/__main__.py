@@ -24,8 +24,8 @@ def methods_for(name: str) -> list[str]:
     return [*METHODS, FIXED] if name == "mrac" else list(METHODS)
 
 
-def main() -> None:
-    """Run the trials that are not recorded yet, then write the tables and curves if asked."""
+def command_line() -> argparse.ArgumentParser:
+    """The options."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--problems", nargs="*", choices=[*PAPER, *OUTSIDE], default=[*PAPER, *OUTSIDE]
@@ -36,7 +36,12 @@ def main() -> None:
     parser.add_argument("--device", default="auto")
     parser.add_argument("--records", type=Path, default=HOME / "results" / "accuracy.jsonl")
     parser.add_argument("--publish", action="store_true", help="rewrite docs/accuracy.md's figures")
-    options = parser.parse_args()
+    return parser
+
+
+def main() -> None:
+    """Run the trials that are not recorded yet, then write the tables and curves if asked."""
+    options = command_line().parse_args()
     device = resolve_device(options.device)
 
     options.records.parent.mkdir(parents=True, exist_ok=True)

@@ -107,8 +107,15 @@ def _gain(records: Records) -> str:
                 f"{seconds[0]:.0f} s / {seconds[1]:.0f} s = {seconds[0] / seconds[1]:.1f}",
             ]
         )
-    header = ["problem", "error over `paper`'s", "runs won against `paper`", "against `sobol`"]
-    return _table([*header, "simulations to pass `paper`'s final error", "own CPU time"], rows)
+    header = [
+        "problem",
+        "error divided by `paper`'s",
+        "runs won against `paper`",
+        "against `sobol`",
+    ]
+    return _table(
+        [*header, "simulations to pass `paper`'s final error", "CPU time, default / `paper`"], rows
+    )
 
 
 def _sure_wrong(runs: Runs, weighting: str = "weighted") -> float:
@@ -147,9 +154,9 @@ def _confidence(records: Records) -> str:
         "problem",
         "95 %-sure and wrong, %",
         "in the worst run, %",
-        "expected over true error",
+        "expected error divided by true error",
     ]
-    return _table([*header, "intervals that cover", "their width, %"], rows)
+    return _table([*header, "intervals that hold the truth", "their width, %"], rows)
 
 
 def _answers(records: Records) -> str:
@@ -176,7 +183,7 @@ def _answers(records: Records) -> str:
                 _percent(max(misses)),
             ]
         )
-    header = ["problem", "quantity", "simulations", "published", "our mean"]
+    header = ["problem", "quantity", "simulations", "published", "mean found"]
     return _table([*header, "mean miss, %", "worst miss, %"], rows)
 
 

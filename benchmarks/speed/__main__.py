@@ -27,14 +27,20 @@ _ROOT = Path(__file__).resolve().parents[2]
 _RESULTS = _ROOT / "benchmarks" / "results" / "speed"
 
 
-def main() -> int:
-    """The exit status is 1 if a stage failed. A missed goal is a result, not a failure."""
+def command_line() -> argparse.ArgumentParser:
+    """The options."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
     parser.add_argument("--quick", action="store_true", help="small sizes, only printed")
     parser.add_argument(
         "--only", nargs="+", choices=STAGES, default=STAGES, metavar="STAGE", help=", ".join(STAGES)
     )
+    return parser
+
+
+def main() -> int:
+    """The exit status is 1 if a stage failed."""
+    parser = command_line()
     options = parser.parse_args()
     try:
         device = str(resolve_device(options.device))

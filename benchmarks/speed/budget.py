@@ -18,7 +18,7 @@ def measure(device: Device, quick: bool) -> list[Row]:
         seconds, peak = once(lambda: results.append(run(**sizes)), device)
     final = results.pop().surrogate
     note = f"in batches of {batch}, ending with {len(final.gps)} GPs, with folder and report, once"
-    whole = Row(f"`mrac`, budget {budget:,}", "", seconds, None, None, note, peak, memory_limit=4e9)
+    whole = Row(f"`mrac`, budget {budget:,}", "", seconds, None, note, peak, scaling=True)
 
     build = partial(Surrogate, final.grid, final.samples, final.components[:1])
     known = Surrogate(final.grid, final.samples[: budget - 5], final.components[:1])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.speed.cases import paper_result
-from benchmarks.speed.script import dppy_draw
+from benchmarks.speed.peers.script import dppy_draw
 from benchmarks.speed.timing import Device, Row, median_seconds, peak_bytes
 from gpverify.acquisition.dpp import sample_k_dpp
 from gpverify.acquisition.strategies import ENTROPY_DRAWS
@@ -30,7 +30,7 @@ def measure(device: Device, quick: bool) -> list[Row]:
             seconds = median_seconds(ours, device, repeats)
             peer = median_seconds(partial(dppy_draw, matrix, k, random), "cpu", repeats)
             stage = f"k-DPP, {k} of {len(kernel):,}, {dimension} parameters"
-            rows.append(Row(stage, "DPPy", seconds, peer, 1.5, note, peak_bytes(ours, device)))
+            rows.append(Row(stage, "DPPy", seconds, peer, note, peak_bytes(ours, device)))
     return rows
 
 

@@ -47,7 +47,7 @@ def _batches(samples: Samples, repeats: int) -> Row:
         f"{_BATCH} between refits"
     )
     stage = f"choose a batch, 1e9 points, {dimension} parameters"
-    return Row(stage, "1e6 points", large, small, note=note, growth=1.5)
+    return Row(stage, "1e6 points", large, small, note=note, scaling=True)
 
 
 def _maps(samples: Samples, size: float) -> Row:
@@ -58,7 +58,7 @@ def _maps(samples: Samples, size: float) -> Row:
         "progress bar's last step, so without the summary's fixed cost"
     )
     stage, peer = f"a full map to disk, {size:,.0f} points", "a tenth of the points"
-    return Row(stage, peer, large, small, None, note, peak, growth=12, memory_limit=2e9)
+    return Row(stage, peer, large, small, note, peak, scaling=True)
 
 
 def _map(samples: Samples, size: float) -> tuple[float, int]:
@@ -91,4 +91,4 @@ def _runs(device: Device, budget: int) -> Row:
         f"the default method, 4 parameters, {budget} simulations that cost next to nothing, with "
         "folder and report, once each; the larger grid is summarised by sampling"
     )
-    return Row("a whole run, 1e12 points", "1e6 points", large, small, None, note, peak, growth=1.5)
+    return Row("a whole run, 1e12 points", "1e6 points", large, small, note, peak, scaling=True)

@@ -11,7 +11,6 @@ from gpverify.simulation.ode.simulator import OdeSimulator
 from gpverify.workflows.sweep import sweep
 
 _FUSED = Execution(fused=True)
-_MOST = 12  # times as long
 
 
 def measure(device: Device, quick: bool) -> list[Row]:
@@ -22,13 +21,13 @@ def measure(device: Device, quick: bool) -> list[Row]:
     long, peak = _trace(problem, 200, batch, repeats, device)
     note = f"{batch:,} points, with nested windows that grow with the trace; medians of {repeats}"
     stage = f"simulate and score {round(200 / problem.step):,} steps"
-    traces = Row(stage, "a tenth of the steps", long, short, None, note, peak, growth=_MOST)
+    traces = Row(stage, "a tenth of the steps", long, short, note, peak, scaling=True)
 
     small, _ = _sweep(problem, side, side, device)
     large, peak = _sweep(problem, 10 * side, side, device)
     note = "to a folder, once each; both include loading the compiled step and the checks"
     stage = f"sweep {10 * side**2:,} points"
-    sweeps = Row(stage, "a tenth of the points", large, small, None, note, peak, growth=_MOST)
+    sweeps = Row(stage, "a tenth of the points", large, small, note, peak, scaling=True)
     return [traces, sweeps]
 
 

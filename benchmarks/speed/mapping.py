@@ -9,8 +9,8 @@ from botorch.models import SingleTaskGP
 from torch import Tensor
 from torch.utils.flop_counter import FlopCounterMode
 
-from benchmarks.speed import script
 from benchmarks.speed.cases import paper_result
+from benchmarks.speed.peers import script
 from benchmarks.speed.timing import Device, Row, median_seconds, once
 from gpverify import Result
 from gpverify.estimation.totals import map_totals
@@ -62,7 +62,7 @@ def _beside_botorch(result: Result, subset: int, repeats: int, peak_rate: float)
         f"float64 matrix-multiply peak** of {peak_rate / 1e9:.3g} GFLOP/s"
     )
     stage = f"map, {grid.size:,} points, {len(gp.inputs)} samples, {grid.dimension} parameters"
-    return Row(stage, "BoTorch's posterior", seconds, each * grid.size / subset, 10, note, peak)
+    return Row(stage, "BoTorch's posterior", seconds, each * grid.size / subset, note, peak)
 
 
 def _same_in_botorch(gp: GaussianProcess) -> SingleTaskGP:

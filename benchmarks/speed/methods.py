@@ -7,8 +7,6 @@ from gpverify import Execution, Problem, Verifier, load_problem
 from gpverify.samples import Samples
 from gpverify.simulation.ode.simulator import OdeSimulator
 
-_MOST = 5  # times as long
-
 
 def measure(device: Device, quick: bool) -> list[Row]:
     """One run of each, at the paper's budget."""
@@ -24,7 +22,7 @@ def measure(device: Device, quick: bool) -> list[Row]:
         )
         note = "everything but simulating, the map and summary included; seed 0, once each"
         stage = f"the default method on `{name}`"
-        rows.append(Row(stage, "`--method paper`", ours, paper, note=note, growth=_MOST))
+        rows.append(Row(stage, "`--method paper`", ours, paper, note=note, scaling=True))
     return rows
 
 

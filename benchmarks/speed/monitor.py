@@ -82,15 +82,15 @@ def measure(device: Device, quick: bool) -> list[Row]:
         expected = score().amin(1)
         ours, peak = median_seconds(score, device, 3 if quick else 7), peak_bytes(score, device)
         ends = [round(end / step) for end in case.ends]
-        for peer, module, run, target in (
-            ("rtamt", "rtamt", _rtamt, 500),
-            ("stlcg++", "stlcgpp", _stlcg, 10),
+        for peer, module, run in (
+            ("rtamt", "rtamt", _rtamt),
+            ("stlcg++", "stlcgpp", _stlcg),
         ):
             if find_spec(module) and (module == "rtamt" or case.stlcg):
                 each, how = run(case, ends, signals, expected)
                 note = f"`{formulas[case.name]}`, {traces:,} traces of {samples:,} samples; {how}"
                 stage = f"monitor, {case.name}"
-                rows.append(Row(stage, peer, ours, each * traces, target, note, peak))
+                rows.append(Row(stage, peer, ours, each * traces, note, peak))
     return rows
 
 

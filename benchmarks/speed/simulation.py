@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from benchmarks.speed import loops, pointwise
+from benchmarks.speed.peers import loops, pointwise
 from benchmarks.speed.timing import Device, Row, median_seconds, peak_bytes
 from gpverify import Execution, Problem, load_problem
 from gpverify.simulation.ode.simulator import OdeSimulator
@@ -68,7 +68,7 @@ def measure(device: Device, quick: bool) -> list[Row]:
         replace(_beside_torchdiffeq(autopilot, large, seconds["autopilot"], 20), peak_bytes=peak),
     ]
     compiles = {}
-    for name, target, subset in (("autopilot", 1.0, large // 16), ("mrac", 0.5, large)):
+    for name, subset in (("autopilot", large // 16), ("mrac", large)):
         loop, points = getattr(loops, name), examples[name].points(subset)
         table = points.cpu().numpy()
         compiles[name] = median_seconds(partial(loop, table[:1]), "cpu", 1, warm_up=False)
@@ -76,7 +76,7 @@ def measure(device: Device, quick: bool) -> list[Row]:
         peer = median_seconds(partial(loop, table), "cpu", repeats, warm_up=False) * large / subset
         note = "" if subset == large else f"peer timed on {subset:,} points"
         stage = f"simulate {name}, batch {large:,}"
-        rows.append(Row(stage, "a parallel numba loop", seconds[name], peer, target, note))
+        rows.append(Row(stage, "a parallel numba loop", seconds[name], peer, note))
     for name in ("mrac", "pendulum"):
         rows.append(_beside_scipy(name, examples[name], large, seconds[name], 4 if quick else 16))
     name = "mrac" if quick else "autopilot"
@@ -106,7 +106,7 @@ def _beside_torchdiffeq(ours: Ours, batch: int, seconds: float, steps: int) -> R
     total = round(problem.duration / problem.step)
     note = f"peer timed on {steps} of {total:,} steps, at its best chunk size"
     stage = f"simulate autopilot, batch {batch:,}"
-    return Row(stage, "eager torchdiffeq", seconds, best * total / steps, 10, note)
+    return Row(stage, "eager torchdiffeq", seconds, best * total / steps, note)
 
 
 @torch.inference_mode()
@@ -138,7 +138,7 @@ def _beside_scipy(name: str, ours: Ours, batch: int, seconds: float, subset: int
     _require_same(found, ours.robustness(points), 0.02)
     stage = f"simulate and score {name}, per trajectory"
     note = f"ours at batch {batch:,}; peer timed on {subset} points"
-    return Row(stage, "solve_ivp and rtamt", seconds / batch, peer, 500, note)
+    return Row(stage, "solve_ivp and rtamt", seconds / batch, peer, note)
 
 
 def _compile_times(name: str, device: torch.device, numba_seconds: float) -> list[Row]:

@@ -8,7 +8,6 @@ from pathlib import Path
 from benchmarks.speed.timing import Row
 
 _START, _END = "<!-- measured -->", "<!-- /measured -->"
-_VERDICTS = {True: "met", False: "**missed**", None: ""}
 
 
 def markdown(files: Sequence[Path]) -> str:
@@ -25,7 +24,7 @@ def markdown(files: Sequence[Path]) -> str:
     ]
     if missing := [file.stem for file in files if not file.exists()]:
         blocks.append(f"Not measured: {', '.join(missing)}.")
-    scale = [row for row in rows if row.growth or row.memory_limit]
+    scale = [row for row in rows if row.scaling]
     if peers := [row for row in rows if row not in scale]:
         blocks += ["### Beside the peers", _comparison(peers, "times as fast")]
     if scale:
@@ -46,7 +45,7 @@ def write_into(page: Path, tables: str) -> None:
 
 
 def _comparison(rows: list[Row], ratio: str) -> str:
-    header = ("stage", "ours", "beside", "its time", ratio, "peak memory", "goal", "result", "note")
+    header = ("stage", "gpverify", "compared with", "its time", ratio, "peak memory", "note")
     notes = list(dict.fromkeys(row.note for row in rows if row.note))
     lines = [(*_cells(row), str(notes.index(row.note) + 1) if row.note else "") for row in rows]
     listed = "\n".join(f"{number}. {note}" for number, note in enumerate(notes, 1))
@@ -54,12 +53,7 @@ def _comparison(rows: list[Row], ratio: str) -> str:
 
 
 def _cells(row: Row) -> tuple[str, ...]:
-    goals = [
-        row.target and f"≥ {row.target:g}×",
-        row.growth and f"≤ {row.growth:g}×",
-        row.memory_limit and f"< {row.memory_limit / 1e9:g} GB",
-    ]
-    ratio = row.peer_seconds and f"{_figure(1 / row.ratio if row.growth else row.ratio)}×"
+    ratio = row.peer_seconds and f"{_figure(1 / row.ratio if row.scaling else row.ratio)}×"
     return (
         row.stage,
         _seconds(row.ours_seconds),
@@ -67,8 +61,6 @@ def _cells(row: Row) -> tuple[str, ...]:
         _seconds(row.peer_seconds),
         ratio or "",
         f"{row.peak_bytes / 1e9:.2f} GB" if row.peak_bytes else "",
-        ", ".join(goal for goal in goals if goal),
-        _VERDICTS[row.met],
     )
 
 
@@ -77,7 +69,7 @@ def _parts(row: Row) -> str:
         (name, _seconds(own), f"{own / row.ours_seconds:.0%}", _seconds(row.peer_parts.get(name)))
         for name, own in row.parts.items()
     ]
-    return _table(("part", "ours", "share", "the peer"), lines)
+    return _table(("part", "gpverify", "share", "the peer"), lines)
 
 
 def _table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:

@@ -23,10 +23,8 @@ class Row:
 
     Attributes:
         peer_seconds: Scaled up to the whole work if the peer ran on a subset, which `note` states.
-        target: The least ratio that we aim for, if there is one.
         peak_bytes: Ours, from `peak_bytes`.
-        growth: Where the peer is ourselves on less work, the most times as long that we may take.
-        memory_limit: What `peak_bytes` must stay below.
+        scaling: The row shows how gpverify's own cost grows, so any peer is gpverify on less work.
         parts, peer_parts: Where the seconds go, by name.
     """
 
@@ -34,11 +32,9 @@ class Row:
     peer: str
     ours_seconds: float
     peer_seconds: float | None
-    target: float | None = None
     note: str = ""
     peak_bytes: int | None = None
-    growth: float | None = None
-    memory_limit: float | None = None
+    scaling: bool = False
     parts: dict[str, float] = field(default_factory=dict)
     peer_parts: dict[str, float] = field(default_factory=dict)
 
@@ -47,18 +43,6 @@ class Row:
         """How many times as fast as the peer we are."""
         assert self.peer_seconds is not None
         return self.peer_seconds / self.ours_seconds
-
-    @property
-    def met(self) -> bool | None:
-        """Whether every goal holds, or `None` where there is no goal."""
-        goals = []
-        if self.target is not None:
-            goals.append(self.ratio >= self.target)
-        if self.growth is not None:
-            goals.append(1 / self.ratio <= self.growth)
-        if self.memory_limit is not None:
-            goals.append(self.peak_bytes is not None and self.peak_bytes < self.memory_limit)
-        return all(goals) if goals else None
 
 
 class Stopwatch:

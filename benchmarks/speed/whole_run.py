@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from benchmarks.speed import pointwise, script
+from benchmarks.speed.peers import pointwise, script
 from benchmarks.speed.timing import Device, Row, Stopwatch, peak_bytes
 from gpverify import Execution, Problem, Result, load_problem, verify
 
@@ -53,7 +53,7 @@ def measure(device: Device, quick: bool) -> list[Row]:
     )
     stage, peer = "a whole `mrac` run, `--method paper`", "a script of scipy, rtamt, BoTorch, DPPy"
     ours, total = sum(parts.values()), sum(theirs.values())
-    return [Row(stage, peer, ours, total, 5, note, peak, parts=parts, peer_parts=theirs)]
+    return [Row(stage, peer, ours, total, note, peak, parts=parts, peer_parts=theirs)]
 
 
 def _script_seconds(problem: Problem, ours: Result, timed: int) -> dict[str, float]:

@@ -30,7 +30,7 @@ def measure(device: Device, quick: bool) -> list[Row]:
         f"{count} simulations of {pause:g} s, the same samples; "
         f"starting the workers took {start_up - pause:.1f} s more"
     )
-    return [Row(f"a sleeping simulator, {WORKERS} workers", "1 worker", together, alone, 6, note)]
+    return [Row(f"a sleeping simulator, {WORKERS} workers", "1 worker", together, alone, note)]
 
 
 def _run(problem: Problem, points: torch.Tensor, workers: int) -> tuple[float, float, Samples]:

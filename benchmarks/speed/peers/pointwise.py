@@ -7,7 +7,7 @@ import numpy as np
 import rtamt
 from scipy.integrate import solve_ivp
 
-from benchmarks.speed import loops
+from benchmarks.speed.peers import loops
 
 # About as accurate as the examples' fixed steps.
 _TOLERANCES = {"rtol": 1e-5, "atol": 1e-8}
