@@ -143,7 +143,8 @@ def commands():
 def keys(value):
     """The keys of a JSON value, to any depth. Those of a list's items stand under "[]"."""
     if isinstance(value, dict):
-        return {key: keys(inner) for key, inner in value.items()}
+        # The version of rtamt is missing on the Pythons where it does not install.
+        return {key: keys(inner) for key, inner in value.items() if key != "rtamt"}
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return {"[]": keys(value[0])}
     return {}
