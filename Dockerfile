@@ -1,4 +1,4 @@
-# This image has not been built or run: no Docker engine or GPU was at hand.
+# This image has not been built or run.
 #
 #   docker build -t gpverify .
 #   docker run --rm --gpus all --user "$(id -u)" -v "$PWD:/data" gpverify run mrac --out runs/mrac

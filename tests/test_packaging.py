@@ -6,6 +6,8 @@ import sys
 import tomllib
 from pathlib import Path
 
+from gpverify import __version__
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -23,3 +25,9 @@ def test_every_import_is_a_declared_dependency():
                 imported.add(node.module)
     packages = {name.partition(".")[0] for name in imported}
     assert packages - sys.stdlib_module_names - declared == {"gpverify"}
+
+
+def test_the_version_is_the_same_everywhere():
+    for file, line in (("pyproject.toml", 'version = "{}"'), ("CITATION.cff", "version: {}")):
+        lines = (ROOT / file).read_text(encoding="utf-8").splitlines()
+        assert line.format(__version__) in lines

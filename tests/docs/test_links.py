@@ -4,9 +4,7 @@ import re
 
 import pytest
 
-from tests.docs.pages import FENCE, ROOT
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+from tests.docs.pages import FENCE, PAGES, ROOT
 
 
 def prose(page):
@@ -40,6 +38,11 @@ def test_every_relative_link_resolves(page):
 def test_every_page_is_linked_from_another():
     linked = {path for page in PAGES for path, _ in links(page) if path != page}
     assert [page.name for page in PAGES[1:] if page.resolve() not in linked] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_command_hides_from_the_tests_in_an_indented_block(page):
+    assert re.findall(r"\n\n {4}((?:gpverify|python|pip|make) .*)", prose(page)) == []
 
 
 def test_the_architecture_names_real_files():

@@ -10,11 +10,13 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gpverify
-from tests.docs.pages import ROOT, Reader
+from tests.docs.pages import PAGES, ROOT, Reader
 from tests.workflows.disc import rows
 from tests.workflows.fixtures import quick_pictures  # noqa: F401
 
 DOCS = ROOT / "docs"
+WITH_OWN_TEST = {"README.md", "tutorial.md", "training.md", "api.md"}
+WITH_OWN_TEST |= {"ask-tell.md", "simulators.md"}  # until their commands run in order
 
 
 @pytest.fixture(autouse=True)
@@ -25,6 +27,23 @@ def empty_folder(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("quick_pictures")
 def test_the_readme():
     assert Reader().follow(ROOT / "README.md").outputs, "the README shows no gpverify command"
+
+
+@pytest.mark.usefixtures("quick_pictures")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.name not in WITH_OWN_TEST], ids=lambda page: page.name
+)
+def test_every_other_page(page):
+    Reader().follow(page)
+
+
+def test_what_needs_other_hardware_is_parsed_and_not_run(tmp_path):
+    lines = ["run mrac --device cuda", "sweep autopilot  # needs minutes", "examples"]
+    text = "".join(f"gpverify {line}\n" for line in lines)
+    (tmp_path / "page.md").write_text(f"```sh\n{text}```\n")
+    reader = Reader().follow(tmp_path / "page.md")
+    assert [command[1] for command in reader.parsed] == ["run", "sweep"]
+    assert len(reader.outputs) == 1
 
 
 def cruise_margin(mass, slope):
@@ -90,7 +109,11 @@ def test_the_api_page_names_all_that_is_public():
         ("console", "gpverify examples && make nothing"),
         ("console", "pip install '.[nothing]'"),
         ("console", "frobnicate"),
-        ("python", "assert False"),
+        ("sh", "gpverify run nothing.toml"),
+        ("sh", "gpverify run mrac --devise cuda"),
+        ("sh", "gpverify sweep  # needs hours"),
+        ("sh", "python -m benchmarks.speed --only nothing"),
+        ("python", "import math; assert False"),
     ],
 )
 def test_a_wrong_page_is_noticed(language, text, tmp_path):
