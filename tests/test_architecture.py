@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -15,6 +16,7 @@ SOURCES = sorted(path.relative_to(ROOT) for path in ROOT.glob("gpverify/**/*.py"
 MOST_FILES = 16  # "about 15", beside __init__.py
 
 
+@cache
 def levels():
     """Each part's row in the page's table, from the top."""
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
@@ -46,7 +48,8 @@ def imported(source, package):
 def upward(path, source):
     """The imports of the file at `path` that point up the table."""
     level = levels()
-    own = level[path.parts[1].removesuffix(".py")]
+    own = level.get(path.parts[1].removesuffix(".py"))
+    assert own is not None, f"enter {path.parts[1]} in the table of docs/architecture.md"
     for name in imported(source, ".".join(path.parent.parts)):
         top, part, *_ = [*name.split("."), "__init__"]
         # A public name, such as gpverify.verify, comes from __init__.py.
