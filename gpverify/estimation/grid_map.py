@@ -77,9 +77,8 @@ def _in_tiles(surrogate: Surrogate, block: Block) -> Tensor:
     robustness = surrogate.samples.robustness
     cells, on_grid = grid.nearest(surrogate.samples.points)
     cells -= cells.new_tensor([span.start for span in block])
-    inside = (
-        on_grid & ~robustness.isnan() & ((cells >= 0) & (cells < cells.new_tensor(shape))).all(1)
-    )
+    inside = on_grid & ((cells >= 0) & (cells < cells.new_tensor(shape))).all(1)
+    # A simulator error has a robustness of NaN, and so is not satisfied either.
     probability[cells[inside].unbind(1)] = (robustness[inside] > 0).double()
     return probability
 

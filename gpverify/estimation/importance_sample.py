@@ -138,9 +138,8 @@ def with_verdicts(
     nearest, on_grid = grid.nearest(surrogate.samples.points)
     known, keys = grid.keys(nearest), grid.keys(cells)
     passed = torch.isin(keys, known[on_grid & (robustness > 0)])
-    failed = torch.isin(keys, known[on_grid & (robustness <= 0)])
-    simulated = passed | failed | torch.isin(keys, known[on_grid & robustness.isnan()])
-    return simulated, probability.masked_fill(passed, 1).masked_fill(failed, 0)
+    simulated = torch.isin(keys, known[on_grid])
+    return simulated, probability.where(~simulated, passed.double())
 
 
 def balanced_split(shape: tuple[int, ...]) -> int:
