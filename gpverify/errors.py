@@ -6,10 +6,22 @@ import numbers
 import reprlib
 from collections.abc import Collection, Iterable
 from contextlib import suppress
+from pathlib import Path
 
 
 class InputError(ValueError):
     """The problem, a file or an option is wrong. The message names the cause and the fix."""
+
+
+class DamagedFileError(InputError):
+    """A file in a run folder cannot be read, and it is one that can be made again from the log."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.path = path
+
+    def __str__(self) -> str:
+        return f"{self.path} is damaged: repeat the command that made the folder to rebuild it"
 
 
 class SimulatorError(RuntimeError):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import chain
 from typing import NamedTuple, Self
 
 import torch
@@ -20,6 +21,9 @@ class Status(IntEnum):
     OK = 0
     DIVERGED = 1  # not finite: a failure with no usable score
     ERROR = 2  # the simulator raised, crashed or timed out: no verdict
+
+
+STATUS_WORDS = tuple(status.name.lower() for status in Status)
 
 
 class Column(NamedTuple):
@@ -62,10 +66,16 @@ class Samples:
 
     @classmethod
     def unscored(cls, points: Tensor, status: Status, message: str = "") -> Self:
-        """Simulations that all diverged or all failed; with no rows, the empty set."""
+        """Simulations that all diverged or all failed."""
         count = len(points)
         codes = torch.full((count,), int(status), device=points.device)
         return cls(points, points.new_empty((count, 0)), codes, (), (message,) * count)
+
+    @classmethod
+    def empty(cls, dimension: int, device: torch.device) -> Self:
+        """No simulations, of a problem with `dimension` parameters."""
+        points = torch.empty((0, dimension), dtype=torch.float64, device=device)
+        return cls.unscored(points, Status.OK)
 
     @classmethod
     def concat(cls, parts: Sequence["Samples"]) -> Self:
@@ -87,7 +97,7 @@ class Samples:
             torch.cat([part._scores_as(columns) for part in parts]),
             torch.cat([part.status for part in parts]),
             columns,
-            tuple(message for part in parts for message in part.messages),
+            tuple(chain.from_iterable(part.messages for part in parts)),
         )
 
     def _scores_as(self, columns: tuple[Column, ...]) -> Tensor:
@@ -110,6 +120,12 @@ class Samples:
         points, scores, status = self.points[kept], self.scores[kept], self.status[kept]
         return Samples(points, scores, status, self.columns, messages)
 
+    def replaced(self, rows: Tensor, new: "Samples") -> "Samples":
+        """These samples with `new` in place of those at the positions `rows` `(len(new),)`."""
+        order = torch.arange(len(self) + len(new), device=self.points.device)
+        order[rows] = order[len(self) :].clone()
+        return Samples.concat([self, new])[order[: len(self)]]
+
     def to(self, device: torch.device) -> "Samples":
         """The same samples on `device`."""
         points, scores, status = (t.to(device) for t in (self.points, self.scores, self.status))
@@ -119,6 +135,11 @@ class Samples:
     def ok(self) -> Tensor:
         """`(n,)` bool: the row has scores."""
         return self.status == Status.OK
+
+    @property
+    def judged(self) -> Tensor:
+        """`(n,)` bool: the row has a verdict, as it did not end in an error."""
+        return self.status != Status.ERROR
 
     @property
     def requirements(self) -> tuple[str, ...]:

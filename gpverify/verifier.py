@@ -1,6 +1,5 @@
 """The active-sampling loop, as ask and tell."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,18 +8,19 @@ import torch
 from torch import Tensor
 
 from gpverify.acquisition.designs import farthest_first
+from gpverify.acquisition.repeats import repeat_warnings
 from gpverify.acquisition.strategies import STRATEGIES, AcquisitionContext, Batch, fill_at_random
 from gpverify.constants import DEFAULT_METHOD, METHODS
-from gpverify.dataset import Dataset
+from gpverify.dataset import Dataset, first_rows, told_samples
 from gpverify.errors import InputError, one_of, positive, whole
 from gpverify.estimation.importance_sample import quick_sample
 from gpverify.estimation.totals import MapFn
 from gpverify.execution import Progress, resolve_device
 from gpverify.numerics import plain_torch, stream
-from gpverify.points import as_numbers, as_points, same_point
+from gpverify.points import as_asked, as_points, same_point
 from gpverify.problem import Problem
 from gpverify.result import Result
-from gpverify.samples import OVERALL, Column, Samples, Status
+from gpverify.samples import Samples, Status
 from gpverify.summarise import SearchHistory, summarise
 from gpverify.surrogate.model import ComponentSpec
 from gpverify.surrogate.training import Learner
@@ -69,10 +69,11 @@ class Verifier:
         self.device = resolve_device(device)
         with plain_torch(self.device):
             self._dataset = Dataset(self._grid, self.device)
-            self._batch = self._boundary = self.samples.points
+            self._batch = self._boundary = self._unclear = self.samples.points
             self._learner = Learner(self._grid, per_clause=self._strategy.per_clause)
             if previous is not None:
                 self._start_from(previous)
+        self.reserved = 0  # the end of the budget, which `ask` leaves for repeats
         self._rounds: list[int] = []  # samples known when each batch was chosen
         self._history: list[tuple[int, float]] = []
         self._n_space_filling = 0
@@ -89,16 +90,25 @@ class Verifier:
         return self._history[-1][1] if self._history else None
 
     @property
+    def repeats(self) -> Samples:
+        """The simulations that were run a second time, to check that the model is repeatable."""
+        return self._dataset.repeats
+
+    @property
+    def spent(self) -> int:
+        """How much of the budget is used."""
+        return len(self.samples) + len(self.repeats)
+
+    @property
     def done(self) -> bool:
         """Whether the budget is spent or the target error is met."""
-        return len(self.samples) >= self.search.budget or (
-            self._target_met() and not len(self.pending)
-        )
+        return self.spent >= self.search.budget or (self._target_met() and not len(self.pending))
 
     def ask(self) -> Tensor:
         """The points `(q, d)` to simulate next: the same until told, and none once done."""
         with plain_torch(self.device):
-            if not self.done and not len(self.pending):
+            room = max(0, self.search.budget - self.spent - self.reserved)
+            if room and not self.done and not len(self.pending):
                 # One pass of the paper's Algorithm 1: train on all that is known, then select.
                 self._dataset.settle()
                 self._learner = self._learner.updated(self.samples, self._warnings.append)
@@ -106,26 +116,47 @@ class Verifier:
                 self._batch = self._grid.points(batch.cells)
                 self._n_space_filling += batch.n_space_filling
                 self._rounds.append(len(self.samples))
-            return self.pending[: max(0, self.search.budget - len(self.samples))]
+            return self.pending[:room]
 
-    def tell(self, points: Any, robustness: Any) -> None:
+    def tell(
+        self, points: Any, robustness: Any = None, *, errors: Any = None, replace: bool = False
+    ) -> None:
         """Record `robustness` `(n,)`, or a dict of it by requirement, at `points` `(n, d)`.
 
         Any points will do, in any order. A value that is not finite counts as diverged.
+
+        Args:
+            errors: Which simulations crashed or timed out, and so gave no verdict: a bool or a
+                message for each point, or one for all. Their `robustness` is not read. A result
+                that is told later takes an error's place.
+            replace: Correct what was told for these points before. Without it, another result
+                for a known point is refused.
         """
         with plain_torch(self.device):
             points = as_points(self._grid, points, self.device)
-            named = robustness if isinstance(robustness, Mapping) else {OVERALL: robustness}
-            scores = [_scores(values, name, points) for name, values in named.items()]
-            if not scores:
-                raise InputError("robustness is an empty dict: give a value for each requirement")
-            columns = [Column(str(name)) for name in named]
-            self.record(Samples.scored(points, torch.stack(scores, 1), columns))
+            points = as_asked(points, self.pending)
+            samples, unclear = told_samples(points, robustness, errors)
+            self.record(samples, replace=replace)
+            self._unclear = torch.cat([self._unclear, points[unclear]])
 
-    def record(self, samples: Samples) -> None:
-        """`tell`, for samples with clause scores and a status, as gpverify's simulators give."""
+    def record(self, samples: Samples, *, replace: bool = False, repeats: bool = False) -> None:
+        """`tell`, for samples with clause scores and a status, as gpverify's simulators give.
+
+        Args:
+            repeats: A known point was simulated again on purpose, and counts in the budget.
+        """
         with plain_torch(self.device):
-            self._dataset.add(samples.to(self.device))
+            if self._dataset.add(samples.to(self.device), correct=replace, repeats=repeats):
+                self.forget_fit()
+
+    def forget_fit(self) -> None:
+        """Fit the GPs afresh when they are next needed, as a sample that they saw has changed."""
+        self._learner = Learner(self._grid, per_clause=self._learner.per_clause)
+
+    def repeat_warnings(self) -> list[str]:
+        """What the `repeats` show to be wrong with the model."""
+        with plain_torch(self.device):
+            return repeat_warnings(self._grid, self.samples, self.repeats)
 
     def result(
         self,
@@ -143,22 +174,32 @@ class Verifier:
             spread: A `map` that computes the map's blocks, perhaps on other machines.
         """
         with plain_torch(self.device):
-            warnings = list(self._warnings)
+            warnings = [*self.repeat_warnings(), *self._unclear_warnings(), *self._warnings]
             surrogate = self._learner.updated(self._dataset.in_order(), warnings.append).surrogate
             if surrogate is None:
                 raise InputError("no simulation has a verdict yet: ask for points and tell them")
-            early = self.done and len(self.samples) < self.search.budget
+            early = self.done and self.spent < self.search.budget
             errors = int((self.samples.status == Status.ERROR).sum())
             n_space_filling = max(0, self._n_space_filling - len(self.pending) - errors)
             search = SearchHistory(
                 self._method, self._seed, n_space_filling, self._history, early, warnings
             )
-            return summarise(surrogate.final(), search, map_path, full_map, progress, spread)
+            result = summarise(surrogate.final(), search, map_path, full_map, progress, spread)
+            return replace(result, summary=replace(result.summary, simulations=self.spent))
 
     @property
     def pending(self) -> Tensor:
         """The points `(q, d)` of the last batch that are not told yet."""
         return self._batch[same_point(self._grid, self._batch, self.samples.points) < 0]
+
+    def _unclear_warnings(self) -> list[str]:
+        diverged = self.samples.points[self.samples.status == Status.DIVERGED]
+        if count := int((same_point(self._grid, diverged, self._unclear) >= 0).sum()):
+            return [
+                f"{count:,} results were told as NaN or +inf. They count as diverged, and so as "
+                "failed. If the simulator gave no verdict there, tell them with errors=True."
+            ]
+        return []
 
     def _target_met(self) -> bool:
         recent = [error for _, error in self._history[-_STEADY_BATCHES:]]
@@ -194,7 +235,7 @@ class Verifier:
         self._boundary = near[farthest_first(unit, unit[:0], count)]
 
     def state(self) -> dict[str, Any]:
-        """What `restore` needs beside the samples, as JSON values. Only `ask` changes it."""
+        """What `restore` needs beside the samples, as JSON values."""
         return {
             "batch": self._batch.tolist(),
             "rounds": list(self._rounds),
@@ -207,7 +248,10 @@ class Verifier:
 
     def restore(self, state: dict[str, Any] | None, samples: Samples) -> None:
         """Go on from `state`. `samples` are all that were told, in the order of their arrival."""
-        known = 0
+        with plain_torch(self.device):
+            samples = samples.to(self.device)
+            first = first_rows(self._grid, samples.points)
+        samples, repeats, known = samples[first], samples[~first], 0
         if state is not None:
             self._rounds, self._n_space_filling = list(state["rounds"]), state["blind"]
             self._history = [(count, error) for count, error in state["history"]]
@@ -224,13 +268,14 @@ class Verifier:
                     if 0 < self._learner.fitted <= count <= len(samples):
                         self._learner = self._learner.extended(self.samples)
         self.record(samples[known:])
+        self.record(repeats, repeats=True)
 
-
-def _scores(values: Any, name: object, points: Tensor) -> Tensor:
-    scores = as_numbers(values, str(name), points.device)
-    if scores.numel() != len(points):
-        raise InputError(
-            f"{name} must have one value for each of the {len(points)} points, "
-            f"not the shape {tuple(scores.shape)}"
-        )
-    return scores.flatten()
+    def replay(self, samples: Samples) -> None:
+        """`restore` without a state: choose each batch again, and take its rows from `samples`."""
+        while len(samples):
+            self.ask()
+            with plain_torch(self.device):
+                rows = same_point(self._grid, self.pending, samples.points.to(self.device))
+            count = int(rows.max()) + 1 if len(rows) and (rows >= 0).all() else len(samples)
+            self.record(samples[:count], repeats=True)
+            samples = samples[count:]

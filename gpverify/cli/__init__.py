@@ -1,7 +1,6 @@
 """The command line. Commands import what they need when they run, so that help is instant."""
 
 import atexit
-import io
 import sys
 from typing import Annotated
 
@@ -15,7 +14,7 @@ from gpverify.cli import (
     point_commands,
     run_commands,
 )
-from gpverify.cli.streams import FAILURE, say, stdout_to_stderr_for_good
+from gpverify.cli.streams import FAILURE, outlive_readers, say, stdout_to_stderr_for_good
 
 app = typer.Typer(
     name="gpverify",
@@ -63,8 +62,7 @@ app.command()(example_commands.examples)
 
 def main() -> None:
     """The `gpverify` program."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal can show θ
+    outlive_readers()
     try:
         app(prog_name="gpverify")
     except OSError as error:

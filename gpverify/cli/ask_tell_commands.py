@@ -15,6 +15,13 @@ if TYPE_CHECKING:
     from gpverify.workflows.ask_tell import AskTellStatus
 
 _REPEAT = "Nothing is lost: repeat the command."
+_ROWS = {
+    "recorded": "recorded",
+    "unasked": "of them not asked for",
+    "replaced": "replaced",
+    "repeated": "known already",
+    "blank": "without a result",
+}
 
 
 def ask(
@@ -43,21 +50,23 @@ def ask(
         folder = RunFolder(out or options.default_folder(loaded.name))
         sizes = {"budget": budget, "batch": batch, "initial": initial}
         given = sizes | {"method": method, "seed": seed, "target_error": target_error}
-        standing = ask(loaded, folder.path, given, device=device, display=Display(shown=True))
+        display = Display(shown=True)
+        status = ask(loaded, folder.path, given, device=device, display=display)
     if as_json:
-        points = {"path": folder.pending, "points": records(standing.pending)}
-        print_json(_keys(standing) | points)
+        points = {"path": folder.pending, "points": records(status.pending)}
+        warnings = status.result.warnings if status.result else display.warnings
+        print_json(_keys(status) | points | {"warnings": warnings})
         return
-    print_table(standing.pending)
-    if standing.result is None:
+    print_table(status.pending)
+    if status.result is None:
         command = shlex.join(["gpverify", "tell", str(folder.path), "RESULTS.csv"])
         say(
-            f"{_count(standing)}, in {folder.pending}. Simulate them, add a column "
+            f"{_count(status)}, in {folder.pending}. Simulate them, add a column "
             f'"robustness", and run: {command}',
             err=True,
         )
     else:
-        why = "target error is met" if standing.result.summary.stopped_early else "budget is spent"
+        why = "target error is met" if status.result.summary.stopped_early else "budget is spent"
         say(f"The {why}, so there are no more points. Report: {folder.report}", err=True)
 
 
@@ -70,6 +79,9 @@ def tell(
             help="The parameters, robustness or a column per requirement, and perhaps status.",
         ),
     ],
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Correct earlier results that these rows contradict.")
+    ] = False,
     full_map: options.FullMap = False,
     device: options.Device = "auto",
     as_json: options.Json = False,
@@ -83,34 +95,42 @@ def tell(
         from gpverify.workflows.ask_tell import tell
 
         display = Display(shown=True)
-        standing = tell(directory, results, device=device, full_map=full_map, display=display)
-    rows = {key: getattr(standing, key) for key in ("recorded", "unasked", "repeated", "blank")}
-    if not as_json:
-        words = ("recorded", "of them not asked for", "known already", "without a result")
-        counts = zip(rows.values(), words, strict=True)
-        parts = [f"{count:,} {word}" for count, word in counts if count or word == "recorded"]
-        say(f"Rows: {', '.join(parts)}.")
-    if standing.result is not None:
-        show_result(
-            standing.result, directory, display, as_json=as_json, more=_keys(standing) | rows
+        status = tell(
+            directory, results, device=device, full_map=full_map, correct=replace, display=display
         )
+    rows = {key: getattr(status, key) for key in _ROWS}
+    if not as_json:
+        parts = [f"{n:,} {_ROWS[key]}" for key, n in rows.items() if n or key == "recorded"]
+        say(f"Rows: {', '.join(parts)}.")
+    if status.told_diverged:
+        display.notify(
+            f"{status.told_diverged:,} diverged, which counts as failed; nan and inf mean that "
+            "too. If those results were only missing, tell the true ones with --replace."
+        )
+    if status.told_errors:
+        display.notify(
+            f"{status.told_errors:,} ended in an error, and gave no verdict. Results that are "
+            "told for those points later take their place."
+        )
+    if status.result is not None:
+        show_result(status.result, directory, display, as_json=as_json, more=_keys(status) | rows)
     elif as_json:
-        print_json(_keys(standing) | rows)
+        print_json(_keys(status) | rows | {"warnings": display.warnings})
     else:
-        say(f"{_count(standing)}." + ("" if standing.waiting else " Ask for the next batch."))
+        say(f"{_count(status)}." + ("" if status.waiting else " Ask for the next batch."))
 
 
-def _keys(standing: "AskTellStatus") -> dict[str, Any]:
+def _keys(status: "AskTellStatus") -> dict[str, Any]:
     return {
-        "done": standing.result is not None,
-        "simulations": standing.simulations,
-        "budget": standing.budget,
-        "pending": standing.waiting,
+        "done": status.result is not None,
+        "simulations": status.simulations,
+        "budget": status.budget,
+        "pending": status.waiting,
     }
 
 
-def _count(standing: "AskTellStatus") -> str:
+def _count(status: "AskTellStatus") -> str:
     return (
-        f"{standing.simulations:,} of {standing.budget:,} simulations are told and "
-        f"{standing.waiting:,} pending"
+        f"{status.simulations:,} of {status.budget:,} simulations are told and "
+        f"{status.waiting:,} pending"
     )

@@ -101,6 +101,10 @@ Require = Annotated[
 FullMap = Annotated[
     bool, typer.Option("--full-map", help="Write probability.npy however large the grid is.")
 ]
+RetryErrors = Annotated[
+    bool,
+    typer.Option("--retry-errors", help="Simulate again the stored points that ended in an error."),
+]
 
 Fused = Annotated[
     bool | None,

@@ -32,7 +32,7 @@ def show_result(
     summary, report = result.summary, RunFolder(out).report
     assured, how = assured_share(result)
     if as_json:
-        for warning in summary.warnings:
+        for warning in result.warnings:
             display.notify(warning)
         found = result.counterexamples
         details = {
@@ -40,6 +40,8 @@ def show_result(
             "counterexamples": [asdict(example) for example in found[:_COUNTEREXAMPLES]],
             "audit": result.audit and asdict(result.audit),
             "provenance": asdict(result.provenance),
+            "warnings": result.warnings,
+            "reused": result.reused,
             "out": out,
             "report": report,
         }

@@ -52,6 +52,7 @@ def simulate(
         from gpverify.io.problem.loader import load_problem
         from gpverify.io.store.writer import execution_for
         from gpverify.io.tables.table import read_table
+        from gpverify.io.tables.told_results import read_points
         from gpverify.workflows import simulate as given
         from gpverify.workflows.common import device_for
 
@@ -59,7 +60,9 @@ def simulate(
         grid, inputs = loaded.grid, [*loaded.files, *([points] if points else [])]
         claim_outputs({"--out": out, "--traces": traces, "--plot": plot}, inputs)
         table = read_table(points, expect=grid.names) if points else None
-        rows = [given.point_from(at or [], grid)] if table is None else table.points(grid.names)
+        rows = [given.point_from(at or [], grid)] if table is None else read_points(table, grid)
+        if not len(rows):
+            raise InputError(f"{points} has column names but no rows: add a line per point")
         samples, signals = given.simulate(
             loaded,
             torch.tensor(rows, dtype=torch.float64, device=device_for(loaded, device)),
@@ -82,7 +85,7 @@ def simulate(
     satisfied = sum(value > 0 for value in columns["robustness"])
     totals = {"simulations": len(samples), "satisfied": satisfied}
     totals |= {"diverged": counts["diverged"], "errors": counts["error"]}
-    _answer(columns, totals, out, as_json)
+    _answer(columns, totals, out, display, as_json)
     for path in filter(None, (traces, plot)):
         say(f"Wrote {path}", err=True)
 
@@ -102,10 +105,11 @@ def predict(
         from gpverify.workflows.predict import predict
 
         claim_outputs({"--out": out}, [points])
-        columns = predict(directory, points, device=device, notify=Display(shown=True).notify)
+        display = Display(shown=True)
+        columns = predict(directory, points, device=device, notify=display.notify)
         _save(columns, out)
     verdicts = columns["satisfied"]
-    _answer(columns, {"points": len(verdicts), "satisfied": sum(verdicts)}, out, as_json)
+    _answer(columns, {"points": len(verdicts), "satisfied": sum(verdicts)}, out, display, as_json)
 
 
 def _save(columns: dict[str, list[Any]], out: Path | None) -> None:
@@ -117,10 +121,15 @@ def _save(columns: dict[str, list[Any]], out: Path | None) -> None:
 
 
 def _answer(
-    columns: dict[str, list[Any]], totals: dict[str, int], out: Path | None, as_json: bool
+    columns: dict[str, list[Any]],
+    totals: dict[str, int],
+    out: Path | None,
+    display: Display,
+    as_json: bool,
 ) -> None:
     if as_json:
-        print_json(totals | ({"out": out} if out else {"rows": records(columns)}))
+        table = {"out": out} if out else {"rows": records(columns)}
+        print_json(totals | table | {"warnings": display.warnings})
     elif out is None:
         print_table(columns)
     else:

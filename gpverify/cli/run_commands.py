@@ -23,6 +23,7 @@ def run(
     target_error: options.TargetError = None,
     require: options.Require = None,
     full_map: options.FullMap = False,
+    retry_errors: options.RetryErrors = False,
     device: options.Device = "auto",
     fused: options.Fused = None,
     monitor: options.Monitor = None,
@@ -55,8 +56,11 @@ def run(
             execution=execution_for(out, fused, monitor, precision, workers, cluster, timeout),
             out=out,
             full_map=full_map,
+            retry_errors=retry_errors,
             progress=display,
         )
+    if errors := result.summary.errors:
+        display.note(f"If the machine caused any of the {errors:,} errors, add --retry-errors.")
     show_result(result, out, display, as_json=as_json, require=require)
 
 
@@ -66,6 +70,7 @@ def sweep(
         Path | None, options.file("--out", "DIR", "The folder. Default: runs/NAME-sweep.")
     ] = None,
     require: options.Require = None,
+    retry_errors: options.RetryErrors = False,
     device: options.Device = "auto",
     fused: options.Fused = None,
     monitor: options.Monitor = None,
@@ -89,7 +94,14 @@ def sweep(
         loaded, display = load_problem(problem), Display(shown=True)
         out = out or options.default_folder(loaded.name, "-sweep")
         execution = execution_for(out, fused, monitor, precision, workers, cluster, timeout)
-        found = sweep(loaded, out, device=device, execution=execution, progress=display)
+        found = sweep(
+            loaded,
+            out,
+            device=device,
+            execution=execution,
+            retry_errors=retry_errors,
+            progress=display,
+        )
     for warning in found.warnings:
         display.notify(warning)
     assured = 1 - found.failure_probability if loaded.grid.weighted else found.satisfied_fraction
@@ -131,12 +143,21 @@ def audit(
         from gpverify.report.wording import audited
         from gpverify.workflows.audit import audit
 
+        display = Display(shown=True)
         execution = execution_for(directory, fused, None, None, workers, cluster, timeout)
         bounds = audit(
-            directory, samples, problem=problem, device=device, execution=execution, progress=True
+            directory,
+            samples,
+            problem=problem,
+            device=device,
+            execution=execution,
+            progress=display,
         )
     if as_json:
-        print_json(asdict(bounds) | {"new_samples": samples, "out": directory})
+        print_json(
+            asdict(bounds)
+            | {"new_samples": samples, "out": directory, "warnings": display.warnings}
+        )
         return
     say("\n".join(audited(bounds)))
     if earlier := bounds.samples + bounds.errors - samples:
@@ -151,8 +172,10 @@ def report(
     with working():
         from gpverify.io.store.folder import RunFolder
         from gpverify.io.store.result_files import write_pictures
-        from gpverify.workflows.load import load_result
+        from gpverify.workflows.load import load_result, repair
 
+        folder, display = RunFolder(directory), Display(shown=True)
+        repair(folder, display)
         result = load_result(directory)
-        write_pictures(RunFolder(directory), result)
-    show_result(result, directory, Display(shown=True), as_json=as_json, require=require)
+        write_pictures(folder, result)
+    show_result(result, directory, display, as_json=as_json, require=require)

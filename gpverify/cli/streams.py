@@ -1,12 +1,14 @@
 """What goes to stdout and to stderr, and with which exit status."""
 
 import ctypes
+import errno
+import io
 import json
 import math
 import os
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any, NoReturn
@@ -17,6 +19,8 @@ from gpverify.errors import InputError, SimulatorError
 from gpverify.workflows.progress import printable
 
 GATE_NOT_MET, BAD_INPUT, FAILURE, INTERRUPTED = 1, 2, 3, 130
+
+_READER_GONE = (errno.EPIPE, errno.ECONNRESET, errno.EINVAL)  # Windows says the last
 
 
 @contextmanager
@@ -84,6 +88,48 @@ def claim_outputs(outputs: Mapping[str, Path | None], inputs: list[Path]) -> Non
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or not (path.exists() or os.access(folder, os.W_OK)):
             raise InputError(f"{flag} {path} cannot be written in {folder}: name another place")
+
+
+def outlive_readers() -> None:
+    """Make stdout and stderr drop what nobody reads any more, as after `| head`.
+
+    Otherwise a model's print would fail its simulation, and the libraries that print for us would
+    exit with 1, which is the status of an unmet gate. So the work goes on, and decides the status.
+    """
+    # An answer that a full disk has lost is a failure; a lost line of progress is none.
+    for descriptor, name, ignored in ((1, "stdout", _READER_GONE), (2, "stderr", None)):
+        stream = getattr(sys, name)
+        if stream is None:  # closed from the start, so the next file opened would get its number
+            null = os.open(os.devnull, os.O_WRONLY)
+            if null != descriptor:
+                os.dup2(null, descriptor)
+                os.close(null)
+        elif stream is not getattr(sys, f"__{name}__"):
+            continue
+        elif stream.isatty():
+            stream.reconfigure(errors="backslashreplace")  # not every terminal can show θ
+            continue
+        buffer = io.BufferedWriter(_Forgiving(descriptor, ignored))
+        encoding = stream.encoding if stream else "utf-8"
+        text = io.TextIOWrapper(buffer, encoding, "backslashreplace", line_buffering=True)
+        setattr(sys, name, text)
+
+
+class _Forgiving(io.FileIO):
+    """A descriptor that drops writes which fail with an errno in `ignored`, or with any."""
+
+    def __init__(self, descriptor: int, ignored: Collection[int] | None) -> None:
+        super().__init__(descriptor, "w", closefd=False)
+        self._ignored = ignored
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            if self._ignored is not None and error.errno not in self._ignored:
+                self._ignored = None  # reported once, and not again as Python exits
+                raise
+            return len(data)
 
 
 def stdout_to_stderr_for_good() -> None:

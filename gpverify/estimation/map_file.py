@@ -1,44 +1,68 @@
-"""The map as a .npy file, written in pieces so that it never has to fit in memory."""
+"""A value for each grid point as a .npy file, written in pieces so that none must fit in memory."""
 
 import shutil
+import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import prod
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from gpverify.atomic import replacing
-from gpverify.errors import InputError, SimulatorError
+from gpverify.errors import DamagedFileError, SimulatorError
+
+_IN_MEMORY = 2**28  # bytes: a smaller map is read in a fraction of a second
 
 
 @contextmanager
-def writing_map(path: Path, shape: tuple[int, ...]) -> Iterator[Callable[[Tensor], None]]:
-    """Yield a function that appends flat float32 pieces. The file appears once it is whole."""
-    needed, free = 4 * prod(shape), shutil.disk_usage(path.parent).free
+def writing_map(
+    path: Path, shape: tuple[int, ...], dtype: str = "<f4"
+) -> Iterator[Callable[[Tensor], None]]:
+    """Yield a function that appends flat pieces. The file appears once it is whole."""
+    needed, free = np.dtype(dtype).itemsize * prod(shape), shutil.disk_usage(path.parent).free
     if needed > free:
         raise SimulatorError(
-            f"the full map needs {needed / 1e9:,.2f} GB and the disk has {free / 1e9:,.2f} GB "
+            f"{path.name} needs {needed / 1e9:,.2f} GB and the disk has {free / 1e9:,.2f} GB "
             "free: make room, or do without the full map"
         )
     with replacing(path) as temporary, temporary.open("wb") as file:
-        header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+        header = {"descr": dtype, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
 
         def append(piece: Tensor) -> None:
-            file.write(piece.cpu().numpy().astype("<f4", copy=False).data)
+            file.write(piece.cpu().numpy().astype(dtype, copy=False).data)
 
         yield append
 
 
-def open_map(path: Path, shape: tuple[int, ...]) -> Tensor:
-    """The stored map, memory-mapped on the CPU. Changing the tensor leaves the file alone."""
+def check_map(path: Path, shape: tuple[int, ...]) -> NDArray[Any]:
+    """The file, mapped for a moment's use. Raises `DamagedFileError` unless it is whole."""
     try:
-        stored = np.load(path, mmap_mode="c", allow_pickle=False)
+        stored: NDArray[Any] = np.load(path, mmap_mode="c", allow_pickle=False)
     except (ValueError, EOFError):
-        stored = None
-    if stored is None or stored.shape != shape:
-        raise InputError(f"{path} is damaged: delete it and repeat the run's command to map again")
+        raise DamagedFileError(path) from None
+    if stored.shape != shape:
+        raise DamagedFileError(path)
+    return stored
+
+
+def open_map(path: Path, shape: tuple[int, ...]) -> Tensor:
+    """The stored map on the CPU, memory-mapped if it is large.
+
+    The tensor and the file are independent: either may be changed, and the file may be replaced.
+    """
+    stored = check_map(path, shape)
+    if stored.nbytes <= _IN_MEMORY:
+        stored = np.array(stored)
+    elif sys.platform == "win32":
+        # Windows lets nobody replace a mapped file. This copy vanishes with its mapping.
+        with tempfile.TemporaryFile() as copy:
+            stored.tofile(copy)
+            stored = np.memmap(copy, stored.dtype, mode="c", shape=shape)
     return torch.from_numpy(stored)

@@ -11,13 +11,14 @@ from gpverify.execution import resolve_device
 from gpverify.io.store.fingerprint import without_model
 from gpverify.io.store.folder import Json, RunFolder, free_name
 from gpverify.io.store.writer import Store, open_store
-from gpverify.io.tables.matching import new_samples
+from gpverify.io.tables.matching import Matched, match_rows
 from gpverify.io.tables.table import read_table, write_table
-from gpverify.io.tables.told_results import Told, read_results
+from gpverify.io.tables.told_results import ResultRows, read_results
 from gpverify.points import same_point
 from gpverify.problem import Problem
 from gpverify.result import Result
-from gpverify.samples import Samples
+from gpverify.samples import Samples, Status
+from gpverify.space.parameter import Value
 from gpverify.workflows.load import run_manifest
 from gpverify.workflows.progress import Display
 from gpverify.workflows.run import Run
@@ -25,23 +26,28 @@ from gpverify.workflows.run import Run
 
 @dataclass(frozen=True)
 class AskTellStatus:
-    """Where a run by files stands.
+    """Where a run by files has got to.
 
     Attributes:
         pending: The points that were asked for and are not told yet, a column per parameter.
         result: `None` until the budget is spent or the target error is met.
         recorded, repeated, blank: The told table's rows that were new, known, and not filled in.
+        replaced: The rows that took the place of another result.
         unasked: The new rows that were no pending point.
+        told_diverged, told_errors: The new and the replacing rows that had that status.
     """
 
     simulations: int
     budget: int
-    pending: dict[str, list[float]]
+    pending: dict[str, list[Value]]
     result: Result | None
     recorded: int = 0
     repeated: int = 0
     blank: int = 0
+    replaced: int = 0
     unasked: int = 0
+    told_diverged: int = 0
+    told_errors: int = 0
 
     @property
     def waiting(self) -> int:
@@ -68,13 +74,17 @@ def ask(
             display.notify(f"{path} had changes that were never told: it is now {kept.name}.")
         write_table(path, _pending(problem, run))
         store.mark_asked()
-        return _standing(problem, run)
+        return _status(problem, run, display)
 
 
 def tell(
-    directory: Path, results: Path, *, device: str, full_map: bool, display: Display
+    directory: Path, results: Path, *, device: str, full_map: bool, correct: bool, display: Display
 ) -> AskTellStatus:
-    """Record a table of results, all of it or none. The last one also writes the report."""
+    """Record a table of results, all of it or none. The last one also writes the report.
+
+    Args:
+        correct: Let rows take the place of other results that were told for their points.
+    """
     folder = RunFolder(directory)
     run_manifest(folder)
     with display, folder.locked():
@@ -86,43 +96,46 @@ def tell(
         if not store.earlier:
             raise InputError(f"nothing has been asked for in {folder.path}: use gpverify ask first")
         run = Run(problem, store, {}, resolve_device(device), display)
-        told, fresh = _read(results, problem, run)
+        told, (fresh, corrected, refined) = _read(results, problem, run, correct)
         unasked = same_point(problem.grid, fresh.points, run.pending.cpu()) < 0
-        run.verifier.record(fresh)  # it may still refuse, and then nothing must be on disk
-        run.begin()
-        if len(fresh):
-            run.record(fresh)
+        run.tell(fresh, Samples.concat([corrected, refined]))
+        news = Samples.concat([fresh, corrected])
         return replace(
-            _standing(problem, run, full_map),
+            _status(problem, run, display, full_map),
             recorded=len(fresh),
-            repeated=len(told.samples) - len(fresh),
+            replaced=len(corrected),
+            repeated=len(told.samples) - len(news),
             blank=told.blank,
             unasked=int(unasked.sum()),
+            told_diverged=int((news.status == Status.DIVERGED).sum()),
+            told_errors=int((~news.judged).sum()),
         )
 
 
-def _standing(problem: Problem, run: Run, full_map: bool = False) -> AskTellStatus:
-    verifier, result = run.verifier, None
-    if verifier.done:
+def _status(problem: Problem, run: Run, display: Display, full_map: bool = False) -> AskTellStatus:
+    result = None
+    if run.done and run.samples.judged.any():
         result = run.stored_result(full_map) or run.finish(full_map=full_map or None)
-    return AskTellStatus(
-        len(verifier.samples), verifier.search.budget, _pending(problem, run), result
-    )
+    elif run.done:
+        display.notify(
+            "The budget is spent and every simulation was an error, so there is no map: tell "
+            "results for those points, or ask with a larger --budget."
+        )
+    return AskTellStatus(run.spent, run.search.budget, _pending(problem, run), result)
 
 
-def _pending(problem: Problem, run: Run) -> dict[str, list[float]]:
+def _pending(problem: Problem, run: Run) -> dict[str, list[Value]]:
     """As many of the pending points as the budget has room for."""
-    verifier = run.verifier
-    points = run.pending[: max(0, verifier.search.budget - len(verifier.samples))]
-    return dict(zip(problem.grid.names, points.T.tolist(), strict=True))
+    points = run.pending[: max(0, run.search.budget - run.spent)]
+    return problem.grid.columns(points)
 
 
-def _read(path: Path, problem: Problem, run: Run) -> tuple[Told, Samples]:
-    """The table at `path`, and those of its rows that `run` does not know yet."""
-    known = run.verifier.samples.to(torch.device("cpu"))
+def _read(path: Path, problem: Problem, run: Run, correct: bool) -> tuple[ResultRows, Matched]:
+    """The table at `path`, and what it would change in `run`."""
+    known = run.samples.to(torch.device("cpu"))
     scored = known.requirements if known.ok.any() else ()
     told = read_results(path, problem.grid, tuple(problem.requirements), scored)
-    return told, new_samples(told, problem.grid, run.pending, known)
+    return told, match_rows(told, problem.grid, run.pending, known, correct=correct)
 
 
 def _holds_untold_results(path: Path, problem: Problem, run: Run) -> bool:
@@ -131,5 +144,7 @@ def _holds_untold_results(path: Path, problem: Problem, run: Run) -> bool:
         return False
     with suppress(InputError):
         columns = read_table(path, expect=problem.grid.names).names
-        return len(columns) > problem.grid.dimension and len(_read(path, problem, run)[1]) > 0
+        return len(columns) > problem.grid.dimension and any(
+            map(len, _read(path, problem, run, False)[1])
+        )
     return True

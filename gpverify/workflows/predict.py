@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from gpverify.errors import InputError
+from gpverify.estimation.map_file import check_map
 from gpverify.execution import Notify
 from gpverify.grid import Grid
 from gpverify.io.store.fingerprint import without_model
 from gpverify.io.store.folder import RunFolder
 from gpverify.io.tables.table import read_table
-from gpverify.io.tables.told_results import points_inside
+from gpverify.io.tables.told_results import points_inside, read_points
 from gpverify.workflows.load import load_result
+from gpverify.workflows.sweep import read_sweep
 
 _ADDED = ("satisfied", "probability")
 
@@ -23,7 +25,7 @@ def predict(directory: Path, path: Path, *, device: str, notify: Notify) -> dict
     """The table at `path`: its parameters, `satisfied`, `probability`, then its other columns."""
     folder = RunFolder(directory)
     manifest = folder.read_manifest()
-    grid = without_model(manifest["problem"]).grid
+    grid = without_model(manifest["problem"]).grid.without_seed
     table = read_table(path, expect=grid.names)
     points = torch.from_numpy(points_inside(table, grid))
     if not len(points):
@@ -33,12 +35,13 @@ def predict(directory: Path, path: Path, *, device: str, notify: Notify) -> dict
         satisfied = probability > 0.5
     else:
         result = load_result(directory, device=device)
-        for warning in result.summary.warnings:
+        for warning in result.warnings:
             notify(warning)
         satisfied, probability = result.predict(points)
-    columns = {
-        f"{name} (parameter)" if name in _ADDED else name: table.numbers(name).tolist()
-        for name in grid.names
+    written = grid.columns(torch.from_numpy(read_points(table, grid)))
+    columns: dict[str, list[Any]] = {
+        f"{name} (parameter)" if name in _ADDED else name: values
+        for name, values in written.items()
     }
     columns |= zip(_ADDED, (satisfied.long().tolist(), probability.tolist()), strict=True)
     return columns | table.others(columns)
@@ -46,10 +49,12 @@ def predict(directory: Path, path: Path, *, device: str, notify: Notify) -> dict
 
 def _swept(folder: RunFolder, grid: Grid, points: Tensor, notify: Notify) -> Tensor:
     """1 or 0 by the nearest grid point's simulation, and 0.5 where that gave no verdict."""
-    if not folder.truth.exists():
+    if (found := read_sweep(folder, grid)) is None:
         raise InputError(f"the sweep in {folder.path} is unfinished: repeat its command to go on")
+    for warning in found.warnings:
+        notify(warning)
     cells, on_grid = grid.nearest(points)
     if count := int((~on_grid).sum()):
         notify(f"{count:,} points lie between the sweep's, and get the verdict of the nearest.")
-    robustness = np.load(folder.truth, mmap_mode="r", allow_pickle=False)[*cells.numpy().T]
+    robustness = check_map(folder.truth, grid.shape)[*cells.numpy().T]
     return torch.from_numpy(np.where(np.isnan(robustness), 0.5, robustness > 0))

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from contextlib import suppress
 from typing import Self
 
 from rich import progress
@@ -12,9 +13,14 @@ _LOG_SECONDS = 30.0  # between lines of progress
 _LOG_WIDTH = 120
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        self.quiet = True  # rich would end the program, with the status of an unmet gate
+
+
 def plain_console(*, stderr: bool = False) -> Console:
     """A console that shows users' text as it is written."""
-    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    console = _Console(stderr=stderr, markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = _LOG_WIDTH
     return console
@@ -35,6 +41,7 @@ class Display:
     def __init__(self, *, shown: bool) -> None:
         self.warnings: list[str] = []
         self._console = plain_console(stderr=True) if shown else None
+        self._said: set[str] = set()
         self._bar: progress.Progress | None = None
         self._stage: str | None = None
         self._logged = time.monotonic()
@@ -60,18 +67,17 @@ class Display:
             self._bar.stop()
         self._bar = self._stage = None
 
-    def notify(self, warning: str) -> None:
-        """Take a warning."""
-        if warning in self.warnings:
-            return
-        self.warnings.append(warning)
-        if self._console is not None:
-            self._console.print(f"Warning: {printable(warning)}", style="yellow", soft_wrap=True)
+    def notify(self, warning: str, *, kept: bool = True) -> None:
+        """Take a warning. One that the result will state for itself need not be `kept`."""
+        if kept and warning not in self.warnings:
+            self.warnings.append(warning)
+        if warning not in self._said:
+            self._said.add(warning)
+            self._print(f"Warning: {warning}", "yellow")
 
     def note(self, text: str) -> None:
         """Show a remark that is no warning about the result, and so is not kept with it."""
-        if self._console is not None:
-            self._console.print(printable(text), soft_wrap=True)
+        self._print(text)
 
     def progress(self, stage: str, done: int = 0, total: int = 0, note: str = "") -> None:
         """Show how far `stage` has come. Without a total, only that it is under way."""
@@ -83,6 +89,11 @@ class Display:
                 self._bar.add_task(stage, total=total or None, count=count, note=note)
                 self._stage = stage
             self._bar.update(self._bar.task_ids[0], completed=done, count=count, note=note)
-        elif self._console is not None and time.monotonic() - self._logged >= _LOG_SECONDS:
-            self._console.print(" ".join(filter(None, [stage, count, note])), soft_wrap=True)
+        elif time.monotonic() - self._logged >= _LOG_SECONDS:
+            self._print(" ".join(filter(None, [stage, count, note])))
             self._logged = time.monotonic()
+
+    def _print(self, text: str, style: str | None = None) -> None:
+        if self._console is not None:
+            with suppress(OSError):  # a log on a full disk is no reason to stop the work
+                self._console.print(printable(text), style=style, soft_wrap=True)

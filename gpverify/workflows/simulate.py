@@ -9,18 +9,19 @@ import torch
 from torch import Tensor
 
 from gpverify.atomic import replacing
-from gpverify.errors import InputError, SimulatorError, finite, suggest
+from gpverify.errors import InputError, SimulatorError, suggest
 from gpverify.execution import Execution
 from gpverify.grid import Grid
 from gpverify.io.store.folder import free_name
-from gpverify.io.store.sample_log import STATUS_WORDS
 from gpverify.io.tables.table import write_table
+from gpverify.points import describe
 from gpverify.problem import Problem
 from gpverify.report.trace_figure import write_trace_picture
-from gpverify.samples import OVERALL, Samples, Status
+from gpverify.samples import OVERALL, STATUS_WORDS, Samples
 from gpverify.simulation.factory import open_simulator
 from gpverify.summary import Trace
-from gpverify.workflows.common import ErrorWatch, scattered, simulate_each
+from gpverify.workflows.common import scattered
+from gpverify.workflows.error_watch import ErrorWatch
 from gpverify.workflows.progress import Display
 
 TRACED_POINTS = 1_000
@@ -31,6 +32,9 @@ def point_from(assignments: Sequence[str], grid: Grid) -> list[float]:
     values: dict[str, float] = {}
     for assignment in assignments:
         name, equals, text = assignment.rpartition("=")
+        first, _, rest = assignment.partition("=")
+        if first.strip() in grid.names and not grid.parameters[first.strip()].ordered:
+            name, text = first, rest  # a listed text may hold an equals sign
         name = name if name in grid.names else name.strip()
         if not equals:
             raise InputError(f'--at takes name=value, not "{assignment}"')
@@ -41,10 +45,9 @@ def point_from(assignments: Sequence[str], grid: Grid) -> list[float]:
         if name in values:
             raise InputError(f'--at gives "{name}" twice: use --points for several points')
         try:
-            number: object = float(text.replace("\N{MINUS SIGN}", "-"))
-        except ValueError:
-            number = text
-        values[name] = finite(number, f"--at {name}")
+            values[name] = grid.parameters[name].coordinate(text)
+        except InputError as error:
+            raise InputError(f"--at {error}") from None
     if missing := [name for name in grid.names if name not in values]:
         raise InputError(f"--at gives no value for {', '.join(missing)}: add --at {missing[0]}=...")
     return [values[name] for name in grid.names]
@@ -66,6 +69,11 @@ def simulate(
     """
     rows = [tuple(row) for row in points.tolist()]
     distinct = points.new_tensor(list(dict.fromkeys(rows)))
+    for point in distinct[~problem.grid.feasible(distinct)][:1]:
+        raise InputError(
+            f"the point {describe(problem.grid, point)} breaks the problem's constraints: "
+            "leave it out"
+        )
     if traced and not problem.requirements:
         raise InputError(
             f"{problem.name} has no formulas, so there are no traces: leave out --traces and --plot"
@@ -76,14 +84,12 @@ def simulate(
             "give fewer, or leave out --traces and --plot"
         )
     pieces: list[Samples] = []
-    watch, done = ErrorWatch(), 0
+    done = 0
 
     def keep(piece: Samples) -> None:
         nonlocal done
         pieces.append(piece)
         done += len(piece)
-        if done < len(distinct):  # once all are in, they are worth showing even as errors
-            watch.see(piece)
         display.progress("Simulating", done, len(distinct))
 
     with display:
@@ -92,13 +98,15 @@ def simulate(
             simulator.expect(len(distinct), 1)
             try:
                 # Scattered, so that a file that starts where the model fails is not given up.
-                simulate_each(simulator, distinct[scattered(len(distinct), points.device)], keep)
+                ErrorWatch(simulator).simulate(
+                    distinct[scattered(len(distinct), points.device)], keep
+                )
                 samples = Samples.concat(pieces)
                 display.progress("Checking the scores")
                 simulator.check(samples)
                 traces = simulator.traces(distinct) if traced else []
             except BaseException:
-                if out is not None and any((p.status != Status.ERROR).any() for p in pieces):
+                if out is not None and any(p.judged.any() for p in pieces):
                     rescue = free_name(out, "partial")
                     rescue.parent.mkdir(parents=True, exist_ok=True)
                     write_table(rescue, sample_columns(problem, Samples.concat(pieces)))
@@ -113,7 +121,7 @@ def sample_columns(problem: Problem, samples: Samples) -> dict[str, list[Any]]:
     """The columns of samples.csv, with one per formula even if no simulation has scores."""
     scores = dict.fromkeys(problem.requirements, samples.robustness)
     scores |= samples.by_requirement() | {OVERALL: samples.robustness}
-    columns = dict(zip(problem.grid.names, samples.points.T.tolist(), strict=True))
+    columns: dict[str, list[Any]] = problem.grid.columns(samples.points)
     columns |= {name: values.tolist() for name, values in scores.items()}
     return columns | {"status": [STATUS_WORDS[code] for code in samples.status.tolist()]}
 

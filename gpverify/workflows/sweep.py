@@ -1,38 +1,32 @@
 """Simulating every grid point: ground truth for cheap models."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from gpverify.atomic import replacing
-from gpverify.errors import InputError
+from gpverify.errors import DamagedFileError, InputError
+from gpverify.estimation.map_file import check_map, writing_map
 from gpverify.execution import Execution
 from gpverify.grid import Grid
-from gpverify.io.store.folder import JOURNAL, RunFolder, read_json, write_json
-from gpverify.io.store.sample_log import no_samples
+from gpverify.io.store.folder import RunFolder, read_json, reading, write_json
+from gpverify.io.store.sample_log import SampleLog
 from gpverify.io.store.writer import Store, execution_for, open_store, scoring_options
-from gpverify.numerics import stream, uniform
+from gpverify.numerics import stream
 from gpverify.problem import Problem
 from gpverify.samples import Column, Samples, Status
 from gpverify.simulation.base import Simulator
 from gpverify.simulation.factory import open_simulator
 from gpverify.summary import Agreement
-from gpverify.workflows.common import (
-    SEVERAL,
-    ErrorWatch,
-    NoVerdictError,
-    as_problem,
-    device_for,
-    simulate_each,
-)
+from gpverify.workflows.common import as_problem, device_for, reuse_notice
+from gpverify.workflows.error_watch import SEVERAL, ErrorWatch
 from gpverify.workflows.progress import Display
 
-SWEEP_POINTS = 100_000_000  # 7 GB of files with two parameters
+SWEEP_POINTS = 100_000_000  # several GB of files
 BLOCK = 2**16  # points in memory at a time
+_MOST_PROBES = 1024  # finds a model that works in as little as 0.3 % of its box
 _CHECKED = 16  # of each block, the worst and the closest calls are offered to the check
 
 
@@ -42,6 +36,7 @@ class Sweep:
 
     Attributes:
         failure_probability: Chance of not being satisfied, under the parameters' weights.
+        reused: It was read from the folder, and nothing was simulated.
     """
 
     simulations: int
@@ -52,6 +47,7 @@ class Sweep:
     errors: int
     agreement: Agreement | None
     warnings: tuple[str, ...]
+    reused: bool = field(default=False, compare=False)
 
 
 def sweep(
@@ -60,15 +56,22 @@ def sweep(
     *,
     device: str | torch.device = "auto",
     execution: Execution | None = None,
+    retry_errors: bool = False,
     progress: bool | Display = False,
 ) -> Sweep:
     """Simulate the whole grid into the folder `out`, or go on with the sweep that is there.
 
     `out/robustness.npy` is float64 and shaped like the grid, with -inf where the trajectory
-    diverged and NaN after an error. The other arguments are those of `verify`.
+    diverged, and NaN after an error or where the constraints do not hold.
+    The other arguments are those of `verify`.
     """
     problem = as_problem(problem)
     grid, device = problem.grid, device_for(problem, device)
+    if grid.seed is not None:
+        raise InputError(
+            f'"{grid.seed}" makes the model random, so one simulation settles no grid point: '
+            "use run, or give the seed a fixed value"
+        )
     if grid.size > SWEEP_POINTS:
         raise InputError(
             f"the grid has {grid.size:,} points, and a sweep takes at most {SWEEP_POINTS:,}: "
@@ -79,130 +82,182 @@ def sweep(
     with display, open_store(out, "sweep", problem, display.notify) as store:
         store.require_options(scoring_options(execution))
         options = {"block": BLOCK} | scoring_options(execution) | store.options
-        if store.earlier and (found := read_sweep(store.folder)) is not None:
+        found = _stored_sweep(store, grid, display)
+        if found is not None and not (retry_errors and found.errors):
             store.begin(options)
-            return found
+            display.note(reuse_notice(out))
+            return replace(found, reused=True)
         display.progress("Checking the model")
-        with open_simulator(problem, execution, device, display.notify) as simulator:
-            simulator.expect(grid.size, -(-grid.size // options["block"]))
+        sweeper = _Sweeper(grid, store, device, display)
+        logged = store.log.counts.logged if store.earlier else 0
+        with open_simulator(problem, execution, device, sweeper.warn) as simulator:
+            simulator.expect(grid.feasible_size, -(-grid.size // options["block"]))
             store.begin(options)
-            found = _Sweeper(grid, simulator, store, device, display).run(options["block"])
+            found = sweeper.run(simulator, options["block"], retry_errors)
         write_json(store.folder.result, asdict(found))
-        return found
+        if store.log.counts.logged > logged:
+            return found
+        display.note(reuse_notice(out))
+        return replace(found, reused=True)
 
 
-def read_sweep(folder: RunFolder) -> Sweep | None:
-    """The findings of the sweep in `folder`, if it is finished."""
+def read_sweep(folder: RunFolder, grid: Grid) -> Sweep | None:
+    """What the sweep in `folder` found, if it is finished. Raises `DamagedFileError`."""
     stored = read_json(folder.result)
     if stored is None or not folder.truth.exists():
         return None
-    agreement, warnings = stored.pop("agreement"), tuple(stored.pop("warnings"))
-    return Sweep(**stored, agreement=agreement and Agreement(**agreement), warnings=warnings)
+    check_map(folder.truth, grid.shape)
+    with reading(folder.result):
+        agreement, warnings = stored.pop("agreement"), tuple(stored.pop("warnings"))
+        return Sweep(**stored, agreement=agreement and Agreement(**agreement), warnings=warnings)
+
+
+def _stored_sweep(store: Store, grid: Grid, display: Display) -> Sweep | None:
+    try:
+        return read_sweep(store.folder, grid) if store.earlier else None
+    except DamagedFileError as error:
+        display.note(f"{error.path} is damaged, so it is rebuilt from the log.")
+        return None
+
+
+class _SweepWatch(ErrorWatch):
+    """A sweep starts in a corner, where models often fail, so this also looks across the box."""
+
+    def __init__(self, simulator: Simulator, grid: Grid, device: torch.device, failed: int) -> None:
+        super().__init__(simulator)
+        count = min(max(SEVERAL, 4 * failed), _MOST_PROBES)
+        self._elsewhere = grid.random_points(count, stream(0, "probe", 0, device))
+
+    def works(self) -> bool:
+        if self.witness is not None:
+            return super().works()
+        found = (point for point in self._elsewhere.split(1) if self.probe(point).judged.all())
+        self.witness = next(found, None)
+        return self.witness is not None
 
 
 class _Sweeper:
     """Goes through the grid in blocks, taking each from the log as far as it is there."""
 
-    def __init__(
-        self, grid: Grid, simulator: Simulator, store: Store, device: torch.device, display: Display
-    ) -> None:
-        self._grid, self._simulator, self._store = grid, simulator, store
-        self._device, self._display = device, display
-        self._stored = store.log.pieces(device)
-        self._watch = ErrorWatch()
-        self._watch.working = bool(store.earlier)
-        self._notable = no_samples(grid.dimension, device)
+    def __init__(self, grid: Grid, store: Store, device: torch.device, display: Display) -> None:
+        self._grid, self._store, self._device, self._display = grid, store, device, display
+        self._stored: Iterator[Samples] = iter(())
+        self._notable = Samples.empty(grid.dimension, device)
+        self._warnings: list[str] = []  # the simulator's
         self._done = 0
 
-    def run(self, block: int) -> Sweep:
-        grid = self._grid
+    def warn(self, warning: str) -> None:
+        """Take a warning about the simulations, which is stored with them."""
+        self._display.notify(warning)
+        self._warnings.append(warning)
+
+    def run(self, simulator: Simulator, block: int, retry_errors: bool) -> Sweep:
+        grid, store = self._grid, self._store
+        watch = _SweepWatch(simulator, grid, self._device, store.failed_before)
+        self._resume(watch, retry_errors)
         weights = [grid.weights(axis, self._device) for axis in range(grid.dimension)]
         satisfied = diverged = errors = 0
-        failing, checked = 0.0, False
-        with replacing(self._store.folder.truth) as temporary, temporary.open("wb") as file:
-            header = {"descr": "<f8", "fortran_order": False, "shape": grid.shape}
-            np.lib.format.write_array_header_1_0(file, header)
+        failing, mass, checked, logged = 0.0, 0.0, False, store.log.counts.logged
+        with writing_map(store.folder.truth, grid.shape, "<f8") as append:
             for start in range(0, grid.size, block):
                 flat = torch.arange(start, min(start + block, grid.size), device=self._device)
                 cells = grid.unravel(flat)
-                robustness, simulated = self._block(start, grid.points(cells))
-                file.write(robustness.cpu().numpy().astype("<f8").tobytes())
+                points = grid.points(cells)
+                feasible = grid.feasible(points)
+                robustness = self._block(watch, start, points, feasible)
+                append(robustness)
+                cells, robustness = cells[feasible], robustness[feasible]
                 weight = torch.stack([w[c] for w, c in zip(weights, cells.T, strict=True)]).prod(0)
+                mass += float(weight.sum())
                 failing += float(weight[~(robustness > 0)].sum())
                 satisfied += int((robustness > 0).sum())
                 diverged += int(robustness.isneginf().sum())
                 errors += int(robustness.isnan().sum())
-                if simulated and not checked and self._done < grid.size:
-                    self._simulator.check(self._notable)  # early, while time can be saved
+                if store.log.counts.logged > logged and not checked and start + block < grid.size:
+                    simulator.check(self._notable)  # early, while time can be saved
                     checked = True
-            self._watch.require_verdict()
+            if store.log.counts.logged > logged or not store.folder.result.exists():
+                watch.check(last=True)
             self._display.progress("Checking the scores")
-            agreement = self._simulator.check(self._notable)
+            agreement = simulator.check(self._notable)
+        store.keep_warnings(self._warnings)
         if errors:
             self._display.notify(
-                f"{errors:,} of {grid.size:,} simulations ended in an error and gave no verdict. "
-                f"They count as not satisfied, and {JOURNAL} has their messages."
+                f"{errors:,} of {self._done:,} simulations ended in an error and gave no verdict. "
+                "They count as not satisfied, and --retry-errors simulates them again. The first "
+                f"was: {_first_error(store.log)}"
             )
         return Sweep(
             simulations=self._done,
-            grid_points=grid.size,
-            satisfied_fraction=satisfied / grid.size,
-            failure_probability=min(failing, 1.0) if grid.weighted else 1 - satisfied / grid.size,
+            grid_points=self._done,
+            satisfied_fraction=satisfied / self._done,
+            failure_probability=min(failing / mass, 1.0)
+            if grid.weighted
+            else 1 - satisfied / self._done,
             diverged=diverged,
             errors=errors,
             agreement=agreement,
-            warnings=tuple(self._display.warnings),
+            warnings=tuple(dict.fromkeys([*store.warnings, *self._display.warnings])),
         )
 
-    def _block(self, start: int, points: Tensor) -> tuple[Tensor, bool]:
-        """The robustness `(n,)` of consecutive grid `points`, and whether any was simulated now."""
+    def _resume(self, watch: ErrorWatch, retry_errors: bool) -> None:
+        store, log = self._store, self._store.log
+        for piece in log.pieces(self._device):
+            watch.note(piece)
+        if retry_errors:
+            store.folder.drop_derived_files()
+            store.mark_retry(0)
+        if not store.folder.result.exists():
+            # Whatever cut the sweep short may have caused its last errors.
+            first = log.counts.rows - watch.streak if store.retry_from is None else 0
+            watch.retry(log, first, self._device, _by_requirement)
+            store.mark_retry(None)
+        self._stored = log.pieces(self._device)
+
+    def _block(self, watch: ErrorWatch, start: int, points: Tensor, feasible: Tensor) -> Tensor:
+        """The robustness `(n,)` of consecutive grid `points`; NaN where they are not `feasible`."""
         pieces: list[Samples] = []
-        end = start + len(points)
+        end, goal = start + len(points), self._done + int(feasible.sum())
+        robustness = points.new_full((len(points),), torch.nan)
+        if goal == self._done:
+            return robustness
 
         def take(piece: Samples) -> None:
             pieces.append(piece)
             self._done += len(piece)
-            self._display.progress("Simulating", self._done, self._grid.size)
+            self._display.progress("Simulating", self._done, self._grid.feasible_size)
 
         def keep(piece: Samples) -> None:
             piece = _by_requirement(piece)
             self._store.log.append(piece)
+            self._store.keep_warnings(self._warnings)
             take(piece)
-            self._watch.see(piece)
 
-        while self._done < end and (piece := next(self._stored, None)) is not None:
+        while self._done < goal and (piece := next(self._stored, None)) is not None:
             take(piece)
-        simulated = self._done < end
-        while self._done < end:
-            waiting = torch.ones(len(points), dtype=torch.bool, device=self._device)
+        if self._done < goal:
+            self._stored = iter(())
+            waiting = feasible.clone()
             if pieces:
                 waiting[self._positions(Samples.concat(pieces), start, end)] = False
-            try:
-                simulate_each(self._simulator, points[waiting], keep)
-            except NoVerdictError:
-                if not any((p.status != Status.ERROR).any() for p in self._elsewhere()):
-                    raise
-                self._watch.working = True
+            watch.simulate(points[waiting], keep)
         samples = Samples.concat(pieces)
         self._notable = _notable(Samples.concat([self._notable, samples]))
-        robustness = points.new_empty(len(points))
         robustness[self._positions(samples, start, end)] = samples.robustness
-        return robustness, simulated
+        return robustness
 
     def _positions(self, samples: Samples, start: int, end: int) -> Tensor:
-        flat = self._grid.keys(self._grid.nearest(samples.points)[0])
-        if ((flat < start) | (flat >= end)).any() or len(flat.unique()) < len(flat):
+        positions = self._grid.keys(self._grid.nearest(samples.points)[0]) - start
+        if ((positions < 0) | (positions >= end - start)).any() or positions.bincount().max() > 1:
             raise InputError(
-                f"{self._store.log.journal} has lines missing or repeated: put back a copy, or "
+                f"{self._store.log.path} has entries missing or repeated: put back a copy, or "
                 "start again with another --out"
             )
-        return flat - start
+        return positions
 
-    def _elsewhere(self) -> Iterator[Samples]:
-        """Simulations across the box. A sweep starts in a corner, where models often fail."""
-        uniforms = uniform((SEVERAL, self._grid.dimension), stream(0, "probe", 0, self._device))
-        for point in self._grid.points(self._grid.quantiles(uniforms)):
-            yield from list(self._simulator.run(point[None]))
+
+def _first_error(log: SampleLog) -> str:
+    return next((text for piece in log.pieces() for text in piece.messages if text), "")
 
 
 def _by_requirement(samples: Samples) -> Samples:

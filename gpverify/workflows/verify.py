@@ -1,5 +1,6 @@
 """The closed loop: choose a batch, simulate it, learn from it."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -7,15 +8,12 @@ import torch
 from gpverify.execution import Execution
 from gpverify.io.store.writer import execution_for, scoring_options
 from gpverify.problem import Problem
-from gpverify.report.wording import percent
 from gpverify.result import Result
-from gpverify.samples import Samples, Status
-from gpverify.simulation.base import Simulator
 from gpverify.simulation.factory import open_simulator
-from gpverify.summary import Agreement
-from gpverify.workflows.common import ErrorWatch, as_problem, device_for, simulate_each
+from gpverify.workflows.common import as_problem, device_for, reuse_notice
 from gpverify.workflows.progress import Display
-from gpverify.workflows.run import Run, open_run
+from gpverify.workflows.run import open_run
+from gpverify.workflows.search import SearchLoop
 
 
 def verify(
@@ -32,6 +30,7 @@ def verify(
     execution: Execution | None = None,
     out: Path | str | None = None,
     full_map: bool = False,
+    retry_errors: bool = False,
     progress: bool | Display = False,
 ) -> Result:
     """Find where `problem`'s requirements hold, from at most `budget` simulations.
@@ -51,6 +50,8 @@ def verify(
         execution: Where and how simulations run.
         out: A run folder to write, resume or extend. Without it, no file is written.
         full_map: Compute the probability of every grid point, however large the grid.
+        retry_errors: Simulate again the points in `out` that ended in an error. The new results
+            take their place, and cost no further budget.
         progress: Show a progress bar and warnings on stderr.
     """
     problem = as_problem(problem)
@@ -60,40 +61,15 @@ def verify(
     given = search | {"seed": seed, "target_error": target_error} | scoring_options(execution)
     display = progress if isinstance(progress, Display) else Display(shown=progress)
     with display, open_run(problem, out, given, device, display, previous) as run:
-        if (result := run.stored_result(full_map)) is not None:
+        retry_errors = retry_errors and not run.stored().judged.all()
+        if not retry_errors and (result := run.stored_result(full_map)) is not None:
+            display.note(reuse_notice(out))
             return result
         display.progress("Checking the model")
-        with open_simulator(problem, execution, device, display.notify) as simulator:
-            agreement = _search(run, simulator, display)
-            return run.finish(simulator, agreement, full_map or None)
-
-
-def _search(run: Run, simulator: Simulator, display: Display) -> Agreement | None:
-    """Spend the budget. Returns how well rtamt agrees with the scores."""
-    verifier, watch = run.verifier, ErrorWatch()
-    budget, initial, batch = verifier.search
-    watch.working = bool((verifier.samples.status != Status.ERROR).any())
-
-    def show() -> None:
-        error = verifier.expected_error
-        note = "" if error is None else f"expected error {percent(error, 2)}"
-        display.progress("Simulating", len(verifier.samples), budget, note)
-
-    def learn(samples: Samples) -> None:
-        run.record(samples)
-        watch.see(samples)
-        show()
-
-    # The whole budget even when resuming, so that the simulator takes the same path again.
-    simulator.expect(budget, 1 + -(-(budget - initial) // batch))
-    run.begin()
-    show()
-    checked = False
-    while len(points := run.ask()):
-        simulate_each(simulator, points, learn)
-        if watch.working and not checked and not verifier.done:
-            simulator.check(verifier.samples)  # early, while the budget can still be saved
-            checked = True
-    watch.require_verdict()
-    display.progress("Checking the scores")
-    return simulator.check(verifier.samples)
+        with open_simulator(problem, execution, device, run.warn) as simulator:
+            agreement = SearchLoop(run, simulator, display).spend(retry_errors=retry_errors)
+            result = run.finish(simulator, agreement, full_map or None)
+        if run.changed:
+            return result
+        display.note(reuse_notice(out))
+        return replace(result, reused=True)

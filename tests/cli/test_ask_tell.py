@@ -33,9 +33,9 @@ def test_the_loop_by_rounded_files_is_the_loop_of_run(tmp_path, ask):
     assert "budget is spent" in cli(*ask).stderr
     assert rows(run / "pending.csv") == []
     assert (run / "report.html").exists()
-    direct = cli_json("run", write_problem(tmp_path), *search, "--out", tmp_path / "direct")
-    assert told["satisfied_fraction"] == direct["satisfied_fraction"]
-    assert sorted(map(str, rows(run / "samples.csv"))) == sorted(
+    # One more, which a run spends on simulating a point twice.
+    cli("run", write_problem(tmp_path), *search, "--budget", 13, "--out", tmp_path / "direct")
+    assert set(map(str, rows(run / "samples.csv"))) == set(
         map(str, rows(tmp_path / "direct" / "samples.csv"))
     )
     assert cli_json("tell", run, run / "samples.csv")["recorded"] == 0
@@ -79,3 +79,62 @@ def test_points_that_were_handed_out_fix_the_problem_and_the_seed(tmp_path, ask)
     assert "begun with seed 0" in cli(*ask, "--seed", 1, status=2).stderr
     (tmp_path / "rig.toml").write_text(PARAMETERS.replace("21", "41"))
     assert 'the parameter "x"' in cli(*ask, status=2).stderr
+
+
+def told_twice(tmp_path, ask, first, flags=FLAGS):
+    """A run that was told `first(row, result)` for its points, and a table of the true results."""
+    run, points = tmp_path / "run", cli_json(*ask, *flags)["points"]
+    lines = [f"{p['x']:.6g},{p['y']:.6g},{first(row, disc(p))}" for row, p in enumerate(points)]
+    (tmp_path / "first.csv").write_text("\n".join(["x,y,robustness,status", *lines]))
+    return run, cli("tell", run, tmp_path / "first.csv"), results(tmp_path / "true.csv", points)
+
+
+def is_true(run):
+    table = rows(run / "samples.csv")
+    return all(float(r["robustness"]) == disc({k: float(r[k]) for k in "xy"}) for r in table)
+
+
+@pytest.mark.parametrize("budget", [8, 12])
+def test_results_told_as_nan_are_counted_aloud_and_can_be_corrected(tmp_path, ask, budget):
+    run, told, true = told_twice(
+        tmp_path,
+        ask,
+        lambda row, value: f"{value if row < 4 else 'NaN'},",
+        (*FLAGS, "--budget", budget),
+    )
+    assert "4 diverged" in told.stderr
+    assert "--replace" in told.stderr
+    cli(*ask)
+    log = (run / "scores.jsonl").read_text()
+    assert "--replace" in cli("tell", run, true, status=2).stderr
+    again = cli_json("tell", run, true, "--replace")
+    assert [again[key] for key in ("replaced", "repeated", "simulations")] == [4, 4, 8]
+    assert is_true(run)
+    assert (run / "scores.jsonl").read_text().startswith(log)
+    assert cli_json("report", run)["diverged"] == 0
+    assert len(cli_json(*ask, "--budget", 14)["points"]) == 2
+
+
+@pytest.mark.parametrize("form", [".6g", ".3g", ".2f"])
+def test_the_same_results_with_more_digits_are_no_contradiction(tmp_path, ask, form):
+    run, _, true = told_twice(tmp_path, ask, lambda row, value: f"{value:{form}},")
+    for table in (true, tmp_path / "first.csv"):
+        again = cli_json("tell", run, table)
+        assert [again[key] for key in ("recorded", "repeated", "simulations")] == [0, 8, 8]
+        assert is_true(run)
+
+
+def test_a_result_takes_the_place_of_an_error_and_never_the_reverse(tmp_path, ask):
+    flags = (*FLAGS, "--budget", 8)
+    run, told, true = told_twice(tmp_path, ask, lambda row, value: ",error", flags)
+    assert "every simulation was an error" in told.stderr
+    assert cli_json("tell", run, true)["replaced"] == 8
+    assert cli_json("tell", run, tmp_path / "first.csv")["errors"] == 0
+    assert is_true(run)
+
+
+def test_points_that_were_handed_out_survive_the_loss_of_the_state(tmp_path, ask):
+    run, _, _ = told_twice(tmp_path, ask, lambda row, value: f"{value},")
+    points = cli_json(*ask)["points"]
+    (run / "state.json").write_text("{")
+    assert cli_json("tell", run, results(tmp_path / "r.csv", points, ".4f"))["unasked"] == 0

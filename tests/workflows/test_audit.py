@@ -29,7 +29,7 @@ def exact(hits, trials):
 
 @pytest.fixture
 def run(tmp_path, quick_pictures):
-    verify(Counting().problem, out=tmp_path, **SIZES)
+    verify(Counting().problem, out=tmp_path, **SIZES, seed=1)
     return tmp_path
 
 
@@ -64,14 +64,14 @@ def test_audits_are_independent_pooled_resumed_and_dropped_when_the_run_grows(ru
     assert len(rows(run / "audits" / "12-2" / "samples.csv")) == 20
 
 
-def test_errors_widen_the_bounds_and_never_narrow_them():
+def test_errors_are_unknown_and_count_against_a_map_that_calls_them_satisfied():
     points = torch.zeros(10, 1, dtype=torch.float64)
     good = Samples.scored(points, torch.ones(10, 1), [Column("robustness")])
     samples = Samples.concat([good, Samples.unscored(points, Status.ERROR)])
     found = AuditCounts().plus(samples, torch.arange(20) < 14).bounds()
     assert (found.samples, found.errors, found.wrong) == (10, 10, 0)
-    assert found.error_interval == pytest.approx((0, exact(10, 20)[1]))
-    assert found.false_satisfied_interval == pytest.approx((0, exact(4, 14)[1]))
+    assert found.error_interval == pytest.approx((exact(4, 20)[0], exact(10, 20)[1]))
+    assert found.false_satisfied_interval == pytest.approx(exact(4, 14))
 
 
 def test_an_audit_whose_simulations_all_fail_counts_for_nothing(run):

@@ -8,15 +8,16 @@ import pytest
 import torch
 
 from gpverify import load_result, verify
-from gpverify.io.store.folder import FORMAT
 from gpverify.workflows.audit import audit
 from tests.workflows.disc import rows
 
+STORED = Path(__file__).with_name("stored")
 
-@pytest.fixture(params=range(1, FORMAT + 1))
+
+@pytest.fixture(params=sorted(path.name for path in STORED.glob("format-*")))
 def run(request, tmp_path):
-    shutil.copytree(Path(__file__).with_name("stored"), tmp_path / "stored")
-    return tmp_path / "stored" / f"format-{request.param}"
+    shutil.copytree(STORED, tmp_path / "stored")
+    return tmp_path / "stored" / request.param
 
 
 def test_the_gp_is_rebuilt_to_give_the_stored_map(run):

@@ -6,7 +6,7 @@ import pytest
 
 from gpverify import InputError, Parameter, Problem, SimulatorError, load_result
 from gpverify.simulation.parallel.executor import QUICK
-from gpverify.workflows.common import SEVERAL
+from gpverify.workflows.error_watch import SEVERAL
 from gpverify.workflows.sweep import sweep
 from tests.workflows.disc import Counting, disc, rows
 
@@ -38,8 +38,8 @@ def test_it_resumes_inside_a_block_and_after_a_torn_line(tmp_path):
     assert not (tmp_path / "robustness.npy").exists()
     stored = len(rows(tmp_path / "samples.csv"))
     assert stored == 600
-    with (tmp_path / "scores.jsonl").open("a") as file:
-        file.write('{"points":[[0.')
+    with (tmp_path / "scores.bin").open("ab") as file:
+        file.write(b"GPVB\x01")
     model = Counting()
     sweep(model.problem, tmp_path)
     assert len(model.calls) == 651 - stored

@@ -7,7 +7,7 @@ import torch
 import gpverify
 from gpverify import Execution, InputError, Problem, SimulatorError, verify
 from gpverify.report.page import render
-from gpverify.workflows.common import SEVERAL
+from gpverify.workflows.error_watch import SEVERAL
 from gpverify.workflows.progress import Display
 from tests.workflows.disc import BOX, SIZES, Counting, disc
 
@@ -35,7 +35,7 @@ def test_it_finds_the_disc_and_neither_writes_nor_prints(tmp_path, monkeypatch, 
     grid = [{"x": i / 10, "y": j / 15} for i in range(-10, 11) for j in range(-15, 16)]
     truth = sum(disc(point) > 0 for point in grid) / len(grid)
     assert result.satisfied_fraction == pytest.approx(truth, abs=0.02)
-    assert len(set(model.calls)) == len(model.calls) == 30
+    assert (len(set(model.calls)), len(model.calls), result.simulations) == (28, 30, 30)
     assert result.provenance.settings["budget"] == 30
     assert list(tmp_path.iterdir()) == []
     assert capfd.readouterr() == ("", "")

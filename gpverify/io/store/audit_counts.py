@@ -1,10 +1,11 @@
 """What audits have counted, and the bounds that follow."""
 
 from dataclasses import asdict, astuple, dataclass
+from pathlib import Path
 
 from torch import Tensor
 
-from gpverify.io.store.folder import RunFolder, read_json, write_json
+from gpverify.io.store.folder import RunFolder, read_json, reading, write_json
 from gpverify.numerics import clopper_pearson
 from gpverify.samples import Samples, Status
 from gpverify.summary import Audit, Interval
@@ -29,7 +30,7 @@ class AuditCounts:
     errors_called_satisfied: int = 0
 
     def plus(self, samples: Samples, predicted: Tensor) -> "AuditCounts":
-        """This tally and one more audit, whose points the map labelled `predicted` `(n,)`."""
+        """These counts and one more audit, whose points the map labelled `predicted` `(n,)`."""
         judged, satisfied = samples.status != Status.ERROR, samples.robustness > 0
         masks = (
             judged,
@@ -43,7 +44,11 @@ class AuditCounts:
         return AuditCounts(*(old + new for old, new in zip(astuple(self), counts, strict=True)))
 
     def bounds(self) -> Audit:
-        """The counts with their Clopper-Pearson bounds."""
+        """The counts with their Clopper-Pearson bounds.
+
+        An error is never a pass, so one where the map says satisfied counts against the map.
+        """
+        unearned = self.errors_called_satisfied
         return Audit(
             samples=self.samples,
             errors=self.errors,
@@ -51,31 +56,38 @@ class AuditCounts:
             predicted_satisfied=self.predicted_satisfied,
             false_satisfied=self.false_satisfied,
             confidence=CONFIDENCE,
-            error_interval=_either_way(self.wrong, self.samples, self.errors),
+            error_interval=_either_way(
+                self.wrong + unearned, self.errors - unearned, self.samples + self.errors
+            ),
             false_satisfied_interval=_either_way(
-                self.false_satisfied, self.predicted_satisfied, self.errors_called_satisfied
+                self.false_satisfied + unearned, 0, self.predicted_satisfied + unearned
             ),
         )
 
 
-def read_audit_counts(folder: RunFolder, simulations: int) -> AuditCounts | None:
-    """The tally for the map that was made from `simulations` simulations, if it was audited."""
+def read_audit_counts(folder: RunFolder, logged: int) -> AuditCounts | None:
+    """The counts for the map of the log's version `logged`, if that map was audited."""
     stored = read_json(folder.audit)
-    return (
-        AuditCounts(**stored["tally"]) if stored and stored["simulations"] == simulations else None
-    )
+    with reading(folder.audit):
+        if stored is None or stored["simulations"] != logged:
+            return None
+        return AuditCounts(*(int(stored["tally"][key]) for key in asdict(AuditCounts())))
 
 
-def write_audit_counts(folder: RunFolder, simulations: int, tally: AuditCounts) -> None:
-    """Store `tally`, with its bounds for other programs to read."""
-    content = {"simulations": simulations, "tally": asdict(tally)}
-    write_json(folder.audit, content | {"bounds": asdict(tally.bounds())})
+def write_audit_counts(folder: RunFolder, logged: int, counts: AuditCounts) -> None:
+    """Store `counts`, with their bounds for other programs to read."""
+    content = {"simulations": logged, "tally": asdict(counts), "bounds": asdict(counts.bounds())}
+    write_json(folder.audit, content)
 
 
-def _either_way(hits: int, judged: int, unjudged: int) -> Interval:
-    """An interval that holds whatever the simulations without a verdict would have shown."""
-    trials = judged + unjudged
+def audit_place(folder: RunFolder, logged: int, number: int) -> Path:
+    """The folder of the simulations of audit `number`, counted from 1, of that version's map."""
+    return folder.audits / f"{logged}-{number}"
+
+
+def _either_way(hits: int, unknown: int, trials: int) -> Interval:
+    """An interval that holds whatever the `unknown` ones among the trials would have shown."""
     return (
         clopper_pearson(hits, trials, CONFIDENCE)[0],
-        clopper_pearson(hits + unjudged, trials, CONFIDENCE)[1],
+        clopper_pearson(hits + unknown, trials, CONFIDENCE)[1],
     )

@@ -11,10 +11,11 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from gpverify.atomic import replacing
-from gpverify.errors import InputError, SimulatorError
+from gpverify.errors import DamagedFileError, InputError, SimulatorError
 
-FORMAT = 2
-JOURNAL = "scores.jsonl"
+FORMAT = 3
+JSON_LOG = "scores.jsonl"
+BINARY_LOG = "scores.bin"
 TABLE = "samples.csv"
 
 Json = dict[str, Any]
@@ -54,7 +55,10 @@ class RunFolder:
 
     def owns(self, path: Path) -> bool:
         """Whether `path` is one of the folder's own files, be it there yet or not."""
-        return path in (*vars(self).values(), self.path / JOURNAL, self.path / TABLE)
+        return path in (
+            *vars(self).values(),
+            *(self.path / n for n in (JSON_LOG, BINARY_LOG, TABLE)),
+        )
 
     def find_manifest(self) -> Json | None:
         """run.json, or `None` where the folder is absent or empty. Refuses any other folder."""
@@ -67,7 +71,13 @@ class RunFolder:
                     f"({foreign[0].name}{', ...' if foreign[1:] else ''}): name another folder"
                 )
             return None
-        manifest = read_json(self.manifest) or {}
+        try:
+            manifest = read_json(self.manifest) or {}
+        except DamagedFileError:
+            raise InputError(
+                f"{self.manifest} is damaged or not gpverify's, and it alone says which problem "
+                "was simulated: put back a copy, or name another folder"
+            ) from None
         version = manifest.get("format")
         if isinstance(version, int) and version > FORMAT and "gpverify" in manifest:
             raise InputError(
@@ -156,7 +166,7 @@ def free_name(path: Path, label: str) -> Path:
 
 
 def read_json(path: Path) -> Json | None:
-    """The object in `path`, or `None` if there is no such file."""
+    """The object in `path`, or `None` if there is no such file. Raises `DamagedFileError`."""
     try:
         content = json.loads(path.read_bytes())
     except FileNotFoundError:
@@ -164,10 +174,19 @@ def read_json(path: Path) -> Json | None:
     except ValueError:
         content = None
     if not isinstance(content, dict):
-        raise InputError(
-            f"{path} is damaged or not gpverify's: put back a copy, or name another folder"
-        )
+        raise DamagedFileError(path)
     return content
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Take what goes wrong in unpacking the JSON of `path` as damage to that file."""
+    try:
+        yield
+    except DamagedFileError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise DamagedFileError(path) from error
 
 
 def write_json(path: Path, content: Json, *, indent: int | None = 1) -> None:

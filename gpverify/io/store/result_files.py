@@ -9,9 +9,16 @@ import torch
 
 from gpverify import __version__
 from gpverify.atomic import replacing
+from gpverify.errors import DamagedFileError
 from gpverify.grid import Grid
-from gpverify.io.store.audit_counts import read_audit_counts
-from gpverify.io.store.folder import Json, RunFolder, read_json, write_json
+from gpverify.io.store.audit_counts import (
+    AuditCounts,
+    audit_place,
+    read_audit_counts,
+    write_audit_counts,
+)
+from gpverify.io.store.folder import Json, RunFolder, read_json, reading, write_json
+from gpverify.io.store.json_log import JsonLog
 from gpverify.problem import Problem
 from gpverify.report.figure import write_picture
 from gpverify.report.page import write_report
@@ -41,8 +48,12 @@ def provenance_of(
     )
 
 
-def write_result(folder: RunFolder, result: Result) -> Result:
-    """Store `result` with its pictures, and return it with any audit that still holds."""
+def write_result(folder: RunFolder, result: Result, logged: int) -> Result:
+    """Store `result` with its pictures, and return it with any audit that still holds.
+
+    Args:
+        logged: The version of the log that it was made from.
+    """
     # Whatever stops this, the next command finds either no pictures or current ones.
     for path in (folder.result, folder.picture, folder.report):
         path.unlink(missing_ok=True)
@@ -50,12 +61,15 @@ def write_result(folder: RunFolder, result: Result) -> Result:
         folder.map.unlink(missing_ok=True)
     write_json(folder.traces, {"traces": [vars(trace) for trace in result.traces]}, indent=None)
     content = {
-        "simulations": len(result.samples),
+        "simulations": result.simulations,
+        "logged": logged,
         "result": result.state(),
         "provenance": asdict(result.provenance),
     }
     write_json(folder.result, content)
-    result = replace(result, audit=_audit(folder, result.samples))
+    if counts := audit_counts_of(folder, result, logged):
+        write_audit_counts(folder, logged, counts)
+    result = replace(result, audit=counts.bounds() if counts else None)
     write_pictures(folder, result)
     return result
 
@@ -68,23 +82,59 @@ def write_pictures(folder: RunFolder, result: Result) -> None:
         write_report(result, temporary)
 
 
-def read_result(folder: RunFolder, grid: Grid, samples: Samples) -> Result | None:
-    """The stored result, if there is one and it was made from all of `samples`."""
+def are_whole(folder: RunFolder) -> bool:
+    """Whether none of the files beside result.json is missing or cut short."""
+    try:
+        read_json(folder.audit)
+        return (
+            read_traces(folder) is not None
+            and b"IEND" in folder.picture.read_bytes()[-16:]
+            and b"</html>" in folder.report.read_bytes()[-16:]
+        )
+    except (DamagedFileError, FileNotFoundError):
+        return False
+
+
+def read_result(folder: RunFolder, grid: Grid, samples: Samples, logged: int) -> Result | None:
+    """The stored result, if it was made from the log's version `logged`, which holds `samples`.
+
+    Raises `DamagedFileError` if result.json or the map cannot be read.
+    """
     stored = read_json(folder.result)
-    if stored is None or stored["simulations"] != len(samples):
-        return None
-    agreement = stored["provenance"].pop("agreement")
-    traces = (read_json(folder.traces) or {}).get("traces", ())
-    return replace(
-        Result.restore(grid, samples, stored["result"], map_path=folder.map),
-        provenance=Provenance(
-            **stored["provenance"], agreement=Agreement(**agreement) if agreement else None
-        ),
-        traces=tuple(Trace(**trace) for trace in traces),
-        audit=_audit(folder, samples),
-    )
+    with reading(folder.result):
+        if stored is None or stored.get("logged", stored["simulations"]) != logged:
+            return None
+        agreement = stored["provenance"].pop("agreement")
+        result = replace(
+            Result.restore(grid, samples, stored["result"], map_path=folder.map),
+            provenance=Provenance(
+                **stored["provenance"], agreement=Agreement(**agreement) if agreement else None
+            ),
+            traces=read_traces(folder) or (),
+        )
+    return replace(result, audit=audit_of(folder, result, logged))
 
 
-def _audit(folder: RunFolder, samples: Samples) -> Audit | None:
-    tally = read_audit_counts(folder, len(samples))
-    return tally.bounds() if tally else None
+def read_traces(folder: RunFolder) -> tuple[Trace, ...] | None:
+    """The traces of the worst counterexamples, or `None` if their file is missing or damaged."""
+    with suppress(DamagedFileError), reading(folder.traces):
+        if (stored := read_json(folder.traces)) is not None:
+            return tuple(Trace(**trace) for trace in stored["traces"])
+    return None
+
+
+def audit_of(folder: RunFolder, result: Result, logged: int) -> Audit | None:
+    """The bounds from the audits of `result`, if there were any."""
+    counts = audit_counts_of(folder, result, logged)
+    return counts.bounds() if counts else None
+
+
+def audit_counts_of(folder: RunFolder, result: Result, logged: int) -> AuditCounts | None:
+    """The counts of the audits of `result`, from their own logs if audit.json is damaged."""
+    with suppress(DamagedFileError):
+        return read_audit_counts(folder, logged)
+    counts = AuditCounts()
+    while (place := audit_place(folder, logged, counts.audits + 1)).exists():
+        drawn = JsonLog(place, result.grid).read(result.samples.points.device)
+        counts = counts.plus(drawn, result.predict(drawn.points).satisfied)
+    return counts if counts.audits else None

@@ -1,6 +1,6 @@
 """Opening a folder for writing: what may be resumed there, and what is refused."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -8,13 +8,12 @@ from gpverify import __version__
 from gpverify.errors import InputError
 from gpverify.execution import Execution, Notify
 from gpverify.io.store.fingerprint import changes, describe
-from gpverify.io.store.folder import FORMAT, Json, RunFolder, write_json
-from gpverify.io.store.sample_log import SampleLog
+from gpverify.io.store.folder import BINARY_LOG, FORMAT, JSON_LOG, Json, RunFolder, write_json
+from gpverify.io.store.logs import log_of, new_log, open_log
 from gpverify.problem import Problem
 
 # Options of the simulator that change scores, and so hold for a whole run.
 _SCORING = ("precision", "monitor")
-_SWEEP_SYNC = 0.5  # seconds: a sweep's simulations may be far quicker than an fsync
 
 
 class Store:
@@ -24,6 +23,7 @@ class Store:
         description: The problem as run.json holds it.
         earlier: The run.json of the work that is being resumed; empty for a fresh start.
         options: The options in `earlier`.
+        failed_before: How many simulations an attempt at this same problem ran without a verdict.
     """
 
     def __init__(self, folder: RunFolder, kind: str, description: Json, notify: Notify) -> None:
@@ -32,15 +32,16 @@ class Store:
         self.earlier = _begun(folder)
         self.options: Json = self.earlier.get("options", {})
         self._manifest = self.earlier
-        sync_every = _SWEEP_SYNC if kind == "sweep" else 0.0
-        self.log = SampleLog(folder.path, description["parameters"], sync_every=sync_every)
+        self.failed_before = 0 if self.earlier else _failed_attempt(folder, description)
         if self.earlier:
             if self.earlier["kind"] != kind:
                 raise InputError(
                     f"{folder.path} holds a {self.earlier['kind']}: give the {kind} another --out"
                 )
             require_same_problem(folder, self.earlier["problem"], description)
-            self.log.require_journal()
+            self.log = open_log(folder, self.earlier)
+        else:
+            self.log = new_log(folder, kind, description)
 
     def require_options(self, options: Json) -> None:
         """Refuse `options` that differ from those of the work being resumed."""
@@ -57,6 +58,8 @@ class Store:
             self.folder.drop_derived_files()
             self.folder.state.unlink(missing_ok=True)
             self.log.clear()
+            for name in (JSON_LOG, BINARY_LOG):  # the work before may have had the other log
+                (self.folder.path / name).unlink(missing_ok=True)
         self._write(
             format=FORMAT,
             kind=self._kind,
@@ -69,6 +72,36 @@ class Store:
     def mark_asked(self) -> None:
         """Note that points were handed out, so that the run stands even before any is told."""
         self._write(asked=True)
+
+    def set_description(self, description: Json) -> None:
+        """Store a fuller description of the same problem. Call after `begin`."""
+        self.description = description
+        self._write(problem=description)
+
+    @property
+    def asked(self) -> bool:
+        """Whether points were handed out to be simulated elsewhere."""
+        return bool(self._manifest.get("asked"))
+
+    @property
+    def retry_from(self) -> int | None:
+        """The row of the log from which on errors are to be simulated again, if any are."""
+        return self._manifest.get("retry_from")
+
+    def mark_retry(self, row: int | None) -> None:
+        """Set `retry_from`."""
+        if row != self.retry_from:
+            self._write(retry_from=row)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the simulator has warned of, in this process or in an earlier one."""
+        return list(self._manifest.get("warnings", ()))
+
+    def keep_warnings(self, warnings: Iterable[str]) -> None:
+        """Add to `warnings`. They concern the stored simulations, and so must outlive a crash."""
+        if (merged := list(dict.fromkeys([*self.warnings, *warnings]))) != self.warnings:
+            self._write(warnings=merged)
 
     def _write(self, **entries: object) -> None:
         if (manifest := self._manifest | entries) != self._manifest:
@@ -126,5 +159,15 @@ def _begun(folder: RunFolder) -> Json:
     manifest = folder.find_manifest()
     if manifest is None:
         return {}
-    log = SampleLog(folder.path, manifest["problem"]["parameters"])
-    return manifest if manifest.get("asked") or folder.result.exists() or log.has_verdict() else {}
+    if manifest.get("asked") or folder.result.exists():
+        return manifest
+    log = log_of(folder, manifest)
+    # A table that is longer than its log may hold the verdicts that the log has lost.
+    return manifest if log.has_verdict() or log.table.count_rows() > log.counts.rows else {}
+
+
+def _failed_attempt(folder: RunFolder, description: Json) -> int:
+    manifest = folder.find_manifest()
+    if manifest is None or changes(manifest["problem"], description):
+        return 0
+    return log_of(folder, manifest).counts.rows

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,9 +11,9 @@ from numpy.typing import NDArray
 
 from gpverify.errors import InputError, suggest
 from gpverify.grid import Grid
-from gpverify.io.store.sample_log import STATUS_WORDS
-from gpverify.io.tables.table import Table, read_table
-from gpverify.samples import OVERALL, Column, Samples, Status
+from gpverify.io.tables.table import Table, plain_cell, read_table
+from gpverify.samples import OVERALL, STATUS_WORDS, Column, Samples, Status
+from gpverify.space.axis import Axis
 
 Floats = NDArray[np.float64]
 
@@ -23,7 +24,7 @@ _EXACT_BELOW = 100  # smaller whole numbers are taken as meant, not as rounded
 
 
 @dataclass(frozen=True)
-class Told:
+class ResultRows:
     """The finished rows of a results table, on the CPU.
 
     Attributes:
@@ -41,26 +42,62 @@ class Told:
     blank: int
 
 
+def read_points(table: Table, grid: Grid) -> Floats:
+    """The table's points `(n, d)`, wherever they lie."""
+    return np.stack([_coordinates(table, axis) for axis in grid.axes], axis=1)
+
+
 def points_inside(table: Table, grid: Grid) -> Floats:
     """The table's points `(n, d)`. One that rounding moved out of the box goes back on its edge."""
-    columns = []
-    for name, axis in grid.parameters.items():
-        values = table.numbers(name)
-        clipped, span = values.clip(axis.low, axis.high), axis.high - axis.low
-        if (excess := np.abs(values - clipped)).any():
-            allowed = np.minimum(table.resolution(name), _COARSE * span) + 1e-6 * span
-            if (outside := excess > allowed).any():
-                row = int(outside.argmax())
-                raise InputError(
-                    f"{table.path}, line {table.lines[row]}: {name} = {values[row]:.10g} is "
-                    f"outside the problem's range, {axis.low:g} to {axis.high:g}: delete the row, "
-                    "or verify a wider range"
-                )
-        columns.append(clipped)
-    return np.stack(columns, axis=1)
+    points = read_points(table, grid)
+    clipped: Floats = points.clip(*np.array([(axis.low, axis.high) for axis in grid.axes]).T)
+    excess, spans = np.abs(points - clipped), local_spans(grid, clipped)
+    for index in np.flatnonzero(excess.any(0)).tolist():
+        axis, span = grid.axes[index], spans[:, index]
+        allowed = np.minimum(table.resolution(axis.name), _COARSE * span) + 1e-6 * span
+        if (outside := excess[:, index] > allowed).any():
+            row = int(outside.argmax())
+            raise InputError(
+                f"{table.path}, line {table.lines[row]}: {axis.name} = {points[row, index]:.10g} "
+                f"is outside the problem's range, {axis.low:g} to {axis.high:g}: delete the row, "
+                "or verify a wider range"
+            )
+    return clipped
 
 
-def read_results(path: Path, grid: Grid, declared: Sequence[str], told: Sequence[str]) -> Told:
+def local_spans(grid: Grid, points: Floats) -> Floats:
+    """`(n, d)`: each parameter's range, in the scale that it has at `points` `(n, d)`.
+
+    Rounding is measured against this. It is 0 for integers and listed values, which are exact.
+    """
+    spans = np.zeros(points.shape)
+    for index, axis in enumerate(grid.axes):
+        if axis.log:
+            spans[:, index] = points[:, index] * np.log(axis.high / axis.low)
+        elif axis.ordered and not axis.whole:
+            spans[:, index] = axis.high - axis.low
+    return spans
+
+
+def _coordinates(table: Table, axis: Axis) -> Floats:
+    if axis.ordered and not axis.whole:
+        return table.numbers(axis.name)
+    cells: list[Any] = [plain_cell(text) for text in table.texts(axis.name)]
+    if not any(isinstance(value, str | bool) for value in getattr(axis, "values", ())):
+        cells = table.numbers(axis.name).tolist()  # which reads a decimal comma too
+    known: dict[object, float] = {}
+    for cell in dict.fromkeys(cells):
+        try:
+            known[cell] = axis.coordinate(cell)
+        except InputError as error:
+            line = table.lines[cells.index(cell)]
+            raise InputError(f"{table.path}, line {line}: {error}") from None
+    return np.array([known[cell] for cell in cells], dtype=np.float64)
+
+
+def read_results(
+    path: Path, grid: Grid, declared: Sequence[str], told: Sequence[str]
+) -> ResultRows:
     """Read a table of results.
 
     Args:
@@ -87,9 +124,12 @@ def read_results(path: Path, grid: Grid, declared: Sequence[str], told: Sequence
     )
     where, values, codes = (torch.from_numpy(array[kept]) for array in (points, scores, status))
     samples = Samples(where, values, codes, tuple(map(Column, names)), messages)
-    point_slack = np.stack([_point_slack(table, grid, name) for name in grid.names], axis=1)
+    spans = zip(grid.axes, local_spans(grid, points).T, strict=True)
+    point_slack = np.stack([_point_slack(table, axis, span) for axis, span in spans], axis=1)
     lines = [table.lines[row] for row in kept.tolist()]
-    return Told(path, samples, lines, point_slack[kept], score_slack[kept], len(table) - len(kept))
+    return ResultRows(
+        path, samples, lines, point_slack[kept], score_slack[kept], len(table) - len(kept)
+    )
 
 
 def _score_names(table: Table, declared: Sequence[str], told: Sequence[str]) -> tuple[str, ...]:
@@ -156,14 +196,15 @@ def _score_slack(table: Table, name: str) -> Floats:
     return np.where((resolution >= 0.5) & (size < _EXACT_BELOW), 0, resolution) + 1e-9 * size
 
 
-def _point_slack(table: Table, grid: Grid, name: str) -> Floats:
-    axis, size, own = grid.parameters[name], np.abs(table.numbers(name)), table.resolution(name)
-    span = axis.high - axis.low
-    half_step = span / (grid.shape[grid.names.index(name)] - 1) / 2
+def _point_slack(table: Table, axis: Axis, span: Floats) -> Floats:
+    if not span.any():
+        return span
+    size, own = np.abs(table.numbers(axis.name)), table.resolution(axis.name)
+    half_step = span / (axis.points - 1) / 2
     # Trailing zeros get dropped, so "0.5" among "0.125"s was not rounded to one decimal. The
     # column's finest cell shows its format, whether that fixes decimals or significant digits.
     decade = 10 ** np.floor(np.log10(np.maximum(size, own)))
     column = np.maximum(own.min(), decade * (own / decade).min())
-    coarse = np.minimum(column, max(half_step, _COARSE * span))
-    slack: Floats = np.minimum(own, np.maximum(coarse, min(half_step, _FINE * span)))
+    coarse = np.minimum(column, np.maximum(half_step, _COARSE * span))
+    slack: Floats = np.minimum(own, np.maximum(coarse, np.minimum(half_step, _FINE * span)))
     return slack * (1 + 1e-6)

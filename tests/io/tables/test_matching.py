@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from gpverify import InputError, Problem
-from gpverify.io.tables.matching import new_samples
+from gpverify.io.tables.matching import match_rows
 from gpverify.io.tables.told_results import read_results
 from gpverify.samples import Column, Samples, Status
 
@@ -19,7 +19,7 @@ def news(tmp_path):
     def read(text, header="x,y,robustness", declared=(), known=KNOWN):
         (tmp_path / "r.csv").write_text(f"{header}\n{text}\n")
         told = read_results(tmp_path / "r.csv", GRID, declared, known.requirements)
-        return new_samples(told, GRID, PENDING, known)
+        return match_rows(told, GRID, PENDING, known).fresh
 
     return read
 
@@ -57,7 +57,7 @@ def test_digits_too_few_to_tell_two_pending_points_apart_are_refused(tmp_path):
     (tmp_path / "r.csv").write_text("x,y,robustness\n0.50,12.33,1\n")
     told = read_results(tmp_path / "r.csv", GRID, (), ())
     with pytest.raises(InputError, match=r"line 2: this may be .* more digits"):
-        new_samples(told, GRID, pending, KNOWN)
+        match_rows(told, GRID, pending, KNOWN)
 
 
 def test_repeats_are_no_news_even_if_rounded(news):
@@ -105,3 +105,12 @@ def test_columns_per_requirement(news):
     assert news("0.2,1,-inf", known=samples).robustness.item() == -math.inf
     with pytest.raises(InputError, match='no column "robustness"'):
         news("0.1,1,3", "x,y,score", known=nothing)
+
+
+def test_more_digits_of_a_known_row_are_no_new_point_but_other_digits_contradict(news):
+    point = TOLD.new_tensor([[0.12345, 45.678], [0.9, 9]])
+    known = Samples.scored(point, TOLD.new_tensor([[0.73125], [0.5]]), KNOWN.columns)
+    assert len(news("0.1234512,45.67812,0.7312534", known=known)) == 0
+    for text in ("0.12345,45.678,0.731261", "0.9,9,0.54"):
+        with pytest.raises(InputError, match="contradicts"):
+            news(text, known=known)
