@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gpverify
-from tests.docs.pages import PAGES, ROOT, Reader
+from tests.docs.pages import PAGES, ROOT, Reader, blocks
 from tests.workflows.disc import rows
 from tests.workflows.fixtures import quick_pictures  # noqa: F401
 
@@ -26,7 +26,11 @@ def empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("quick_pictures")
 def test_the_readme():
-    assert Reader().follow(ROOT / "README.md").outputs, "the README shows no gpverify command"
+    printed = "\n".join(Reader().follow(ROOT / "README.md").outputs)
+    demo = next(block.text for block in blocks(ROOT / "README.md") if block.language == "text")
+    headings = re.findall(r"^  (\w.*?)  ", demo, re.MULTILINE)
+    assert headings
+    assert [h for h in headings if h not in printed and h != "rtamt"] == []
 
 
 @pytest.mark.usefixtures("quick_pictures")
