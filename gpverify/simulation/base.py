@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 from torch import Tensor
 
 from gpverify.samples import Samples
+from gpverify.simulation.file_watch import FileWatch
 from gpverify.summary import Agreement, Trace
 
 Item = TypeVar("Item")
@@ -14,14 +15,24 @@ Answer = TypeVar("Answer")
 
 
 class Simulator(ABC):
-    """Turns points `(n, d)`, float64 in the user's units, into samples on the same device."""
+    """Turns points `(n, d)`, float64 in the user's units, into samples on the same device.
+
+    Attributes:
+        files: The files that the model opens, in whichever process. Set by `open_simulator`.
+    """
+
+    files: FileWatch
 
     def expect(self, points: int, batches: int) -> None:  # noqa: B027
         """Learn how much work is coming, to weigh start-up costs against it."""
 
     @abstractmethod
     def run(self, points: Tensor) -> Iterator[Samples]:
-        """Yield every point once, in pieces, as soon as each is finished and in any order."""
+        """Yield every point once, in pieces, as soon as each is finished and in any order.
+
+        A point is simulated each time that it is asked for. A failure of the machine, rather
+        than of the model, raises `SimulatorError` once the finished points have been yielded.
+        """
 
     @abstractmethod
     def traces(self, points: Tensor) -> list[Trace]:
@@ -43,9 +54,15 @@ class Simulator(ABC):
     def settings(self) -> dict[str, Any]:
         """How the simulations ran, as JSON values."""
 
-    def spread(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
+    def parallel_map(
+        self, work: Callable[[Item], Answer], items: Iterable[Item]
+    ) -> Iterator[Answer]:
         """`map`, in order, on whatever machines this simulator has."""
         return map(work, items)
+
+    def spread(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
+        """`parallel_map`."""
+        return self.parallel_map(work, items)
 
     def close(self) -> None:  # noqa: B027
         """Release workers and files."""
@@ -55,3 +72,5 @@ class Simulator(ABC):
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+        if hasattr(self, "files"):
+            self.files.close()

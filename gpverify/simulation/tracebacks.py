@@ -1,13 +1,28 @@
-"""Find the user's own line in an exception."""
+"""Tells the user's files from all others, and finds the user's own line in an exception."""
 
 import sysconfig
 import traceback
+from functools import lru_cache
 from pathlib import Path
+from typing import Literal
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _EXAMPLES = _PACKAGE / "dynamics"
-_LIBRARIES = [Path(sysconfig.get_path(key)).resolve() for key in ("stdlib", "platstdlib")]
+_PYTHON = [Path(sysconfig.get_path(key)).resolve() for key in ("stdlib", "platstdlib")]
 _INSTALLED = {"site-packages", "dist-packages"}
+
+
+@lru_cache(maxsize=4096)
+def origin(file: str) -> Literal["user", "gpverify", "library", "python"]:
+    """Whose file this is. The examples count as the user's, and so does code typed at a prompt."""
+    if file.startswith("<"):
+        return "python" if file.startswith(("<frozen", "<eval_with_key")) else "user"
+    path = Path(file).resolve()
+    if path.is_relative_to(_PACKAGE):
+        return "user" if path.is_relative_to(_EXAMPLES) else "gpverify"
+    if path.suffix in (".pyx", ".pxd") or _INSTALLED.intersection(Path(file).parts):
+        return "library"
+    return "python" if any(map(path.is_relative_to, _PYTHON)) else "user"
 
 
 def user_error(exception: BaseException) -> str:
@@ -23,9 +38,10 @@ def user_line(exception: BaseException) -> str:
     """Where the user's code was when `exception` was raised, as indented lines; or ""."""
     frames = traceback.extract_tb(exception.__traceback__)
     # What comes before gpverify's first frame is its caller, not the model.
-    first = next((index for index, frame in enumerate(frames) if _is_ours(frame.filename)), 0)
-    foreign = [frame for frame in frames[first:] if not _is_ours(frame.filename)]
-    own = [frame for frame in foreign if not _is_library(frame.filename)]
+    origins = [origin(frame.filename) for frame in frames]
+    first = origins.index("gpverify") if "gpverify" in origins else 0
+    foreign = [frame for frame in frames[first:] if origin(frame.filename) != "gpverify"]
+    own = [frame for frame in foreign if origin(frame.filename) == "user"]
     # A model that is itself installed is the first code that gpverify called.
     for frame in own[-1:] or foreign[:1]:
         return _place(frame.filename, frame.lineno, frame.name, frame.line)
@@ -36,17 +52,3 @@ def _place(file: str, number: int | None, function: str | None, line: str | None
     inside = f", in {function}" if function and function != "<module>" else ""
     source = f"\n    {line.strip()}" if line and line.strip() else ""
     return f"\n  {file}, line {number}{inside}{source}"
-
-
-def _is_ours(file: str) -> bool:
-    path = Path(file).resolve()
-    return path.is_relative_to(_PACKAGE) and not path.is_relative_to(_EXAMPLES)
-
-
-def _is_library(file: str) -> bool:
-    if file.startswith("<"):
-        return file.startswith(("<frozen", "<eval_with_key"))
-    path = Path(file)
-    if path.suffix in (".pyx", ".pxd") or _INSTALLED.intersection(path.parts):
-        return True
-    return any(path.resolve().is_relative_to(library) for library in _LIBRARIES)

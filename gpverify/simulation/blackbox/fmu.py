@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpverify.errors import InputError, suggest
+from gpverify.execution import Notify
 from gpverify.problem import Problem
 from gpverify.simulation.blackbox.fmu_runtime import (
     Experiment,
@@ -26,7 +27,9 @@ _LIFETIME = 1000
 _EXTRA_OUTPUTS = 16  # recorded for plots, beside the signals that formulas read
 
 
-def pack_fmu(problem: Problem, path: Path, *, runs_here: bool) -> tuple[Problem, JobBundle]:
+def pack_fmu(
+    problem: Problem, path: Path, notify: Notify, *, runs_here: bool
+) -> tuple[Problem, JobBundle]:
     """`problem` with its duration and step settled, and the job that simulates the FMU for it."""
     description = _describe(path, runs_here)
     if not problem.requirements:

@@ -49,8 +49,8 @@ def import_fmpy() -> Any:
 class FmuModel:
     """Simulates a fresh instance for each point, so that none depends on the one before."""
 
-    def __init__(self, experiment: Experiment, place: WorkerSlot) -> None:
-        self._fmpy, self._experiment, self._folder = import_fmpy(), experiment, str(place.folder)
+    def __init__(self, experiment: Experiment, slot: WorkerSlot) -> None:
+        self._fmpy, self._experiment, self._folder = import_fmpy(), experiment, str(slot.folder)
         self._description = self._fmpy.read_model_description(self._folder, validate=False)
         self._variables = {variable.name: variable for variable in self._description.modelVariables}
         self._log: list[str] = []

@@ -22,7 +22,10 @@ CheckedOutput = dict[str, float] | ScorableTrace | Failure | float
 
 
 class OutputValidator:
-    """Rules on a model's outcomes.
+    """Decides what a model's outcomes count as.
+
+    Args:
+        simulate: Runs one of the fixed points. Only called where `needs_probes` holds.
 
     Attributes:
         requirements: The names in the first robustness that the model returned.
@@ -33,7 +36,7 @@ class OutputValidator:
         problem: Problem,
         formulas: Formulas,
         notify: Notify,
-        simulate: Callable[[Sequence[float]], Outcome],
+        simulate: Callable[[list[float]], Outcome],
     ) -> None:
         self._problem, self._formulas = problem, formulas
         self._notify, self._simulate = notify, simulate
@@ -44,32 +47,39 @@ class OutputValidator:
 
     @property
     def takes_numbers(self) -> bool:
-        """Whether a bare number needs no ruling."""
+        """Whether a bare number needs no check."""
         return self.requirements == (OVERALL,)
 
-    def needs_more(self, outcomes: Sequence[Outcome]) -> bool:
-        """Whether ruling on just `outcomes` would cost simulations that further ones may save."""
-        if self._sound or self._problem.duration is not None or not self._problem.requirements:
+    def needs_probes(self, outcomes: Sequence[Outcome]) -> bool:
+        """Whether to `check` just `outcomes` would take simulations of the fixed points."""
+        if self._sound and (self._full or not self._may_be_open_ended):
             return False
-        traces = _open_ended(
-            self._formulas.prepare(outcome)
-            for outcome in outcomes
-            if isinstance(outcome, Recording)
-        )
-        return bool(traces) and not _end_is_set(traces)
+        read = [self._read(outcome) for outcome in outcomes]
+        return bool(not self._sound and _doubts(read)) or self._length_is_open(read)
 
-    def rule(
+    def needs_more(self, outcomes: Sequence[Outcome]) -> bool:
+        """Whether further outcomes may save the simulations that `outcomes` alone would take."""
+        if self._full or not self._may_be_open_ended:
+            return False
+        return self._length_is_open([self._read(outcome) for outcome in outcomes])
+
+    @property
+    def _may_be_open_ended(self) -> bool:
+        return self._problem.duration is None and bool(self._problem.requirements)
+
+    def _length_is_open(self, read: Iterable[object]) -> bool:
+        return not self._full and bool(traces := _open_ended(read)) and not _end_is_set(traces)
+
+    def check(
         self, outcomes: Sequence[Outcome], points: Sequence[list[float]] = ()
     ) -> list[CheckedOutput]:
-        """A ruling for the outcome at each of `points`. Raises `InputError` for a wrong set-up."""
+        """What the outcome at each of `points` counts as. A wrong set-up raises `InputError`."""
         read = [self._read(outcome) for outcome in outcomes]
         if not self._sound:
-            self._investigate(
-                [item for item in read if isinstance(item, InvalidOutput | TruncatedTrace)]
-            )
+            self._investigate(_doubts(read))
         if not self._full and (traces := _open_ended(read)):
             self._full = self._find_length(traces, points)
-        return [self._ruling(item) for item in read]
+        return [self._checked(item) for item in read]
 
     def _read(self, outcome: Outcome) -> CheckedOutput | TruncatedTrace | InvalidOutput:
         if isinstance(outcome, Failure | InvalidOutput):
@@ -121,18 +131,18 @@ class OutputValidator:
     def _investigate(self, doubts: list[InvalidOutput | TruncatedTrace]) -> None:
         if not doubts:
             return
-        for point in self._probes():
+        for point in self.probes():
             found = self._read(self._simulate(point))
             if self._sound:
                 return
             if isinstance(found, InvalidOutput | TruncatedTrace):
                 doubts.append(found)
-            if misuse := next(
+            if invalid := next(
                 (doubt for doubt in doubts if isinstance(doubt, InvalidOutput)), None
             ):
                 source = self._problem.name
-                prefix = "" if misuse.message.startswith(source) else f"{source}: "
-                raise InputError(prefix + misuse.message)
+                prefix = "" if invalid.message.startswith(source) else f"{source}: "
+                raise InputError(prefix + invalid.message)
         shorts = [doubt for doubt in doubts if isinstance(doubt, TruncatedTrace)]
         longest = max(shorts, key=lambda short: short.span)
         if not longest.expected or all(math.isclose(s.span, longest.span) for s in shorts):
@@ -141,7 +151,7 @@ class OutputValidator:
 
     def _find_length(self, traces: list[ScorableTrace], points: Sequence[list[float]]) -> float:
         """Seconds in a complete trace. Simulates elsewhere than at `points` until that shows."""
-        probes = (point for point in self._probes() if point not in points)
+        probes = (point for point in self.probes() if point not in points)
         while not _end_is_set(traces) and (point := next(probes, None)) is not None:
             traces += _open_ended([self._read(self._simulate(point))])
         shortest, longest = min(t.span for t in traces), max(t.span for t in traces)
@@ -157,7 +167,7 @@ class OutputValidator:
             'return "success" with each trace, and start again'
         )
 
-    def _probes(self) -> Iterator[list[float]]:
+    def probes(self) -> Iterator[list[float]]:
         """The box's centre, the ends of two of its diagonals, and a point between."""
         ranges = list(self._problem.grid.parameters.values())
         seen = set()
@@ -170,7 +180,7 @@ class OutputValidator:
                 seen.add(tuple(point))
                 yield point
 
-    def _ruling(self, item: CheckedOutput | TruncatedTrace | InvalidOutput) -> CheckedOutput:
+    def _checked(self, item: CheckedOutput | TruncatedTrace | InvalidOutput) -> CheckedOutput:
         if isinstance(item, InvalidOutput):
             return Failure(item.message)
         if isinstance(item, TruncatedTrace):
@@ -191,6 +201,10 @@ class OutputValidator:
                 'until the full time or, for unbounded formulas, return "success": True with it.'
             )
         return math.nan
+
+
+def _doubts(items: Iterable[object]) -> list[InvalidOutput | TruncatedTrace]:
+    return [item for item in items if isinstance(item, InvalidOutput | TruncatedTrace)]
 
 
 def _open_ended(items: Iterable[object]) -> list[ScorableTrace]:

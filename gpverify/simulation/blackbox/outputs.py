@@ -1,16 +1,18 @@
 """What a user's function returns, as plain data. Imports no torch, so workers start quickly."""
 
+import errno
 import math
 import numbers
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpverify.errors import suggest
+from gpverify.simulation.file_watch import calls_model, note_missing
 from gpverify.simulation.tracebacks import user_error
 
 Array = NDArray[np.float64]
@@ -19,13 +21,46 @@ _FORMS = (
     "return a robustness, a dict of robustness by requirement, or a trace: "
     'a dict of sequences with "time"'
 )
+# What no choice of parameters causes: a full or broken disk, or no file handles left.
+_MACHINE = {"ENOSPC", "EDQUOT", "EROFS", "EIO", "ESTALE", "EMFILE", "ENFILE"}
+# What one point may cause as well: by taking all memory, or by crashing a program that it talks to.
+_RESOURCE = {"ENOMEM", "EAGAIN", "ENETDOWN", "ENETUNREACH", "EHOSTUNREACH"}
+
+Cause = Literal["model", "machine", "resource", "process"]
 
 
 @dataclass(frozen=True)
 class Failure:
-    """The simulator raised, crashed or timed out."""
+    """The simulator raised, crashed or timed out.
+
+    Attributes:
+        cause: The "model" itself, or the "machine". It may be either if a "resource" such as
+            memory or a pipe failed, or if the "process" was killed at each of several tries.
+    """
 
     message: str
+    cause: Cause = "model"
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        """The failure that `error` means. A model may have wrapped the machine's in its own."""
+        chain: list[BaseException] = []
+        link: BaseException | None = error
+        while link is not None and link not in chain:
+            chain.append(link)
+            link = link.__cause__ or link.__context__
+        codes = {errno.errorcode.get(e.errno or 0) for e in chain if isinstance(e, OSError)}
+        if codes & _MACHINE:
+            return cls(user_error(error), "machine")
+        if codes & _RESOURCE or any(map(_lacks_resource, chain)):
+            return cls(user_error(error), "resource")
+        return cls(user_error(error))
+
+
+def _lacks_resource(error: BaseException) -> bool:
+    # torch reports a lack of memory as a RuntimeError.
+    no_memory = "out of memory" in str(error) or "can't allocate memory" in str(error)
+    return no_memory or isinstance(error, MemoryError | ConnectionError)
 
 
 @dataclass(frozen=True)
@@ -80,11 +115,14 @@ class Call:
     function: Callable[..., Any]
     names: tuple[str, ...]
 
+    @calls_model
     def __call__(self, row: Sequence[float]) -> Outcome:
         try:
             value = self.function(dict(zip(self.names, row, strict=True)))
         except (Exception, SystemExit) as error:
-            return Failure(user_error(error))
+            if isinstance(error, FileNotFoundError):
+                note_missing(error)
+            return Failure.of(error)
         return value if type(value) is float else read_return(value)
 
 

@@ -1,13 +1,14 @@
 """Simulates models that take one point at a time: Python functions and FMUs."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from gpverify.errors import InputError
+from gpverify.errors import InputError, SimulatorError
 from gpverify.execution import Execution, Notify
 from gpverify.problem import Problem
 from gpverify.samples import OVERALL, Column, Samples, Status
@@ -17,7 +18,6 @@ from gpverify.simulation.blackbox.outputs import Failure, Outcome, Recording
 from gpverify.simulation.blackbox.trace_cache import Point, TraceCache
 from gpverify.simulation.blackbox.trace_checks import Formulas, ScorableTrace, stack
 from gpverify.simulation.parallel.executor import Executor
-from gpverify.simulation.parallel.subprocess_executor import where
 from gpverify.summary import Agreement, Trace
 
 _CHECKED = 4  # traces offered to rtamt
@@ -25,43 +25,102 @@ _HELD = 32  # first outcomes that may wait for two traces to show the full lengt
 
 
 class FunctionSimulator(Simulator):
-    """Scores what `runner` gets from the model. Traces are scored here, wherever they ran."""
+    """Scores what `executor` gets from the model. Traces are scored here, wherever they ran."""
 
     def __init__(
-        self, problem: Problem, execution: Execution, notify: Notify, runner: Executor
+        self, problem: Problem, execution: Execution, notify: Notify, executor: Executor
     ) -> None:
-        self._problem, self._execution, self._runner = problem, execution, runner
+        self._problem, self._execution, self._executor = problem, execution, executor
         self._formulas = Formulas(problem)
         self._validator = OutputValidator(problem, self._formulas, notify, self._simulate)
         self._kept = TraceCache(execution.memory // 8)
+        self._control: list[float] | None = None  # a point at which the model worked
 
     def run(self, points: Tensor) -> Iterator[Samples]:
+        left = points
+        while len(left):
+            left = yield from self._run_until_doubt(left)
+
+    def _run_until_doubt(self, points: Tensor) -> Generator[Samples, None, Tensor]:
+        """Simulate until an outcome can only be judged by simulating other points.
+
+        The executor then finishes what it has begun, the doubt is settled, and the points that
+        were not begun are returned.
+        """
         rows = points.detach().cpu().numpy()
+        begun = np.zeros(len(rows), dtype=bool)
         positions: list[int] = []
         outcomes: list[Outcome] = []
-        left = len(rows)
-        for finished, returned in self._runner.run(rows):
-            positions += finished
-            outcomes += returned
-            left -= len(finished)
-            if left and len(outcomes) < _HELD and self._validator.needs_more(outcomes):
-                continue
-            index = torch.from_numpy(np.asarray(positions)).to(points.device)
-            yield self._samples(points[index], outcomes)
-            positions, outcomes = [], []
+        suspects: dict[int, Failure] = {}  # failures that may be the machine's
+        in_doubt = False
 
-    def _simulate(self, point: Sequence[float]) -> Outcome:
-        [(_, [outcome])] = self._runner.run(np.array([point]))
+        def at(chosen: Sequence[int] | NDArray[np.intp]) -> Tensor:
+            return points[torch.from_numpy(np.asarray(chosen, dtype=np.int64)).to(points.device)]
+
+        def stop() -> bool:
+            return in_doubt or bool(suspects)
+
+        for span, returned in self._executor.run(rows, stop):
+            begun[span.start : span.stop] = True
+            for position, outcome in zip(span, returned, strict=True):
+                if isinstance(outcome, Failure) and outcome.cause != "model":
+                    suspects[position] = outcome
+                else:
+                    positions.append(position)
+                    outcomes.append(outcome)
+            if outcomes and not isinstance(outcomes[-1], Failure):
+                self._control = rows[positions[-1]].tolist()
+            if len(outcomes) < _HELD and self._validator.needs_more(outcomes):
+                continue
+            in_doubt = self._validator.needs_probes(outcomes)
+            if outcomes and not in_doubt:
+                yield self._samples(at(positions), outcomes)
+                positions, outcomes = [], []
+        if outcomes:
+            yield self._samples(at(positions), outcomes)
+        for position, failure in suspects.items():
+            outcome = self._unless_machine_failed(rows[position].tolist(), failure)
+            yield self._samples(at([position]), [outcome])
+        return at(np.flatnonzero(~begun))
+
+    def _call(self, point: Sequence[float]) -> Outcome:
+        [(_, outcomes)] = self._executor.run(np.array([point]))
+        outcome: Outcome = outcomes[0]
         return outcome
+
+    def _simulate(self, point: list[float]) -> Outcome:
+        outcome = self._call(point)
+        if isinstance(outcome, Failure) and outcome.cause != "model":
+            return self._unless_machine_failed(point, outcome)
+        return outcome
+
+    def _unless_machine_failed(self, point: list[float], failure: Failure) -> Outcome:
+        """The outcome at `point`, or `SimulatorError` if another point fails in the same way.
+
+        To stop at every such failure would let one point that exhausts memory block a run for good.
+        """
+        if failure.cause != "machine":
+            others = [self._control, *self._validator.probes()]
+            control = self._call(next((p for p in others if p not in (None, point)), None) or point)
+            if not isinstance(control, Failure) or control.cause == "model":
+                # A killed process has had its tries.
+                again = failure if failure.cause == "process" else self._call(point)
+                if not isinstance(again, Failure) or again.cause != "machine":
+                    return again
+                failure = again
+        raise SimulatorError(
+            "the machine failed, rather than the model, so no budget was spent on it. Once the "
+            f"cause is mended, the same command goes on.\n{failure.message}"
+        )
 
     def _samples(self, points: Tensor, outcomes: list[Outcome]) -> Samples:
         if self._validator.takes_numbers and set(map(type, outcomes)) == {float}:
             return Samples.scored(points, points.new_tensor(outcomes)[:, None], [Column(OVERALL)])
-        rulings = self._validator.rule(outcomes, points.tolist())
+        outputs = self._validator.check(outcomes, points.tolist())
         groups: dict[object, list[int]] = {}
-        for row, ruling in enumerate(rulings):
-            groups.setdefault(_kind(ruling), []).append(row)
-        parts = [self._group(points[rows], [rulings[r] for r in rows]) for rows in groups.values()]
+        for row, output in enumerate(outputs):
+            groups.setdefault(_kind(output), []).append(row)
+        parts = [self._group(points[rows], [outputs[r] for r in rows]) for rows in groups.values()]
         samples = parts[0] if len(parts) == 1 else Samples.concat(parts)
         if self._problem.requirements:
             order = (row for rows in groups.values() for row in rows)
@@ -71,22 +130,22 @@ class FunctionSimulator(Simulator):
                     self._kept.add(point, recording, robustness)
         return samples
 
-    def _group(self, points: Tensor, rulings: list[Any]) -> Samples:
-        """Samples from rulings that are all of one kind."""
-        first = rulings[0]
+    def _group(self, points: Tensor, outputs: list[Any]) -> Samples:
+        """Samples from checked outputs that are all of one kind."""
+        first = outputs[0]
         if isinstance(first, Failure):
             return Samples.unscored(points, Status.ERROR, first.message)
         if isinstance(first, ScorableTrace):
             with torch.no_grad():
                 scores = first.specification.score(
-                    stack(rulings, points.device),
+                    stack(outputs, points.device),
                     self._by_name(points),
                     monitor=self._execution.monitor,
                 )
             return Samples.scored(points, scores, first.specification.columns)
         if isinstance(first, dict):
             names = self._validator.requirements
-            scores = points.new_tensor([[ruling[name] for name in names] for ruling in rulings])
+            scores = points.new_tensor([[output[name] for name in names] for output in outputs])
             return Samples.scored(points, scores, [Column(name) for name in names])
         return Samples.unscored(points, Status.DIVERGED)
 
@@ -98,7 +157,7 @@ class FunctionSimulator(Simulator):
             return []
         wanted, held = [tuple(row) for row in points.tolist()], self._kept.all()
         missing = [point for point in dict.fromkeys(wanted) if point not in held]
-        for positions, outcomes in self._runner.run(np.array(missing)) if missing else ():
+        for positions, outcomes in self._executor.run(np.array(missing)) if missing else ():
             for position, outcome in zip(positions, outcomes, strict=True):
                 if isinstance(outcome, Recording):
                     held[missing[position]] = outcome
@@ -125,12 +184,12 @@ class FunctionSimulator(Simulator):
             return None
         chosen: list[tuple[Point, ScorableTrace]] = []
         for point, recording in self._kept.all().items():
-            [ruling] = self._validator.rule([recording])
-            if isinstance(ruling, ScorableTrace) and all(
-                x.isfinite().all() for x in ruling.signals.values()
+            [output] = self._validator.check([recording])
+            if isinstance(output, ScorableTrace) and all(
+                x.isfinite().all() for x in output.signals.values()
             ):
-                if not chosen or ruling.specification is chosen[0][1].specification:
-                    chosen.append((point, ruling))
+                if not chosen or output.specification is chosen[0][1].specification:
+                    chosen.append((point, output))
                 if len(chosen) == _CHECKED:
                     break
         if not chosen:
@@ -141,7 +200,7 @@ class FunctionSimulator(Simulator):
 
     def settings(self) -> dict[str, Any]:
         execution, is_function = self._execution, callable(self._problem.model)
-        path = ("Python function" if is_function else "FMU", where(execution))
+        path = ("Python function" if is_function else "FMU", self._executor.place)
         settings = {
             "model": "function" if is_function else "fmu",
             "path": ", ".join(filter(None, path)),
@@ -150,15 +209,17 @@ class FunctionSimulator(Simulator):
         }
         return {key: value for key, value in settings.items() if value is not None}
 
-    def spread(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
-        return self._runner.spread(work, items)
+    def parallel_map(
+        self, work: Callable[[Item], Answer], items: Iterable[Item]
+    ) -> Iterator[Answer]:
+        return self._executor.parallel_map(work, items)
 
     def close(self) -> None:
-        self._runner.close()
+        self._executor.close()
 
 
-def _kind(ruling: CheckedOutput) -> object:
-    """Equal for rulings that can become samples together."""
-    if isinstance(ruling, ScorableTrace):
-        return id(ruling.specification)
-    return ruling if isinstance(ruling, Failure) else type(ruling)
+def _kind(output: CheckedOutput) -> object:
+    """Equal for checked outputs that can become samples together."""
+    if isinstance(output, ScorableTrace):
+        return id(output.specification)
+    return output if isinstance(output, Failure) else type(output)

@@ -20,13 +20,17 @@ from gpverify.simulation.parallel import dask_worker
 from gpverify.simulation.parallel.dask_connection import connect
 from gpverify.simulation.parallel.job_bundle import JobBundle, as_is, pack
 from gpverify.simulation.parallel.process_pool import Task
-from gpverify.simulation.parallel.subprocess_executor import WORKERS_DIED, Tasks
 from gpverify.simulation.parallel.worker_main import decode_reply
 
-# Local workers share this machine's cores, and each takes seconds to import torch, so `spread`
+# Local workers share this machine's cores, and each takes seconds to import torch, so `map`
 # turns to them only for work that lasts longer than this many seconds.
 LOCAL_HEAD_START = 10.0
 _PATIENCE = 10.0  # seconds without a worker before the user is told
+
+WORKERS_DIED = Failure("each worker that was given this task died", "process")
+
+NextTask = Callable[[], tuple[Any, Task] | None]
+"""Gives a label and the next task, or `None` while there is none."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class _Sent:
 
 
 class Cluster:
-    """An engine whose processes belong to the workers of a local or joined cluster."""
+    """Serves tasks in the processes of the workers of a local or joined cluster."""
 
     def __init__(self, execution: Execution, notify: Notify) -> None:
         self._notify, self._run = notify, uuid.uuid4().hex
@@ -65,7 +69,13 @@ class Cluster:
         """Tasks in flight. A backlog hides the network's delay and lets a cluster scale up."""
         return max(1, self.threads) if self._local else 2 * self.threads + 2
 
-    def serve(self, bundle: JobBundle, tasks: Tasks) -> Iterator[tuple[Any, list[bytes] | None]]:
+    def serve(
+        self, bundle: JobBundle, next_task: NextTask
+    ) -> Iterator[tuple[Any, list[bytes] | None]]:
+        """Yield each task's label and replies, or `None` if it took its workers down.
+
+        Asks for more after each, and ends when there is nothing to do or to wait for.
+        """
         from distributed import KilledWorker
 
         flying: dict[Any, _Sent] = {}
@@ -79,12 +89,12 @@ class Cluster:
 
         try:
             while True:
-                # Dask blames every task that was queued on a dead worker. Alone, only the
-                # guilty one fails again.
+                # Dask fails every task that was queued on a dead worker. Alone, only the one
+                # that caused it fails again.
                 if suspects and not flying:
                     send(suspects.pop())
                 held = suspects or any(sent.alone for sent in flying.values())
-                while not held and len(flying) < self._window and (new := tasks()) is not None:
+                while not held and len(flying) < self._window and (new := next_task()) is not None:
                     send(_Sent(*new))
                 if not flying:
                     return
@@ -136,7 +146,8 @@ class Cluster:
                 "is running, and that it and the workers have this version of gpverify"
             ) from error
 
-    def spread(self, work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    def map(self, work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """`map`, in order."""
         remaining, spent = iter(items), 0.0
         while self._local and spent < LOCAL_HEAD_START:
             try:
@@ -157,13 +168,13 @@ class Cluster:
         early: dict[int, Any] = {}
         numbered, due = enumerate(items), 0
 
-        def next_order() -> tuple[int, Task] | None:
+        def next_task() -> tuple[int, Task] | None:
             # Answers that wait for a slow one take memory, so the others pause.
             for number, item in itertools.islice(numbered, len(early) < self._window):
                 return number, Task(bundle.key, pickle.dumps([item]), 1)
             return None
 
-        for number, replies in self.serve(bundle, next_order):
+        for number, replies in self.serve(bundle, next_task):
             early[number] = WORKERS_DIED if replies is None else decode_reply(replies)[0]
             while due in early:
                 if isinstance(answer := early.pop(due), Failure):
@@ -182,4 +193,5 @@ class Cluster:
                 )
 
     def close(self) -> None:
+        """Release the workers' processes and files, and leave the cluster."""
         self._stack.close()

@@ -30,7 +30,5 @@ def pack_function(
         return pack(partial(_afresh, modules, module, name, names), files=files)
 
 
-def _afresh(
-    modules: Any, module: str, name: str, names: tuple[str, ...], place: WorkerSlot
-) -> Call:
+def _afresh(modules: Any, module: str, name: str, names: tuple[str, ...], slot: WorkerSlot) -> Call:
     return Call(getattr(modules.load(module), name), names)

@@ -5,10 +5,8 @@ import io
 import linecache
 import marshal
 import math
-import os
 import pickle
 import sys
-import sysconfig
 import uuid
 import zipfile
 from collections.abc import Callable, Iterable
@@ -22,19 +20,14 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from gpverify.errors import InputError
-
-_NOT_LOCAL = (
-    sysconfig.get_path("stdlib") + os.sep,
-    str(Path(__file__).parents[2]) + os.sep,
-    "<",
-)
+from gpverify.simulation.tracebacks import origin
 
 
 class WorkerSlot(NamedTuple):
     """Where a job runs: the folder of its archive, and its process's number on that worker."""
 
     folder: Path
-    slot: int
+    number: int
 
 
 Builder = Callable[[WorkerSlot], Callable[[Any], Any]]
@@ -50,7 +43,7 @@ class JobBundle:
         sources: The contents of those and of the problem's files, by path.
         archive: A zip file, extracted once on each worker.
         lifetime: Calls after which a process is replaced, to bound what the model leaks.
-        place: Set by the worker.
+        slot: Set by the worker.
     """
 
     key: str
@@ -59,14 +52,14 @@ class JobBundle:
     sources: dict[str, bytes]
     archive: bytes = b""
     lifetime: float = math.inf
-    place: WorkerSlot = WorkerSlot(Path(), 0)  # noqa: RUF009
+    slot: WorkerSlot = WorkerSlot(Path(), 0)  # noqa: RUF009
 
     def unpack(self, folder: Path) -> "JobBundle":
         """This bundle, with its archive moved into `folder`."""
         if self.archive:
             with zipfile.ZipFile(io.BytesIO(self.archive)) as archive:
                 archive.extractall(folder)
-        return replace(self, archive=b"", place=WorkerSlot(folder, 0))
+        return replace(self, archive=b"", slot=WorkerSlot(folder, 0))
 
     def open(self) -> Callable[[Any], Any]:
         """Build the job. Only for a model's own process, whose imports it changes."""
@@ -76,7 +69,7 @@ class JobBundle:
                 linecache.cache[path] = (len(source), None, lines, path)
         sys.meta_path.append(_Shipped(self))
         builder: Builder = pickle.loads(self.builder)
-        return builder(self.place)
+        return builder(self.slot)
 
 
 def pack(
@@ -99,7 +92,7 @@ def pack(
     modules = {}
     for name, module in list(sys.modules.items()):
         path = vars(module).get("__file__") if type(module) is ModuleType else None
-        if isinstance(path, str) and is_local(path) and name != "__main__":
+        if isinstance(path, str) and origin(path) == "user" and name != "__main__":
             modules[name] = path
     sources = {}
     for path in {*modules.values(), *map(str, files)}:
@@ -116,15 +109,9 @@ def pack(
     )
 
 
-def as_is(job: Callable[[Any], Any], place: WorkerSlot) -> Callable[[Any], Any]:
+def as_is(job: Callable[[Any], Any], slot: WorkerSlot) -> Callable[[Any], Any]:
     """With `job` bound, the builder of a job that needs no building."""
     return job
-
-
-def is_local(path: str) -> bool:
-    """Whether a source file is the user's own, rather than Python's, a library's or ours."""
-    installed = "site-packages" in path or "dist-packages" in path
-    return not installed and not path.startswith(_NOT_LOCAL)
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

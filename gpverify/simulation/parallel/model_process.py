@@ -19,8 +19,8 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import IO
 
-from gpverify.simulation.parallel.job_bundle import is_local
 from gpverify.simulation.parallel.worker_main import END, read_frame, write_frame
+from gpverify.simulation.tracebacks import origin
 
 _POSIX = os.name == "posix"
 _START = (
@@ -123,7 +123,7 @@ class ModelProcess:
             stack = self._stack.read().decode(errors="replace")
         self.close()
         for file, line in re.findall(r'File "(.+)", line (\d+) in', stack):
-            if is_local(file):
+            if origin(file) == "user" and not file.startswith("<"):
                 source = linecache.getline(file, int(line)).strip()
                 return f"\n  {file}, line {line}\n    {source}".rstrip()
         return ""

@@ -98,12 +98,13 @@ class ProcessPool:
                 if done == task.count:
                     return replies
                 tries += 1
-                if hold:  # any of the held items may be to blame, so go through them one by one
+                if hold:  # any of the held items may be the cause, so go through them one by one
                     hold = 0.0
                 elif lost.timed_out or tries >= (_TRIES_IF_KILLED if lost.killed else _TRIES):
                     if process is None:
                         raise SimulatorError(f"while the model was loaded, {lost}") from None
-                    return [*replies, encode_reply([Failure(str(lost))])]
+                    failure = Failure(str(lost), "process" if lost.killed else "model")
+                    return [*replies, encode_reply([failure])]
 
     def _process(self, key: str, slot: int) -> ModelProcess:
         """The slot's process, holding the job."""
@@ -116,7 +117,7 @@ class ProcessPool:
                     process.close()
                 process = self._processes[slot] = ModelProcess(self._environment)
         if key not in process.loaded:
-            placed = replace(job, place=job.place._replace(slot=slot))
+            placed = replace(job, slot=job.slot._replace(number=slot))
             request = (key, set(self._jobs), placed, b"", 0, 0.0)
             decode_reply(list(process.ask(request, None)))
             process.loaded.add(key)

@@ -9,19 +9,21 @@ import pickle
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import IO, Any
 
 from gpverify.errors import InputError, SimulatorError
+from gpverify.simulation.file_watch import Access, FileWatch
 from gpverify.simulation.tracebacks import user_error
 
 END = b""  # the frame that follows a request's last reply
 SLICE = 0.1  # seconds after which the rest of a request is handed back undone
 
 
-def encode_reply(answers: list[Any]) -> bytes:
+def encode_reply(answers: list[Any], accesses: Sequence[Access] = ()) -> bytes:
     """A reply that a worker can count and pass on without importing what it holds."""
-    return len(answers).to_bytes(4, "little") + pickle.dumps(answers, pickle.HIGHEST_PROTOCOL)
+    body = pickle.dumps((answers, accesses), pickle.HIGHEST_PROTOCOL)
+    return len(answers).to_bytes(4, "little") + body
 
 
 def count(reply: bytes) -> int:
@@ -29,9 +31,14 @@ def count(reply: bytes) -> int:
     return int.from_bytes(reply[:4], "little")
 
 
-def decode_reply(replies: list[bytes]) -> list[Any]:
-    """The answers in `replies`. Raises what the job raised."""
-    answers = [answer for reply in replies for answer in pickle.loads(reply[4:])]
+def decode_reply(replies: list[bytes], files: FileWatch | None = None) -> list[Any]:
+    """The answers in `replies`, whose accesses go to `files`. Raises what the job raised."""
+    answers = []
+    for reply in replies:
+        held, accesses = pickle.loads(reply[4:])
+        answers += held
+        if files is not None:
+            files.add(accesses)
     if answers and isinstance(answers[-1], InputError | SimulatorError):
         raise answers[-1]
     return answers
@@ -63,6 +70,7 @@ def main(lifeline: int, stack_file: int) -> None:
         faulthandler.enable(stack_file, all_threads=False)
         faulthandler.register(signal.SIGTERM, stack_file, all_threads=False, chain=True)
     jobs: dict[str, Callable[[Any], Any]] = {}
+    files = FileWatch()
     while (frame := read_frame(requests)) is not None:
         key, live, bundle, items, start, hold = pickle.loads(frame)
         jobs = {name: job for name, job in jobs.items() if name in live}
@@ -72,11 +80,13 @@ def main(lifeline: int, stack_file: int) -> None:
             except (Exception, SystemExit) as error:
                 write_frame(replies, _raised(error, "a worker could not load the model"))
         else:
-            _answer(jobs[key], pickle.loads(items)[start:], hold, replies)
+            _answer(jobs[key], pickle.loads(items)[start:], hold, replies, files)
         write_frame(replies, END)
 
 
-def _answer(job: Callable[[Any], Any], items: list[Any], hold: float, replies: IO[bytes]) -> None:
+def _answer(
+    job: Callable[[Any], Any], items: list[Any], hold: float, replies: IO[bytes], files: FileWatch
+) -> None:
     """Send answers once they have waited `hold` seconds, until all are done or time is up."""
     answers = []
     began = sent = time.monotonic()
@@ -84,12 +94,12 @@ def _answer(job: Callable[[Any], Any], items: list[Any], hold: float, replies: I
         for item in items:
             answers.append(job(item))
             if (now := time.monotonic()) - sent >= hold:
-                write_frame(replies, encode_reply(answers))
+                write_frame(replies, encode_reply(answers, files.take()))
                 answers, sent = [], now
                 if now - began > SLICE:
                     break
         if answers:
-            write_frame(replies, encode_reply(answers))
+            write_frame(replies, encode_reply(answers, files.take()))
     except Exception as error:
         write_frame(replies, _raised(error, "a worker failed"))
 

@@ -1,5 +1,6 @@
 """What a function may return, and what becomes of a function that fails."""
 
+import errno
 import math
 import sys
 import time
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from gpverify import InputError, Problem
+from gpverify import InputError, Problem, SimulatorError
 from gpverify.samples import OVERALL, Column, Status
 from tests.simulation.blackbox.running import in_order, opened, points, simulate
 
@@ -158,3 +159,59 @@ def test_an_interrupt_loses_no_finished_point():
 def test_no_model_to_call(model, message):
     with pytest.raises(InputError, match=message):
         opened(Problem(model, BOX))
+
+
+def wrapped(error):
+    outer = RuntimeError("the solver failed")
+    outer.__cause__ = error
+    return outer
+
+
+MACHINE_FAULTS = [
+    BrokenPipeError(errno.EPIPE, "Broken pipe"),
+    OSError(errno.ENOSPC, "No space left on device"),
+    OSError(errno.EMFILE, "Too many open files"),
+    MemoryError(),
+    wrapped(OSError(errno.ENOSPC, "No space left on device")),
+]
+
+
+@pytest.mark.parametrize("fault", MACHINE_FAULTS, ids=repr)
+@pytest.mark.parametrize("working", [0, 2])
+def test_a_failing_machine_stops_the_work_and_records_no_error(fault, working):
+    calls, pieces = [], []
+
+    def model(p):
+        calls.append(p)
+        if len(calls) > working:
+            raise fault
+        return 1.0
+
+    with opened(Problem(model, BOX)) as simulator, pytest.raises(SimulatorError, match="machine"):
+        pieces.extend(simulator.run(points(np.linspace(0, 1, 30))))
+    assert [piece.status.item() for piece in pieces] == [Status.OK] * working
+    assert len(calls) <= working + 2
+
+
+@pytest.mark.parametrize("rows", [[0, 1, 0.7], [1, 0, 0.7]])
+def test_a_point_that_alone_exhausts_memory_is_an_error(rows):
+    problem = Problem(lambda p: len(bytes(2**60 if p["a"] == 1 else 1)), BOX)
+    samples = simulate(problem, rows)
+    assert samples.status.tolist() == [Status.ERROR if a == 1 else Status.OK for a in rows]
+
+
+def test_a_passing_fault_costs_nothing():
+    faults = [ConnectionResetError()]
+
+    def model(p):
+        if p["a"] == 0.5 and faults:
+            raise faults.pop()
+        return p["a"]
+
+    assert simulate(Problem(model, BOX), [0, 0.5, 1]).robustness.tolist() == [0, 0.5, 1]
+
+
+def test_a_repeated_point_is_simulated_again():
+    answers = iter([1.0, 2.0])
+    with opened(Problem(lambda p: next(answers), BOX)) as simulator:
+        assert [next(simulator.run(points([1]))).robustness.item() for _ in range(2)] == [1, 2]

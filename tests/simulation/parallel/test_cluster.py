@@ -102,13 +102,15 @@ def test_a_slow_point_holds_no_other_back_and_closing_ends_it(tmp_path):
 
 def test_local_workers_take_over_only_long_work(monkeypatch):
     with opened(Problem(lambda p: 1.0, BOX), workers=1) as simulator:
-        assert list(simulator.spread(lambda _: os.getpid(), range(3))) == [os.getpid()] * 3
+        assert list(simulator.parallel_map(lambda _: os.getpid(), range(3))) == [os.getpid()] * 3
         monkeypatch.setattr(cluster, "LOCAL_HEAD_START", 1e-12)
-        here = [pid == os.getpid() for pid in simulator.spread(lambda _: os.getpid(), range(3))]
+        here = [
+            pid == os.getpid() for pid in simulator.parallel_map(lambda _: os.getpid(), range(3))
+        ]
     assert here == [True, False, False]
 
 
-def test_spread_is_ordered_and_bounded_and_ships_its_work_once(site, tmp_path):
+def test_parallel_map_is_ordered_and_bounded_and_ships_its_work_once(site, tmp_path):
     class Work:
         def __init__(self):
             self.folder = tmp_path
@@ -123,7 +125,7 @@ def test_spread_is_ordered_and_bounded_and_ships_its_work_once(site, tmp_path):
 
     drawn = []
     with opened(Problem(lambda p: 1.0, BOX), cluster=site.staff(2).address) as simulator:
-        answers = simulator.spread(Work(), (drawn.append(n) or n for n in itertools.count()))
+        answers = simulator.parallel_map(Work(), (drawn.append(n) or n for n in itertools.count()))
         assert next(answers) == -1 / 40
         assert len(drawn) <= 13
         assert list(itertools.islice(answers, 20)) == [1 / (item - 40) for item in range(1, 21)]
