@@ -86,7 +86,8 @@ def main() -> None:
         unbroken, killed = Job(root, "unbroken", budget), Job(root, "killed", budget)
         unbroken.finish()
         # A delay of up to two simulations also reaches the writes and the choice of a batch.
-        moments = sorted(draw.sample(range(1, budget - 2), options.kills))
+        distinct = len(set(unbroken.started()))  # a run simulates a few points twice
+        moments = sorted(draw.sample(range(1, distinct - 2), options.kills))
         kills = sum(killed.kill_after(n, draw.uniform(0, 2 * SECONDS)) for n in moments)
         killed.finish()
         same = {

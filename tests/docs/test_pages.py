@@ -16,7 +16,7 @@ from tests.workflows.fixtures import quick_pictures  # noqa: F401
 
 DOCS = ROOT / "docs"
 WITH_OWN_TEST = {"README.md", "tutorial.md", "training.md", "api.md"}
-WITH_OWN_TEST |= {"ask-tell.md", "simulators.md"}  # until their commands run in order
+WITH_OWN_TEST |= {"simulators.md"}  # until its commands run in order
 
 
 @pytest.fixture(autouse=True)
