@@ -12,13 +12,13 @@ from gpverify import Execution, Problem, Result, load_problem, verify
 
 _PARTS = {
     "load the compiled step": "gpverify.simulation.ode.simulator.fuse",
-    "simulate": "gpverify.workflows.verify.simulate_each",
+    "simulate": "gpverify.workflows.error_watch.ErrorWatch.simulate",
     "store samples": "gpverify.workflows.run.Run.record",
     "check step and scores": "gpverify.simulation.ode.simulator.OdeSimulator.check",
     "fit": "gpverify.surrogate.training.Learner.updated",
     "select": "gpverify.verifier.Verifier._choose",
     "map": "gpverify.verifier.summarise",
-    "report": "gpverify.workflows.run.write_result",
+    "report": "gpverify.io.store.result_files.write_result",
 }
 _SAME_LABELS = 0.97  # two fits to the same samples stop at slightly different hyperparameters
 
