@@ -1,6 +1,6 @@
 """What a verification found."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -8,11 +8,13 @@ from torch import Tensor
 
 from gpverify.estimation.map_file import open_map
 from gpverify.estimation.sensitivity import predicted_robustness
+from gpverify.estimation.unknown import share_where
 from gpverify.grid import Grid
 from gpverify.numerics import plain_torch
 from gpverify.points import as_points, check_inside, same_point
 from gpverify.report.figure import region_figure
 from gpverify.report.terminal import summary_text
+from gpverify.report.wording import cautions, no_verdict, percent
 from gpverify.samples import Samples
 from gpverify.summary import (
     Audit,
@@ -23,6 +25,7 @@ from gpverify.summary import (
     Summary,
     Trace,
 )
+from gpverify.surrogate.error_region import nearest_is_error
 from gpverify.surrogate.model import ComponentSpec, Surrogate
 
 if TYPE_CHECKING:
@@ -55,6 +58,7 @@ class Result:
     audit: Audit | None = None
     traces: tuple[Trace, ...] = ()
     reused: bool = False
+    _errors_mapped: bool = True  # formats 1 and 2 mapped over the simulator's errors
 
     @property
     def grid(self) -> Grid:
@@ -98,8 +102,8 @@ class Result:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What to know before trusting the figures."""
-        return self.summary.warnings
+        """What to know before trusting the figures. Every output shows these."""
+        return tuple(cautions(self))
 
     @property
     def counterexamples(self) -> list[Counterexample]:
@@ -116,7 +120,7 @@ class Result:
             names = sorted(broken, key=broken.__getitem__)
             found.append(
                 Counterexample(
-                    dict(zip(self.grid.names, point, strict=True)),
+                    self.grid.values(point),
                     robustness,
                     names[0] if ok else None,
                     {name: broken[name] for name in names[1:]},
@@ -128,17 +132,33 @@ class Result:
         """Verdicts at `points`: `(n, d)` in the parameters' order, or values by name.
 
         The points need not be on the grid. One that was simulated gets the simulated verdict.
-        A tensor's answer is on that tensor's device.
+        One that is `unknown` is never satisfied. A tensor's answer is on that tensor's device.
         """
         with plain_torch(self.surrogate.device):
             inside = self._inside(points)
             probability = self.surrogate.probability(inside)
-            judged = self.samples[~self.samples.robustness.isnan()]
+            judged = self.samples
+            if not self._errors_mapped:  # the probability goes on matching the stored map
+                judged = judged[~judged.robustness.isnan()]
             row = same_point(self.grid, inside, judged.points)
             probability = probability.where(row < 0, (judged.robustness[row] > 0).double())
-            if isinstance(points, Tensor):
-                probability = probability.to(points.device)
-            return Prediction(probability > 0.5, probability)
+            satisfied = probability > 0.5
+            if not self._errors_mapped:
+                satisfied &= ~self.unknown(inside)
+            device = points.device if isinstance(points, Tensor) else inside.device
+            return Prediction(satisfied.to(device), probability.to(device))
+
+    def unknown(self, points: Any) -> Tensor:
+        """`(n,)` bool: the simulator gave no verdict at `points`, or is predicted to give none."""
+        with plain_torch(self.surrogate.device):
+            inside = self._inside(points)
+            if self._errors_mapped:
+                row = same_point(self.grid, inside, self.samples.points)
+                seen = self.samples.robustness[row].isnan()
+                unknown = self.surrogate.unknown(inside).where(row < 0, seen)
+            else:
+                unknown = nearest_is_error(self.grid, self.samples, inside)
+            return unknown.to(points.device) if isinstance(points, Tensor) else unknown
 
     def binding(self, points: Any) -> Tensor:
         """`(n,)` index into `summary.requirements` of the least robust one; -1 for divergence."""
@@ -167,7 +187,8 @@ class Result:
     def state(self) -> dict[str, Any]:
         """What `restore` needs beside the grid and the samples, as JSON values."""
         components = [spec.to_json() for spec in self.surrogate.components]
-        return {"summary": asdict(self.summary), "parts": components}
+        state = {"summary": asdict(self.summary), "parts": components}
+        return state if self._errors_mapped else state | {"errors_mapped": False}
 
     @classmethod
     def restore(
@@ -185,4 +206,41 @@ class Result:
                 grid, samples, [ComponentSpec.from_json(spec) for spec in state["parts"]]
             )
         stored_map = open_map(map_path, grid.shape) if map_path and map_path.exists() else None
-        return cls(surrogate, Summary(**stored), stored_map)
+        result = cls(surrogate, Summary(**stored), stored_map)
+        if result.summary.errors and "unknown_fraction" not in stored:
+            return replace(result, summary=_allowing_for_errors(result), _errors_mapped=False)
+        return replace(result, _errors_mapped=state.get("errors_mapped", True))
+
+
+def _allowing_for_errors(result: Result) -> Summary:
+    """The summary of a map that was drawn over simulator errors, less what is nearest to them."""
+    old, grid, device = result.summary, result.grid, result.surrogate.device
+
+    def unknown(points: Tensor) -> Tensor:
+        return nearest_is_error(grid, result.samples, points)
+
+    def overstated(points: Tensor) -> Tensor:
+        return unknown(points) & (result.surrogate.probability(points) > 0.5)
+
+    with plain_torch(device):
+        share, lost = (share_where(f, grid, device, weighted=False) for f in (unknown, overstated))
+        chance, risk = share, lost
+        if grid.weighted:
+            chance, risk = (
+                share_where(f, grid, device, weighted=True) for f in (unknown, overstated)
+            )
+    (low, high), (least, most) = old.satisfied_interval, old.failure_interval
+    warning = (
+        f"{no_verdict(old)} An earlier release mapped over them. The {percent(share, 2)} of the "
+        "space that is nearest to them is now left out of the satisfied share, but not out of the "
+        "stored probabilities. Run again with a larger budget to map that region."
+    )
+    return replace(
+        old,
+        unknown_fraction=share,
+        satisfied_fraction=max(0.0, old.satisfied_fraction - lost),
+        satisfied_interval=(max(0.0, low - share), min(1.0, high + share - lost)),
+        failure_probability=min(1.0, old.failure_probability + risk),
+        failure_interval=(max(0.0, least - chance + risk), min(1.0, most + chance)),
+        warnings=(warning, *old.warnings),
+    )

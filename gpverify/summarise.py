@@ -1,6 +1,7 @@
 """From the final surrogate to a result: the map, its summary, and what to warn about."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from decimal import ROUND_CEILING
 from pathlib import Path
 from typing import NamedTuple
@@ -9,15 +10,17 @@ import torch
 from torch import Tensor
 
 from gpverify import constants
+from gpverify.acquisition.strategies import STRATEGIES
 from gpverify.estimation.interval import failure_interval
 from gpverify.estimation.map_file import open_map, writing_map
 from gpverify.estimation.sensitivity import importance, requirement_summaries
 from gpverify.estimation.totals import MapFn, map_totals, sampled_total
+from gpverify.estimation.unknown import stray_error_rate, unknown_share
 from gpverify.execution import Progress
 from gpverify.numerics import stream
-from gpverify.report.wording import percent
+from gpverify.report.wording import no_verdict, percent, shorten
 from gpverify.result import Result
-from gpverify.samples import Status
+from gpverify.samples import OVERALL, Status
 from gpverify.summary import Summary
 from gpverify.surrogate.model import Surrogate
 
@@ -58,12 +61,15 @@ def summarise(
             plain, weighted = map_totals(surrogate, append, progress, spread)
         probability = open_map(map_path, grid.shape)
 
+    filling = search.n_space_filling
+    unknown = unknown_share(surrogate, plain.failed, weighted=False)
     interval = failure = failure_interval(
-        surrogate, plain, search.n_space_filling, generator, weighted=False
+        surrogate, plain, filling, generator, weighted=False, unknown=unknown
     )
     if grid.weighted:
+        by_weight = unknown_share(surrogate, weighted.failed, weighted=True)
         failure = failure_interval(
-            surrogate, weighted, search.n_space_filling, generator, weighted=True
+            surrogate, weighted, filling, generator, weighted=True, unknown=by_weight
         )
     history = [entry for entry in search.history if entry[0] < len(samples)]
     summary = Summary(
@@ -80,13 +86,59 @@ def summarise(
         failure_interval=failure,
         weighted_error=weighted.expected_error,
         sampling_error=plain.sampling_error,
-        requirements=requirement_summaries(surrogate, plain.failed, generator),
+        requirements=requirement_summaries(surrogate, plain.failed, unknown, generator),
         importance=importance(surrogate, generator),
         history=(*history, (len(samples), weighted.expected_error)),
         stopped_early=search.stopped_early,
-        warnings=tuple(dict.fromkeys([*search.warnings, *_caveats(surrogate, failure)])),
+        warnings=(),
+        unknown_fraction=unknown,
     )
-    return Result(surrogate, summary, probability)
+    warnings = [
+        *_error_warnings(surrogate, summary),
+        *search.warnings,
+        *_caveats(surrogate, failure),
+        *_unconfirmed(summary),
+    ]
+    if not STRATEGIES[search.method].per_clause and not surrogate.exhaustive:
+        warnings.append(
+            f'The method "{search.method}" does not calibrate its GP, so its interval and expected '
+            "error can be far too small. Check them with an audit, or use the default method."
+        )
+    return Result(surrogate, replace(summary, warnings=tuple(dict.fromkeys(warnings))), probability)
+
+
+def _error_warnings(surrogate: Surrogate, summary: Summary) -> list[str]:
+    if not summary.errors:
+        return []
+    if rate := stray_error_rate(surrogate):
+        effect = (
+            "They form no region, so the map between them is inferred from other points. The "
+            f"interval allows for errors at up to {percent(rate, 2, ROUND_CEILING)} of all points."
+        )
+    elif summary.unknown_fraction:
+        effect = (
+            f"About {percent(summary.unknown_fraction, 2)} of the space is like them. It is "
+            "unknown, and does not count as satisfied."
+        )
+    else:
+        effect = "Those points do not count as satisfied."
+    return [f"{no_verdict(summary)} {effect}"]
+
+
+def _unconfirmed(summary: Summary) -> list[str]:
+    """A warning for failures that were predicted too late, or too faintly, to be simulated."""
+    names = [
+        name
+        for name, own in summary.requirements.items()
+        if own.binding_fraction > 0 and own.failures <= summary.diverged
+    ]
+    if not names:
+        return []
+    what = "failures" if names == [OVERALL] else f"failures of {shorten(', '.join(names), 200)}"
+    return [
+        f"The map predicts {what}, but no simulation has shown one: "
+        "a larger budget would confirm or refute them."
+    ]
 
 
 def _caveats(surrogate: Surrogate, failure: tuple[float, float]) -> list[str]:

@@ -16,7 +16,7 @@ class Counterexample:
         also_broken: The robustness of each other requirement that fails, the least first.
     """
 
-    point: dict[str, float]
+    point: dict[str, Any]
     robustness: float
     requirement: str | None
     also_broken: dict[str, float] = field(default_factory=dict)
@@ -89,6 +89,10 @@ class Summary:
         importance: Per parameter, the chance that drawing it anew flips the verdict.
         history: Simulations so far and `weighted_error`, after each batch.
         stopped_early: The target error was met before the budget was spent.
+        warnings: Those known when the map was made. `Result.warnings` adds an audit's.
+        unknown_fraction: Share of the grid where the simulator is predicted to give no verdict.
+            It is no part of `satisfied_fraction`, and `failure_probability` includes it. The
+            intervals allow for all of it to pass and for all of it to fail.
     """
 
     method: str
@@ -109,6 +113,7 @@ class Summary:
     history: tuple[tuple[int, float], ...]
     stopped_early: bool
     warnings: tuple[str, ...]
+    unknown_fraction: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

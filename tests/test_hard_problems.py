@@ -39,7 +39,7 @@ def test_an_awkward_robustness_is_learnt_without_false_confidence(shape):
     # Labelling by the nearest of 60 random samples gets about 6 % wrong.
     assert error < 0.04
     assert error < 4 * result.expected_error + 0.005
-    assert low - 0.005 <= truth <= high + 0.005
+    assert low <= truth <= high
     assert not result.warnings
 
 

@@ -141,8 +141,8 @@ def test_simulator_errors_do_not_draw_the_search_back(method):
         verifier.record(Samples.unscored(points[broken], Status.ERROR, "crashed"))
         verifier.tell(points[~broken], wave(points[~broken]))
     result = verifier.result()
-    assert 0 < result.summary.errors <= 12
-    assert mislabelled(result, wave) < 0.02
+    assert 0 < result.summary.errors <= 20  # some go to finding the region's edge
+    assert mislabelled(result, lambda p: wave(p).masked_fill((p < 0.3).all(1), -1)) < 0.03
 
 
 def test_a_search_with_only_errors_ends_and_has_no_result():

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpverify.acquisition.confirmation import predicted_failures
 from gpverify.acquisition.designs import distinct, farthest_first, random_cells, sobol_cells
 from gpverify.acquisition.dpp import sample_k_dpp
 from gpverify.acquisition.exploration import probes, safe_gaps
@@ -23,6 +24,7 @@ from gpverify.estimation.importance_sample import ImportanceSample
 from gpverify.grid import Grid
 from gpverify.numerics import priority_sample, stream
 from gpverify.samples import Status
+from gpverify.surrogate.error_region import nearest_is_error
 from gpverify.surrogate.model import Surrogate
 
 ENTROPY_DRAWS = 1000  # the paper's M_T
@@ -30,6 +32,7 @@ _REFERENCE_POINTS = 300
 _SHORTLIST = 10  # candidates for each point of a batch
 _EXPLORE_EVERY = 20  # simulations, for each of the two kinds
 _WEIGHTED_PROBE_EVERY = 10
+_CONFIRM_EVERY = 2  # so that wrong predictions of failure leave the rule half of each batch
 
 
 @dataclass(frozen=True)
@@ -63,17 +66,15 @@ class AcquisitionContext:
 
     @cached_property
     def closed(self) -> Tensor:
-        """`(m,)` bool: the sample's points that are simulated, or nearest to a simulator error.
+        """`(m,)` bool: the sample's points that are simulated, or nearest to a stray error.
 
-        An error teaches the GP nothing, so its doubt alone would draw the search back for ever.
+        An error that no classifier learns from would draw the search back for ever.
         """
-        samples = self.surrogate.samples
-        failed = samples.status == Status.ERROR
-        if not failed.any():
+        grid, samples = self.surrogate.grid, self.surrogate.samples
+        if self.surrogate.error_gp or not (samples.status == Status.ERROR).any():
             return self.sample.simulated
-        simulated = self.surrogate.grid.unit(samples.points)
-        nearest = torch.cdist(self.unit(self.sample.cells), simulated).argmin(1)
-        return self.sample.simulated | failed[nearest]
+        points = grid.points(self.sample.cells)
+        return self.sample.simulated | nearest_is_error(grid, samples, points)
 
 
 Rule = Callable[[AcquisitionContext, int], Tensor]
@@ -198,7 +199,14 @@ class Strategy:
     def select(self, context: AcquisitionContext, count: int, seed: int) -> Batch:
         """The next `count` cells; fewer only if the grid is used up. `seed` is the run's."""
         grid, taken = context.surrogate.grid, context.taken
-        cells = self.rule(context, count) if self.rule else context.sample.cells[:0]
+        cells = context.sample.cells[:0]
+        # A single GP of the least score has no say on one requirement while another fails.
+        if self.per_clause or not context.surrogate.failures:
+            draws = stream(seed, "confirmation", context.round, taken.device)
+            most = max(1, count // _CONFIRM_EVERY)
+            cells = predicted_failures(context.surrogate, context.sample.cells, taken, most, draws)
+        if self.rule and len(cells) < count:
+            cells = torch.cat([cells, self.rule(context, count - len(cells))])
         cells = cells[distinct(grid, cells, taken)[:count]]
         guided = len(cells)
         if self.sobol and guided < count:

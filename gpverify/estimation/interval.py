@@ -6,6 +6,7 @@ import torch
 
 from gpverify.estimation.importance_sample import importance_sample
 from gpverify.estimation.totals import Total
+from gpverify.estimation.unknown import stray_error_rate, with_unknown
 from gpverify.gp.posterior import stable_cholesky
 from gpverify.numerics import clopper_pearson, priority_sample
 from gpverify.summary import Interval
@@ -26,11 +27,13 @@ def failure_interval(
     generator: torch.Generator,
     *,
     weighted: bool,
+    unknown: float = 0.0,
 ) -> Interval:
     """The interval around `total.failed`, from joint draws of the GPs at the doubtful points.
 
     `n_space_filling` counts the samples that were placed without the GP. While one verdict is
     unseen the GP cannot vouch for its absence, and the interval is at least their binomial one.
+    `total.failed` includes the `unknown` share, where the simulator gives no verdict.
     """
     found = importance_sample(surrogate, generator, weighted=weighted, size=_SAMPLE_POINTS)
     uncertainty = (found.probability * (1 - found.probability)).sqrt()
@@ -53,10 +56,10 @@ def failure_interval(
     low = total.failed - _INTERVAL_INFLATION * max(half, -low) - margin
     high = total.failed + _INTERVAL_INFLATION * max(half, high) + margin
     if not surrogate.exhaustive:
-        # Half of the n_space_filling samples of a weighted grid come from a wider distribution.
+        # Half of the space-filling samples of a weighted grid come from a wider distribution.
         unseen = clopper_pearson(
             0, n_space_filling // 2 if surrogate.grid.weighted else n_space_filling
         )[1]
-        high = high if surrogate.failures else max(high, unseen)
+        high = high if surrogate.failures else max(high, unknown + (1 - unknown) * unseen)
         low = low if surrogate.passes else min(low, 1 - unseen)
-    return max(0.0, low), min(1.0, high)
+    return with_unknown((low, min(1.0, high)), unknown, stray_error_rate(surrogate))

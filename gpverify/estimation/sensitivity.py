@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gpverify.constants import HOLDING_TIE
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.numerics import sobol
 from gpverify.summary import RequirementSummary
@@ -21,6 +22,8 @@ def predicted_robustness(surrogate: Surrogate, points: Tensor) -> Tensor:
     unit = surrogate.grid.unit(points)
     table = points.new_full((len(points), len(names) + 1), torch.inf)
     for spec, gp in zip(surrogate.components, surrogate.gps, strict=True):
+        if spec.errors:
+            continue
         if not spec.columns:
             table[:, -1].masked_fill_(gp.mean(unit) <= 0, -torch.inf)
             continue
@@ -43,6 +46,12 @@ def _by_requirement(
             for own in members.values()
         ]
         if gp.hyper.classifier:
+            # A regression cannot tell the two kinds of tie apart, so it gets their verdicts.
+            size = gp.hyper.amplitude
+            values = [
+                size * (2 * (own > 0).double() - 1) if (own.abs() <= HOLDING_TIE).any() else own
+                for own in values
+            ]
             gp = GaussianProcess(gp.inputs, values[0], replace(gp.hyper, classifier=False))
         means = gp.mean(unit, gp.solve(gp.hyper.warp(torch.stack(values, 1))))
     return {
@@ -52,21 +61,26 @@ def _by_requirement(
 
 
 def requirement_summaries(
-    surrogate: Surrogate, failed: float, generator: torch.Generator
+    surrogate: Surrogate, failed: float, unknown: float, generator: torch.Generator
 ) -> dict[str, RequirementSummary]:
-    """Share out the grid's `failed` fraction. Divergence breaks every requirement, binds none."""
+    """Share out the grid's `failed` fraction. Divergence breaks every requirement, binds none.
+
+    `failed` includes the `unknown` fraction, where no requirement is met and none binds.
+    """
     grid, observed = surrogate.grid, surrogate.samples.by_requirement()
     cells = grid.quantiles(sobol(_POINTS, grid.dimension, generator), widen=torch.inf)
-    table = predicted_robustness(surrogate, grid.points(cells))
+    points = grid.points(cells)
+    table = predicted_robustness(surrogate, points)[~surrogate.unknown(points)]
     if not (table <= 0).any():  # too rare to meet by chance: go by the simulations
         table = predicted_robustness(surrogate, surrogate.samples.points)
     table = table[(table <= 0).any(1)]
-    each = failed / max(1, len(table))
+    each = (failed - unknown) / max(1, len(table))
     breaks = (table.minimum(table[:, -1:]) <= 0).sum(0).tolist()
     binds = table.argmin(1).bincount(minlength=table.shape[1]).tolist()
     return {
         name: RequirementSummary(
-            satisfied_fraction=1 - (each * breaks[index] if len(observed) > 1 else failed),
+            satisfied_fraction=1
+            - (unknown + each * breaks[index] if len(observed) > 1 else failed),
             binding_fraction=each * binds[index],
             failures=int((values <= 0).sum()),
         )

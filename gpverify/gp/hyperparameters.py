@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from gpverify.constants import HOLDING_TIE
 from gpverify.gp.kernels import correlation
 from gpverify.gp.radial_kernels import metric_matrix, radial_correlation
 
@@ -40,8 +41,8 @@ class Hyperparameters:
         noise_coef, noise_scale: A sample's noise variance grows by
             `noise_coef * asinh(robustness / noise_scale)²`. Values far from 0 then need only be
             matched roughly, and a cliff there does not ring through to the boundary.
-        threshold: The robustness at which the GP puts the boundary. Where simulations give
-            exactly 0, which fails, it lies between that and the least that passes.
+        threshold: The robustness at which the GP puts the boundary. It is 0 unless
+            ties recur, and then lies between them and the nearest value of the other verdict.
         classifier: Learn from the verdicts alone, as is better where robustness jumps across 0.
         calibrated: The rule that rescales the standard deviation by nearby leave-one-out errors,
             or 0 for none.
@@ -115,7 +116,10 @@ def usual_lengthscales(dimension: int) -> tuple[float, ...]:
 
 
 def typical_size(values: Tensor) -> Tensor:
-    """A positive size `(...)` of the columns of `values` `(n, ...)` that outliers do not move."""
+    """A positive size `(...)` of the columns of `values` `(n, ...)` that outliers do not move.
+
+    Ties are left out, as they say nothing about scale.
+    """
     sizes = values.abs()
-    typical = sizes.masked_fill(sizes == 0, torch.nan).nanquantile(0.75, dim=0)
+    typical = sizes.masked_fill(sizes <= HOLDING_TIE, torch.nan).nanquantile(0.75, dim=0)
     return typical.nan_to_num(1.0)

@@ -99,6 +99,22 @@ def fit_values(
     return replace(fitted, amplitude=float(amplitudes[tuple(logs.tolist())]))
 
 
+def verdict_loss(
+    inputs: Tensor, satisfied: Tensor, hyper: Hyperparameters, logs: Tensor, start: Sites | None
+) -> tuple[Tensor, Tensor, Sites]:
+    """EP's negative log evidence for verdicts `satisfied` `(n,)`, its gradient, and its sites.
+
+    `logs` is `gram`'s shape, and `start` warms EP up. At EP's fixed point the sites' own changes
+    drop out, so the gradient is that of a regression on them (Rasmussen and Williams 2006, 5.5.2):
+
+        ∂L/∂θ = ½ tr((P - a aᵀ) ∂K/∂θ),   P = (K + diag(noise))⁻¹,   a = P targets.
+    """
+    covariance, by_shape = gram(inputs, hyper, logs)
+    sites = expectation_propagation(covariance, satisfied, hyper.nugget, start)
+    weights = sites.precision @ sites.targets
+    return -sites.log_evidence, by_shape(0.5 * (sites.precision - weights.outer(weights))), sites
+
+
 def fit_verdicts(
     inputs: Tensor, satisfied: Tensor, start: Hyperparameters
 ) -> tuple[Hyperparameters, float]:
@@ -107,10 +123,8 @@ def fit_verdicts(
 
     def loss(logs: Tensor) -> tuple[Tensor, Tensor]:
         nonlocal sites
-        covariance, by_shape = gram(inputs, start, logs)
-        sites = expectation_propagation(covariance, satisfied, start.nugget, sites)
-        weights = sites.precision @ sites.targets
-        return -sites.log_evidence, by_shape(0.5 * (sites.precision - weights.outer(weights)))
+        value, gradient, sites = verdict_loss(inputs, satisfied, start, logs, sites)
+        return value, gradient
 
     least, logs = _least(loss, inputs, start, [], [])
     return _shaped(start, logs), least

@@ -45,6 +45,7 @@ def region_figure(
     side = 2001 if len(shown) == 1 else 151 if result.map is None else 1001
     block = Block.through(grid, cell, shown, side)
     ticks, probability = block.ticks(grid), block.probability(result)
+    probability = np.where(block.unknown(result), np.nan, probability)
 
     figure = Picture(figsize=(7.2, 6.0 if len(shown) == 2 else 4.2), layout="constrained")
     axes = figure.add_subplot()
@@ -57,7 +58,9 @@ def region_figure(
         axes.set_ylabel(grid.names[shown[1]], **PLAIN)
     axes.set_xlabel(grid.names[shown[0]], **PLAIN)
     others = {name: float(ticks[i][0]) for i, name in enumerate(grid.names) if i not in shown}
-    _draw_legend(figure, _draw_samples(axes, result, shown, others))
+    _draw_legend(
+        figure, _draw_samples(axes, result, shown, others), bool(np.isnan(probability).any())
+    )
 
     title = (
         f"{wording.shorten(result.provenance.problem, 40)}: {wording.satisfied(result)} satisfied"
@@ -120,13 +123,15 @@ def _draw_classes(axes: "Axes", x: Floats, y: Floats, probability: Floats) -> No
     from matplotlib.colors import ListedColormap
 
     classes = (probability > 1 - palette.SURE).astype(int) + (probability >= palette.SURE)
-    colours = ListedColormap(list(palette.CLASSES.values()))
-    axes.pcolormesh(x, y, classes, cmap=colours, vmin=0, vmax=2, shading="nearest", rasterized=True)
+    classes[np.isnan(probability)] = len(palette.CLASSES)  # unknown
+    colours = ListedColormap([*palette.CLASSES.values(), palette.UNKNOWN])
+    axes.pcolormesh(x, y, classes, cmap=colours, vmin=0, vmax=3, shading="nearest", rasterized=True)
     axes.set_xlim(x[0], x[-1])
 
 
 def _draw_plane(axes: "Axes", x: Floats, y: Floats, probability: Floats) -> None:
     _draw_classes(axes, x, y, probability)
+    probability = np.nan_to_num(probability)
     if probability.min() <= 0.5 < probability.max():
         axes.contour(x, y, probability, levels=[0.5], colors=palette.INK, linewidths=1)
     axes.set_ylim(y[0], y[-1])
@@ -165,13 +170,15 @@ def _draw_samples(
     return handles
 
 
-def _draw_legend(figure: "Figure", marks: list["Artist"]) -> None:
+def _draw_legend(figure: "Figure", marks: list["Artist"], unknown: bool) -> None:
     from matplotlib.patches import Patch
 
     unsure = f"under {100 * palette.SURE:g} % sure"
     labels = {"satisfied": "satisfied", "uncertain": unsure, "failed": "failed"}
+    labels |= {"unknown": "unknown"} if unknown else {}
+    colours = palette.CLASSES | {"unknown": palette.UNKNOWN}
     areas = [
-        Patch(facecolor=palette.CLASSES[name], edgecolor="#8a93a0", linewidth=0.5, label=label)
+        Patch(facecolor=colours[name], edgecolor="#8a93a0", linewidth=0.5, label=label)
         for name, label in labels.items()
     ]
     # Legends fill by column: this puts the map's classes in one row and the simulations below.

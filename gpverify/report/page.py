@@ -51,7 +51,8 @@ def render(result: ResultView) -> str:
     data = page_data.map_data(result) | {
         "history": page_data.history_data(result),
         "panels": [page_data.panel_data(panel) for panel in panels],
-        "colours": palette.CLASSES | {"ink": palette.INK, "limit": palette.LIMIT},
+        "colours": palette.CLASSES
+        | {"ink": palette.INK, "limit": palette.LIMIT, "unknown": palette.UNKNOWN},
         "lines": palette.LINES,
         "marks": [mark._asdict() for mark in palette.MARKS],
     }

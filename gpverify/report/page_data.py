@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpverify.constants import HOLDING_TIE
 from gpverify.report import palette, views, wording
 from gpverify.report.figure import NEAR
 from gpverify.report.panels import Panel, demand
@@ -56,6 +57,9 @@ def map_data(result: ResultView) -> dict[str, Any]:
         }
         for view, probability in zip(planned, probabilities, strict=True)
     ]
+    if result.summary.unknown_fraction:
+        for entry, (block, _, _) in zip(described, planned, strict=True):
+            entry["unknown"] = arrays.add(block.unknown(result))
     causes, codes = _causes(result)
     exact = True
     if causes:
@@ -125,6 +129,7 @@ def _samples(result: ResultView, arrays: _Arrays) -> dict[str, Any]:
         turn[codes == code] = np.random.default_rng(0).permutation((codes == code).sum())
     rows = np.sort(np.argsort(turn, kind="stable")[:most])
     robustness = samples.robustness.cpu().numpy()[rows]
+    robustness[robustness == HOLDING_TIE] = 0
     return {
         "total": len(samples),
         "counts": np.bincount(codes, minlength=len(palette.MARKS)).tolist(),

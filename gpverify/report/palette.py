@@ -10,6 +10,7 @@ SURE = 0.95
 """A prediction below this confidence is shown as uncertain."""
 
 CLASSES = {"failed": "#ee9a55", "uncertain": "#f7f4ea", "satisfied": "#a9cfe9"}
+UNKNOWN = "#b9a6c9"  # where the simulator fails: a tint of its errors' mark
 INK = "#1c2430"
 LIMIT = "#b8480a"
 
@@ -29,7 +30,7 @@ class Mark(NamedTuple):
     matplotlib: str
 
 
-MARKS = (  # in the order of findings.OUTCOMES
+MARKS = (  # in the order of protocol.OUTCOMES
     Mark("passed", "#0b4f82", "circle", "o"),
     Mark("failed", "#7a2500", "x", "X"),
     Mark("diverged", "#000000", "triangle-up", "^"),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from gpverify.grid import Grid
@@ -74,6 +75,14 @@ class Block:
             np.zeros(1, np.int64),
         )
         return _stored(result.map, torch.from_numpy(flat))
+
+    def unknown(self, result: ResultView) -> NDArray[np.bool_]:
+        """`(size,)`: the simulator is predicted to give no verdict."""
+        found = np.zeros(self.size, np.bool_)
+        for start in range(0, self.size if result.summary.unknown_fraction else 0, _CHUNK):
+            rows = np.arange(start, min(start + _CHUNK, self.size))
+            found[rows] = result.unknown(points_at(result, self.at(rows))).cpu().numpy()
+        return found
 
 
 class Anchor(NamedTuple):

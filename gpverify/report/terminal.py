@@ -66,6 +66,8 @@ def _rows(result: ResultView) -> dict[str, list[str]]:
     if summary.sampling_error:
         error = percent(summary.sampling_error, 2)
         rows["Satisfied"].append(f"from a sample of the grid, with standard error {error}")
+    if summary.unknown_fraction:
+        rows["Unknown"] = [f"{percent(summary.unknown_fraction)} of the grid, {wording.UNKNOWN}"]
     if result.grid.weighted:
         rows["Failure probability"] = [
             f"{wording.failure_probability(result)} {wording.WEIGHTED} "
@@ -82,7 +84,8 @@ def _rows(result: ResultView) -> dict[str, list[str]]:
     how = [str(value) for key in _SIMULATION if (value := provenance.settings.get(key))]
     rows["Simulation"] = [", ".join(how)] if "path" in provenance.settings else []
     rows["rtamt"] = [wording.agreed(provenance.agreement)] if provenance.agreement else []
-    rows["Warnings"] = wording.cautions(result) + [
+    rows["Warnings"] = wording.cautions(result)
+    rows["Errors"] = [
         line
         for count, message in wording.error_messages(result, 1)
         for line in f"Commonest error ({count:,} of {summary.errors:,}): {message}".split("\n")[:3]

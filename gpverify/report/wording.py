@@ -5,13 +5,15 @@ from collections import Counter
 from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 
-from gpverify.grid import Grid, Parameter
+from gpverify.grid import Grid
 from gpverify.report.protocol import ResultView
 from gpverify.samples import OVERALL
+from gpverify.space.axis import Axis
 from gpverify.summary import Agreement, Audit, Counterexample, Interval, RequirementSummary, Summary
 
 CAVEAT = "This is statistical evidence and no proof: a failure can hide between simulations."
 WEIGHTED = "under the parameters' distributions"
+UNKNOWN = "where the simulator gives no verdict"
 
 _SMALLEST = 1e-8  # shares nearer than this to 0 or 1 are given as a bound
 
@@ -90,7 +92,7 @@ def shorten(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
-def figures(parameter: Parameter) -> int:
+def figures(parameter: Axis) -> int:
     """Significant figures that tell a parameter's neighbouring grid values apart."""
     step = (parameter.high - parameter.low) / ((parameter.points or 2) - 1)
     size = max(abs(parameter.low), abs(parameter.high))
@@ -98,9 +100,14 @@ def figures(parameter: Parameter) -> int:
     return min(17, max(4, whole, math.ceil(math.log10(size / step)) + 2))
 
 
-def located(point: Mapping[str, float], grid: Grid) -> list[str]:
+def located(point: Mapping[str, object], grid: Grid) -> list[str]:
     """A "name = value" for each coordinate of `point`."""
-    return [f"{name} = {value:.{figures(grid.parameters[name])}g}" for name, value in point.items()]
+    return [
+        f"{name} = {value:.{figures(grid.parameters[name])}g}"
+        if isinstance(value, float)
+        else f"{name} = {value}"
+        for name, value in point.items()
+    ]
 
 
 def breaks(example: Counterexample) -> str:
@@ -176,15 +183,19 @@ def outlook(summary: Summary) -> str:
     return f"{change} It has levelled off, so a slightly larger budget would change little."
 
 
+def no_verdict(summary: Summary) -> str:
+    """How many simulations ended in an error."""
+    return (
+        f"{summary.errors:,} of {counted(summary.simulations, 'simulation')} ended in a "
+        "simulator error and gave no verdict."
+    )
+
+
 def cautions(result: ResultView) -> list[str]:
     """The run's warnings, with those that its simulator errors and its audit call for."""
     summary, found = result.summary, list(dict.fromkeys(result.summary.warnings))
     if summary.errors and not any("no verdict" in warning for warning in found):
-        found.insert(
-            0,
-            f"{summary.errors:,} of {counted(summary.simulations, 'simulation')} ended in a "
-            "simulator error and gave no verdict. The map there is inferred from other points.",
-        )
+        found.insert(0, no_verdict(summary))
     if result.audit and result.audit.contradicts(summary.weighted_error):
         found.append(
             "The audit found more errors than the map expects of itself: "

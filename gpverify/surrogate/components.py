@@ -1,22 +1,28 @@
 """From samples to the surrogate's components: which GPs there are, and their hyperparameters."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from gpverify.execution import Notify
-from gpverify.gp.botorch_model import fit_paper
+from gpverify.gp.ep import expectation_propagation
 from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
 from gpverify.gp.posterior import stable_cholesky
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.clause_groups import clause_sizes, group_columns
+from gpverify.surrogate.error_region import chance_loss, error_data, errors_cluster
 from gpverify.surrogate.leave_one_out import passing_chances
 from gpverify.surrogate.model import ComponentSpec, training_data
-from gpverify.surrogate.model_selection import classifier_if_better, fit_classifier, fit_flexible
+from gpverify.surrogate.model_selection import (
+    classifier_if_better,
+    fit_classifier,
+    fit_flexible,
+    fit_single,
+)
+from gpverify.surrogate.ties import scaled
 
 Fitter = Callable[[Tensor, Tensor, Hyperparameters | None], Hyperparameters]
 
@@ -28,6 +34,7 @@ _DISTANT_ROWS = 150
 # Past this many samples each GP's kind stands. Candidates would meet on a thinned set, whose winner
 # can be far the worse on the whole.
 FREEZE_KERNEL_AFTER = 500
+_FIT_ERRORS = (RuntimeError, ArithmeticError)  # torch's and GPyTorch's share no other base
 
 
 def learn(
@@ -52,14 +59,14 @@ def learn(
         own = tuple(sizes[column] for column in group)
         inputs, values = training_data(grid, samples, group, own)
         rows = _CLAUSE_ROWS if len(groups) == 1 or values.min() <= 0 else _DISTANT_ROWS
-        kept = _thin(values, _PAPER_ROWS if fitter is fit_paper else rows)
+        kept = _thin(values, _PAPER_ROWS if fitter is fit_single else rows)
         start = _closest(previous, group)
         return ComponentSpec(
             tuple(group), own, _try(fitter, inputs[kept], values[kept], start, notify)
         )
 
     flexible = partial(fit_flexible, turn=turn, frozen=len(samples) > FREEZE_KERNEL_AFTER)
-    fitter: Fitter = flexible if per_clause else fit_paper
+    fitter: Fitter = flexible if per_clause else fit_single
     components = [fitted(group, fitter) for group in groups]
     # Verdicts have no kinks to avoid, and one boundary takes fewer samples than several.
     if len(jumping := [spec for spec in components if spec.hyper.classifier]) > 1:
@@ -69,11 +76,34 @@ def learn(
             *(spec for spec in components if spec not in jumping),
         ]
     if per_clause and len(samples) <= _CLAUSE_ROWS:
-        with suppress(RuntimeError, ArithmeticError):  # a candidate that cannot be fitted has lost
+        try:
             components = _merged_if_better(grid, samples, components, previous)
+        except _FIT_ERRORS as error:
+            notify(f"A GP fit failed ({error}), so it went on with a GP for each clause.")
     if (samples.status == Status.DIVERGED).any():
         components.append(fitted((), fit_classifier))
+    if (samples.status == Status.ERROR).any():
+        components += _error_region(grid, samples, previous, notify)
     return components
+
+
+def _error_region(
+    grid: Grid, samples: Samples, previous: Sequence[ComponentSpec], notify: Notify
+) -> list[ComponentSpec]:
+    """A classifier of where the simulator works; none if its errors are better put down to chance.
+
+    Neighbours tell little among many parameters, so the classifier's evidence is heard as well.
+    """
+    inputs, values = error_data(grid, samples)
+    kept = _thin(values, _CLAUSE_ROWS)
+    inputs, values = inputs[kept], values[kept]
+    start = next((spec.hyper for spec in previous if spec.errors), None)
+    hyper = _try(fit_classifier, inputs, values, start, notify)
+    if hyper.classifier and not errors_cluster(grid, samples):
+        sites = expectation_propagation(hyper.correlation(inputs, inputs), values > 0, hyper.nugget)
+        if -float(sites.log_evidence) > chance_loss(values):
+            return []
+    return [ComponentSpec((), (), hyper, errors=True)]
 
 
 def _merged_if_better(
@@ -121,7 +151,7 @@ def _groups(
     covariance = hyper.correlation(inputs, inputs)
     covariance.diagonal().add_(hyper.nugget)
     precision = torch.cholesky_inverse(stable_cholesky(covariance))
-    return group_columns(scores[kept] / sizes, samples.columns, precision), sizes.tolist()
+    return group_columns(scaled(scores[kept], sizes), samples.columns, precision), sizes.tolist()
 
 
 def _thin(values: Tensor, most: int) -> Tensor:
@@ -133,14 +163,14 @@ def _thin(values: Tensor, most: int) -> Tensor:
 
 
 def _closest(previous: Sequence[ComponentSpec], group: Sequence[int]) -> Hyperparameters | None:
-    """The hyperparameters of the earlier spec that is most like `group`."""
+    """The hyperparameters of the earlier component that is most like `group`."""
     own = set(group) or {-1}
 
     def likeness(spec: ComponentSpec) -> float:
         other = set(spec.columns) or {-1}
         return len(own & other) / len(own | other)
 
-    closest = max(previous, key=likeness, default=None)
+    closest = max((spec for spec in previous if not spec.errors), key=likeness, default=None)
     return closest.hyper if closest and likeness(closest) else None
 
 
@@ -149,7 +179,7 @@ def _try(
 ) -> Hyperparameters:
     try:
         return fitter(inputs, values, start)
-    except (RuntimeError, ArithmeticError) as error:  # torch's and GPyTorch's share no other base
+    except _FIT_ERRORS as error:
         kept = "the last good hyperparameters" if start else "cautious default hyperparameters"
         notify(f"A GP fit failed ({error}), so it went on with {kept}.")
         return start or _fallback(inputs, values)

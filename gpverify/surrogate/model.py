@@ -16,40 +16,52 @@ from gpverify.gp.hyperparameters import Hyperparameters
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
+from gpverify.surrogate.error_region import error_data
+from gpverify.surrogate.ties import scaled
 
 
 @dataclass(frozen=True)
 class ComponentSpec:
     """What one GP learns: the minimum of the score `columns`, each divided by its size.
 
-    With no columns it learns where trajectories stay finite, so that the other GPs need no
-    stand-in value for those that diverged.
+    With no columns it learns where trajectories stay finite or, if `errors`, where the simulator
+    gives a verdict at all. The other GPs then need no stand-in value for those simulations.
     """
 
     columns: tuple[int, ...]
     sizes: tuple[float, ...]
     hyper: Hyperparameters
+    errors: bool = False
+
+    def data(self, grid: Grid, samples: Samples) -> tuple[Tensor, Tensor]:
+        """The unit inputs `(n, d)` and the values `(n,)` that this GP is given."""
+        if self.errors:
+            return error_data(grid, samples)
+        return training_data(grid, samples, self.columns, self.sizes)
 
     def to_json(self) -> dict[str, Any]:
         """The form that run folders store."""
-        return {"columns": self.columns, "sizes": self.sizes, "hyper": self.hyper.to_json()}
+        stored = {"columns": self.columns, "sizes": self.sizes, "hyper": self.hyper.to_json()}
+        return stored | {"errors": True} if self.errors else stored
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `to_json`."""
         hyper = Hyperparameters.from_json(stored["hyper"])
-        return cls(tuple(stored["columns"]), tuple(stored["sizes"]), hyper)
+        return cls(
+            tuple(stored["columns"]), tuple(stored["sizes"]), hyper, stored.get("errors", False)
+        )
 
 
 def training_data(
     grid: Grid, samples: Samples, columns: Sequence[int], sizes: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
-    """Unit inputs `(n, d)` and values `(n,)` of the spec with these `columns` and `sizes`."""
+    """Unit inputs `(n, d)` and values `(n,)` of the GP with these `columns` and `sizes`."""
     if not columns:
         ran = samples.status != Status.ERROR
         return grid.unit(samples.points[ran]), 2 * samples.ok[ran].double() - 1
     scores = samples.scores[samples.ok][:, list(columns)]
-    return grid.unit(samples.points[samples.ok]), (scores / scores.new_tensor(sizes)).amin(1)
+    return grid.unit(samples.points[samples.ok]), scaled(scores, scores.new_tensor(sizes)).amin(1)
 
 
 class Surrogate:
@@ -65,10 +77,10 @@ class Surrogate:
         self.grid, self.samples, self.components = grid, samples, tuple(components)
         self.device = samples.points.device
         self.gps: list[GaussianProcess] = []
-        # The same data under product kernels, whose means are cheap on crossed points.
+        # The same data under product kernels, whose means are cheap on subgrids.
         self.proxy_gps: list[GaussianProcess] = []
         for index, spec in enumerate(components):
-            data = training_data(grid, samples, spec.columns, spec.sizes)
+            data = spec.data(grid, samples)
             gp = proxy = GaussianProcess(*data, spec.hyper, known.gps[index] if known else None)
             if spec.hyper.radial:
                 product = replace(spec.hyper, radial=False, metric_offdiag=(), calibrated=0)
@@ -85,9 +97,21 @@ class Surrogate:
 
     @property
     def exhaustive(self) -> bool:
-        """Whether every grid point has a simulated verdict, so that nothing is left to predict."""
+        """Whether every grid point has been simulated, so that nothing is left to predict."""
         on_grid = self.grid.nearest(self.samples.points)[1]
-        return int((on_grid & (self.samples.status != Status.ERROR)).sum()) >= self.grid.size
+        return int(on_grid.sum()) >= self.grid.size
+
+    @property
+    def error_gp(self) -> GaussianProcess | None:
+        """The classifier that is above 0 where the simulator works, if its errors mark a region."""
+        pairs = zip(self.components, self.gps, strict=True)
+        return next((gp for spec, gp in pairs if spec.errors), None)
+
+    def unknown(self, points: Tensor) -> Tensor:
+        """`(m,)` bool: the simulator is predicted to give no verdict at `points` `(m, d)`."""
+        if (gp := self.error_gp) is None:
+            return torch.zeros_like(points[:, 0], dtype=torch.bool)
+        return gp.mean(self.grid.unit(points)) <= 0
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Each GP's mean and standard deviation `(m, gps)` at `points` `(m, d)`, in user units."""

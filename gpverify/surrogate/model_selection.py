@@ -5,11 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gpverify.gp.botorch_model import fit_paper
 from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
 from gpverify.gp.kernels import ORDERS
 from gpverify.gp.marginal_likelihood import fit_verdicts
 from gpverify.surrogate.leave_one_out import passing_chances
 from gpverify.surrogate.regression import fit_regression, smoothness_candidates
+from gpverify.surrogate.ties import regression_threshold
 
 _HARD = 0.3  # miss in a sample's leave-one-out chance of passing
 _JUMP = 0.3  # share of its side's typical value that a sample at a jump still has
@@ -32,39 +34,54 @@ def fit_flexible(
     `turn` counts the refits, which take turns at trying other kernels. If `frozen`, a
     regression keeps its kernel and its warp's centre, and stays a regression.
     """
-    passing, zeros = values[values > 0], bool((values == 0).sum() > 1)
-    mixed = 0 < len(passing) < len(values)
-    clipped = zeros and (values.min() == 0 or values.max() == 0)
-    if clipped or (mixed and len(values.unique()) == 2):
+    mixed = bool(values.min() <= 0 < values.max())
+    threshold = regression_threshold(values)
+    if threshold is None or (mixed and len(values.unique()) == 2):
         return fit_classifier(inputs, values, start)
-    # A regression would leave a score of exactly 0 to the toss of a coin, though it fails.
-    threshold = float(passing.min()) / 2 if zeros else 0.0
     values = values - threshold
     earlier = replace(start, threshold=0.0) if start and start.warp_scale else None
     frozen = frozen and earlier is not None
     regression = fit_regression(inputs, values, earlier, turn, frozen)
-    signs = (
-        mixed
-        and not frozen
-        and classifier_if_better(inputs, values, passing_chances(inputs, values, regression), start)
-    )
-    return signs or replace(regression, threshold=threshold)
+    # Ties that hold beside failures that come ever closer leave a regression no room.
+    tied = threshold < 0
+    if mixed and (tied or not frozen):
+        chances = passing_chances(inputs, values, regression)
+        if signs := classifier_if_better(inputs, values, chances, start, tied=tied):
+            return signs
+    return replace(regression, threshold=threshold)
+
+
+def fit_single(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
+    """The paper's GP; or a classifier where ties recur and some simulation has failed."""
+    threshold = regression_threshold(values)
+    if threshold is None or (threshold and values.min() <= 0):
+        return fit_classifier(inputs, values, start)
+    return replace(fit_paper(inputs, values - threshold, start), threshold=threshold)
 
 
 def classifier_if_better(
-    inputs: Tensor, values: Tensor, chances: Tensor, start: Hyperparameters | None
+    inputs: Tensor,
+    values: Tensor,
+    chances: Tensor,
+    start: Hyperparameters | None,
+    *,
+    tied: bool = False,
 ) -> Hyperparameters | None:
-    """A model of the signs, if it beats the leave-one-out `chances` `(n,)` of passing."""
+    """A model of the signs, if it beats the leave-one-out `chances` `(n,)` of passing.
+
+    It is tried only where robustness jumps across 0, or is `tied` there.
+    """
     satisfied = values > 0
     misses = chances - satisfied.double()
     # Where robustness is continuous, the verdicts that are hard to guess have values near 0.
     hard = misses.abs() > _HARD
     side = torch.where(satisfied, typical_size(values[satisfied]), typical_size(values[~satisfied]))
-    if hard.sum() < 3 or (values.abs() / side)[hard].quantile(0.75) < _JUMP:
+    jumps = hard.sum() >= 3 and (values.abs() / side)[hard].quantile(0.75) >= _JUMP
+    if not (jumps or tied):
         return None
     signs, _ = fit_verdicts(inputs, satisfied, _sign_guess(inputs, values, start))
     own = passing_chances(inputs, values, signs) - satisfied.double()
-    margin = 1.0 if start and start.classifier else _SIGNS_WIN
+    margin = 1.0 if tied or (start and start.classifier) else _SIGNS_WIN
     wins = own.square().sum() < margin * misses.square().sum()
     return fit_classifier(inputs, values, signs) if wins else None
 

@@ -8,6 +8,7 @@ from gpverify.execution import Notify
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.components import FREEZE_KERNEL_AFTER, learn
+from gpverify.surrogate.error_region import errors_cluster
 from gpverify.surrogate.model import ComponentSpec, Surrogate
 
 _FEW = 4
@@ -33,7 +34,8 @@ class Learner:
             not self._columns_fit(samples) or _kinds(samples) != _kinds(samples[: self.fitted])
         )
         growth = _LATE_GROWTH if self.per_clause and self.fitted > FREEZE_KERNEL_AFTER else _GROWTH
-        if self.surrogate is not None and not surprised and len(samples) < growth * self.fitted:
+        due = surprised or len(samples) >= growth * self.fitted
+        if self.surrogate is not None and not due and not self._outdated(samples):
             return self.extended(samples)
         # Hyperparameters that never met this kind of outcome are a trap, not a warm start.
         known = self.components if self._columns_fit(samples) and not surprised else ()
@@ -53,6 +55,16 @@ class Learner:
         return replace(
             self, surrogate=Surrogate(self.grid, samples, self.components, self.surrogate)
         )
+
+    def _outdated(self, samples: Samples) -> bool:
+        """Whether extending the components would call a failure, or an error region, satisfied."""
+        for spec in self.components:
+            if spec.hyper.threshold < 0:
+                values = spec.data(self.grid, samples)[1]
+                if ((values > spec.hyper.threshold) & (values <= 0)).any():
+                    return True
+        mapped = any(spec.errors for spec in self.components)
+        return not mapped and errors_cluster(self.grid, samples)
 
     def _columns_fit(self, samples: Samples) -> bool:
         covered = sum(len(spec.columns) for spec in self.components)

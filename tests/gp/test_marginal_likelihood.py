@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal, norm
 from gpverify.gp.botorch_model import ExactModel, fit_paper
 from gpverify.gp.ep import expectation_propagation, inverse_mills
 from gpverify.gp.kernels import product_gram
-from gpverify.gp.marginal_likelihood import warped_loss
+from gpverify.gp.marginal_likelihood import verdict_loss, warped_loss
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.surrogate.model_selection import fit_flexible
 from tests.surrogate.known import KERNELS, dense_kernel, disc, hyper, scattered, shapes
@@ -76,7 +76,7 @@ def test_the_defaults_refit_holds_when_samples_crowd_at_the_boundary():
     assert ((guessed > 0) != (truth > 0)).double().mean() < 0.002
 
 
-def test_the_hazard_is_right_in_both_tails():
+def test_the_inverse_mills_ratio_is_right_in_both_tails():
     z = torch.tensor([-300, -30, -1, 0, 2, 30], dtype=torch.float64)
     assert_allclose(inverse_mills(z), np.exp(norm.logpdf(z) - norm.logcdf(z)), rtol=1e-8)
 
@@ -108,14 +108,11 @@ class TestSigns:
     def test_the_evidences_gradient_is_its_slope(self, monkeypatch):
         monkeypatch.setattr("gpverify.gp.ep._EP_TOL", 1e-12)
         logs = torch.tensor([0.3], dtype=torch.float64).log()
-        sites, _ = self.sites(logs)
-        weights = sites.precision @ sites.targets
-        slopes = 0.5 * (weights.outer(weights) - sites.precision)
-        assert_allclose(
-            product_gram(self.inputs, logs, "matern52")[1](slopes),
-            differences(lambda logs: self.sites(logs)[0].log_evidence, logs),
-            rtol=1e-3,
-        )
+
+        def loss(logs):
+            return verdict_loss(self.inputs, self.signs > 0, self.own, logs, None)
+
+        assert_allclose(loss(logs)[1], differences(lambda at: loss(at)[0], logs), rtol=1e-3)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

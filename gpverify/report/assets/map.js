@@ -11,6 +11,8 @@ const LEVEL_TEXTS = Array.from({ length: 201 }, (_, level) => {
   return `<b>${CLASSES[classOf(level)]}</b><br>probability of satisfaction: ${chance} %`;
 });
 
+const UNKNOWN_TEXT = "<b>unknown</b><br>the simulator gives no verdict here";
+
 const simulations = (() => {
   const unit = unpack(data.samples.unit);
   const width = data.parameters.length;
@@ -125,8 +127,13 @@ function frame({ x, y }, vertical) {
 function drawMaps(cut) {
   const levels = image(cut, cut.view.levels);
   const each = (rows, convert) => rows.map((row) => row.map(convert));
-  const verdict = areas(
-    cut,
+  // Where the simulator fails, one more colour covers whatever else would be drawn.
+  const unknown = cut.view.unknown && image(cut, cut.view.unknown);
+  const cover = (rows, value) =>
+    unknown ? rows.map((row, j) => row.map((own, i) => (unknown[j][i] ? value : own))) : rows;
+  const layer = (z, text, colours) =>
+    areas(cut, cover(z, colours.length), cover(text, UNKNOWN_TEXT), [...colours, data.colours.unknown]);
+  const verdict = layer(
     each(levels, classOf),
     each(levels, (level) => LEVEL_TEXTS[level]),
     CLASSES.map((name) => data.colours[name]),
@@ -137,7 +144,7 @@ function drawMaps(cut) {
     const causes = image(cut, cut.view.causes);
     const names = ["none fails", ...data.causes.map((cause) => cause.name)].map((n) => `<b>${plain(n)}</b>`);
     const colours = [`rgb(${NONE_FAILS})`, ...data.causes.map((cause) => cause.colour)];
-    const traces = [areas(cut, causes, each(causes, (code) => names[code]), colours)];
+    const traces = [layer(causes, each(causes, (code) => names[code]), colours)];
     if (cut.y !== undefined) traces.push(...boundary(cut, levels));
     drawn.push(plot("causes", traces, frame(cut, axis("", { showticklabels: false, ticks: "" }))));
   }
@@ -154,6 +161,7 @@ function drawKeys() {
     swatch(data.colours.satisfied, "satisfied"),
     swatch(data.colours.uncertain, `uncertain (under ${data.sure / 2} % sure)`),
     swatch(data.colours.failed, "failed"),
+    ...(data.views[0].unknown ? [swatch(data.colours.unknown, "unknown (the simulator fails)")] : []),
     glyph(data.colours.ink, "—", single ? "probability of satisfaction" : "boundary"),
     element("span", { className: "break" }),
     element("span", {}, "Simulations:"),

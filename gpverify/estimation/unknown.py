@@ -1,0 +1,53 @@
+"""The share of the space where the simulator gives no verdict, and what it does to an interval."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gpverify.grid import Grid
+from gpverify.numerics import clopper_pearson, sobol, stream
+from gpverify.samples import Status
+from gpverify.summary import Interval
+from gpverify.surrogate.model import Surrogate
+
+_POINTS = 2**15  # quasi-random: a share to about 0.1 %, finer than the classifier knows it
+
+
+def share_where(
+    holds: Callable[[Tensor], Tensor], grid: Grid, device: torch.device, *, weighted: bool
+) -> float:
+    """The share of the feasible grid, by count or by weight, whose points `holds` is true of."""
+    if grid.size <= _POINTS and not weighted:
+        cells = grid.unravel(torch.arange(grid.size, device=device))
+    else:
+        uniforms = sobol(_POINTS, grid.dimension, stream(0, "unknown", 0, device))
+        cells = grid.quantiles(uniforms, widen=1.0 if weighted else torch.inf)
+    points = grid.points(cells)
+    feasible = grid.feasible(points)
+    return int((holds(points) & feasible).sum()) / max(1, int(feasible.sum()))
+
+
+def unknown_share(surrogate: Surrogate, failed: float, *, weighted: bool) -> float:
+    """The part of the share `failed`, which is all that is not satisfied, that is unknown."""
+    if surrogate.error_gp is None:
+        return 0.0
+    share = share_where(surrogate.unknown, surrogate.grid, surrogate.device, weighted=weighted)
+    return min(share, failed)
+
+
+def stray_error_rate(surrogate: Surrogate) -> float:
+    """A 97.5 % upper bound on the rate of errors that mark no region; 0 if there are none."""
+    errors = int((surrogate.samples.status == Status.ERROR).sum())
+    if not errors or surrogate.error_gp or surrogate.exhaustive:
+        return 0.0
+    return clopper_pearson(errors, len(surrogate.samples))[1]
+
+
+def with_unknown(failure: Interval, unknown: float, stray_rate: float) -> Interval:
+    """Widen an interval on the share that is not satisfied to one on the share that fails.
+
+    The `unknown` share may all pass or all fail. Stray errors, at `stray_rate` anywhere, may hide
+    that much of a failure among the points labelled satisfied.
+    """
+    return max(0.0, failure[0] - unknown), failure[1] + stray_rate * (1 - failure[1])
