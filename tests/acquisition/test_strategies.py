@@ -45,12 +45,12 @@ def test_draws_follow_the_entropy(points):
         assert_allclose(np.bincount(bins[keys], minlength=16) / len(keys), expected, atol=0.015)
 
 
-@pytest.mark.parametrize("method", [name for name, own in STRATEGIES.items() if own.rule])
+@pytest.mark.parametrize("method", STRATEGIES)
 @pytest.mark.parametrize("offset", [0, 1000], ids=["a boundary", "no doubt"])
 def test_a_batch_is_full_distinct_and_new(method, offset):
     surrogate = surrogate_of(box(21, 21).grid, [lambda p: wave(p) + offset], 100, scale=1.0)
     context = choice_of(surrogate)
-    keys = surrogate.grid.keys(STRATEGIES[method].rule(context, 40))
+    keys = surrogate.grid.keys(STRATEGIES[method].select(context, 40, seed=0).cells)
     assert len(keys.unique()) == len(keys) == 40
     assert not torch.isin(keys, context.taken).any()
 
