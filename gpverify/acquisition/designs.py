@@ -1,5 +1,7 @@
 """Grid points chosen without a GP."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,14 +9,21 @@ from gpverify.estimation.importance_sample import PROPOSAL_SD_FACTOR
 from gpverify.grid import Grid
 from gpverify.numerics import sobol, uniform
 
-_LISTABLE = 2**20
+_MOST_DRAWS = 2**18  # at once, which bounds the memory where few cells are feasible
 
 
 def distinct(grid: Grid, cells: Tensor, taken: Tensor) -> Tensor:
-    """Positions, in order, of the first copy of each of `cells` whose key is not in `taken`."""
+    """Positions, in order, of the first copy of each feasible cell whose key is not in `taken`."""
     keys, order = grid.keys(cells).sort(stable=True)
     first = torch.cat([torch.ones_like(keys[:1], dtype=torch.bool), keys.diff() != 0])
+    if grid.constraints is not None:
+        first &= grid.feasible(grid.points(cells[order]))
     return order[first & ~torch.isin(keys, taken)].sort().values
+
+
+def enough_draws(grid: Grid, count: int) -> int:
+    """How many random cells hold about `count` feasible ones."""
+    return min(math.ceil(count / grid.feasible_share), max(count, _MOST_DRAWS))
 
 
 def following_weights(grid: Grid, uniforms: Tensor, widened: Tensor) -> Tensor:
@@ -25,12 +34,12 @@ def following_weights(grid: Grid, uniforms: Tensor, widened: Tensor) -> Tensor:
 
 def random_cells(grid: Grid, count: int, taken: Tensor, generator: torch.Generator) -> Tensor:
     """`count` distinct random cells whose keys are not in `taken`; fewer only if none is left."""
-    draws = 2 * count + 64
+    draws = enough_draws(grid, 2 * count + 64)
     widened = torch.arange(draws, device=taken.device) % 2 == 1
     cells = following_weights(grid, uniform((draws, grid.dimension), generator), widened)
     cells = cells[distinct(grid, cells, taken)]
     if len(cells) < count:  # a small grid, or a narrow normal, is nearly used up
-        if grid.size <= _LISTABLE:
+        if grid.listable:
             flat = torch.randperm(grid.size, generator=generator, device=taken.device)
             more = grid.unravel(flat)
         else:
@@ -42,7 +51,7 @@ def random_cells(grid: Grid, count: int, taken: Tensor, generator: torch.Generat
 
 def sobol_cells(grid: Grid, count: int, taken: Tensor, generator: torch.Generator) -> Tensor:
     """Up to `count` cells: the first free ones of the Sobol sequence that `generator` fixes."""
-    uniforms = sobol(len(taken) + 2 * count + 64, grid.dimension + 1, generator)
+    uniforms = sobol(enough_draws(grid, len(taken) + 2 * count + 64), grid.dimension + 1, generator)
     cells = following_weights(grid, uniforms[:, :-1], uniforms[:, -1] < 0.5)
     return cells[distinct(grid, cells, taken)[:count]]
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gpverify.acquisition.designs import distinct, farthest_first
+from gpverify.acquisition.designs import distinct, enough_draws, farthest_first
 from gpverify.estimation.importance_sample import PROPOSAL_SD_FACTOR
 from gpverify.numerics import uniform
 from gpverify.surrogate.model import Surrogate
@@ -27,6 +27,8 @@ def safe_gaps(
         _uniforms(surrogate, count, overhang, generator), widen=PROPOSAL_SD_FACTOR
     )
     cells = cells[distinct(grid, cells, torch.cat([taken, grid.keys(batch)]))]
+    if not len(cells):
+        return cells
     mean, sd = surrogate.moments(grid.points(cells))
     z = (mean / sd).amin(1)
     if (z > 0).sum() >= 4 * count:
@@ -64,5 +66,6 @@ def _uniforms(
     surrogate: Surrogate, count: int, overhang: float, generator: torch.Generator
 ) -> Tensor:
     """Draws that land more often on the box's faces and corners, which failure favours."""
-    draws = uniform((_CANDIDATES * count, surrogate.grid.dimension), generator)
+    grid = surrogate.grid
+    draws = uniform((enough_draws(grid, _CANDIDATES * count), grid.dimension), generator)
     return (draws * (1 + 2 * overhang) - overhang).clamp(0, 1)

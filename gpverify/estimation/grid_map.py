@@ -44,7 +44,10 @@ def _pieces(span: range, most: int) -> list[range]:
 
 
 def block_probability(surrogate: Surrogate, block: Block) -> Tensor:
-    """The probability of satisfaction on `block`, flat in C order, with simulated verdicts."""
+    """The probability of satisfaction on `block`, flat in C order, with simulated verdicts.
+
+    It is NaN where a constraint is broken.
+    """
     return _in_tiles(surrogate, block).flatten()
 
 
@@ -56,7 +59,7 @@ def _in_tiles(surrogate: Surrogate, block: Block) -> Tensor:
                 (*block[:axis], part, *block[axis + 1 :]) for part in _pieces(span, _LONGEST_AXIS)
             )
             return torch.cat([_in_tiles(surrogate, tile) for tile in tiles], axis)
-    grid, device = surrogate.grid, surrogate.device
+    grid, device = surrogate.grid.coarse, surrogate.device
     shape = tuple(len(span) for span in block)
     axes = [
         torch.arange(span.start, span.stop, dtype=torch.float64, device=device) / (points - 1)
@@ -80,6 +83,10 @@ def _in_tiles(surrogate: Surrogate, block: Block) -> Tensor:
     inside = on_grid & ((cells >= 0) & (cells < cells.new_tensor(shape))).all(1)
     # A simulator error has a robustness of NaN, and so is not satisfied either.
     probability[cells[inside].unbind(1)] = (robustness[inside] > 0).double()
+    if grid.constraints is not None:
+        spans = [torch.arange(span.start, span.stop, device=device) for span in block]
+        feasible = grid.feasible(grid.points(pairings(spans, device).long()))
+        probability.masked_fill_(~feasible.view(shape), torch.nan)
     return probability
 
 

@@ -13,6 +13,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from gpverify.errors import InputError
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.grid import Grid, unravel
 from gpverify.numerics import priority_sample, sobol
@@ -29,30 +30,41 @@ _BEYOND_DOUBT = 8
 
 
 @dataclass(frozen=True)
-class ImportanceSample:
-    """Points whose weighted sums estimate means over the grid.
+class WeightedPoints:
+    """Points whose weighted sums estimate means over the space, and what the GPs say of them.
 
     Attributes:
-        cells: `(m, d)`. On a sampled grid a cell may repeat.
+        units: `(m, d)` unit coordinates. A point may repeat.
         weights: `(m,)`, which sum to about 1.
         mean, sd: `(m, gps)`.
-        probability: `(m,)` of satisfaction, exact at simulated points.
-        simulated: `(m,)` bool.
-        failed_fraction: The share that is labelled failed.
+        probability: `(m,)` of satisfaction.
     """
 
-    cells: Tensor
+    units: Tensor
     weights: Tensor
     mean: Tensor
     sd: Tensor
     probability: Tensor
-    simulated: Tensor
-    failed_fraction: float
 
     @property
     def expected_error(self) -> float:
         """The mean of min(p, 1 - p)."""
         return float(self.weights @ self.probability.minimum(1 - self.probability))
+
+
+@dataclass(frozen=True)
+class ImportanceSample(WeightedPoints):
+    """Weighted points of the grid, whose `probability` is exact where they were simulated.
+
+    Attributes:
+        cells: `(m, d)`.
+        simulated: `(m,)` bool.
+        failed_fraction: The share that is labelled failed.
+    """
+
+    cells: Tensor
+    simulated: Tensor
+    failed_fraction: float
 
 
 def importance_sample(
@@ -64,10 +76,10 @@ def importance_sample(
     subgrids: tuple[int, int] = (_SUBGRIDS, _SIDE),
     quick: bool = False,
 ) -> ImportanceSample:
-    """ImportanceSample the grid with `size` points, under the parameters' weights or uniformly.
+    """Sample the grid with `size` points, under the parameters' weights or uniformly.
 
     `subgrids` gives the number of random subgrids and their side. A grid with no more points than
-    they have is taken whole. A `quick` survey computes only the moments that are likely to
+    they have is taken whole. A `quick` sample computes only the moments that are likely to
     matter: good for choosing points, not for reporting.
     """
     grid, device = surrogate.grid, surrogate.device
@@ -80,17 +92,25 @@ def importance_sample(
         drawn = _some_of(grid, halves, weighted, subgrids, generator)
     (leading, leading_weights), (trailing, trailing_weights) = drawn
     weights = (leading_weights[:, :, None] * trailing_weights[:, None]).flatten()
+    if grid.constraints is not None:
+        weights *= grid.feasible(grid.points(_paired(leading, trailing))).flatten()
+    if not weights.any():
+        raise InputError(
+            "the parameters' distributions next to never meet the constraints: check both"
+        )
     weights /= weights.sum()
 
     steps = weights.new_tensor(grid.shape) - 1
     units = leading / steps[:split], trailing / steps[split:]
     means = [proxy.subgrid_mean(*units).flatten() for proxy in surrogate.proxy_gps]
-    typical = [_typical_sd(gp) for gp in surrogate.gps]
+    typical = [typical_sd(gp) for gp in surrogate.gps]
     least = reduce(torch.minimum, (mean / sd for mean, sd in zip(means, typical, strict=True)))
 
     # 1 / distance spends as many points on each factor of two, so no scale has to be guessed.
     relative = weights / weights.max()
     chosen, factors = priority_sample(relative.sqrt() / (least.abs() + 0.5), size, generator)
+    if grid.constraints is not None:
+        chosen, factors = chosen[weights[chosen] > 0], factors[weights[chosen] > 0]
     cross, row, column = unravel(chosen, (*leading.shape[:2], trailing.shape[1])).unbind(1)
     cells = torch.cat([leading[cross, row], trailing[cross, column]], 1)
     mean = torch.stack([values[chosen] for values in means], 1)
@@ -108,15 +128,16 @@ def importance_sample(
     shares = weights[chosen] * factors
     failed = weights @ (least <= 0).double() + shares @ change
     return ImportanceSample(
-        cells, shares, mean, sd, probability, simulated, float(failed.clamp(0, 1))
+        cells / steps, shares, mean, sd, probability, cells, simulated, float(failed.clamp(0, 1))
     )
 
 
 def quick_sample(
     surrogate: Surrogate, generator: torch.Generator, expected_error: float
 ) -> ImportanceSample:
-    """The survey that a batch is chosen from. The less doubt is left, the further it looks."""
+    """The sample that a batch is chosen from. The less doubt is left, the further it looks."""
     wanted = _QUICK_POINTS / 3 / max(expected_error, 1e-9)
+    wanted /= surrogate.grid.feasible_share
     count = min(_SUBGRIDS, max(3, math.ceil(wanted / _SIDE**2)))
     weighted, subgrids = surrogate.grid.weighted, (count, _SIDE)
     return importance_sample(
@@ -124,7 +145,7 @@ def quick_sample(
     )
 
 
-def _typical_sd(gp: GaussianProcess) -> Tensor:
+def typical_sd(gp: GaussianProcess) -> Tensor:
     """The sd beside the latest samples, which is where the boundary is."""
     latest = gp.inputs[-16:]
     return gp.moments(latest.lerp(latest.roll(1, 0), 0.1))[1].median()
@@ -147,19 +168,25 @@ def balanced_split(shape: tuple[int, ...]) -> int:
     return min(range(len(shape)), key=lambda k: max(math.prod(shape[:k]), math.prod(shape[k:])))
 
 
-def _density(grid: Grid, axes: range, cells: Tensor, widen: float = 1.0) -> Tensor:
-    """Proportional to the weights of `cells` `(..., len(axes))`."""
-    density = torch.ones(cells.shape[:-1], dtype=torch.float64, device=cells.device)
+def _paired(leading: Tensor, trailing: Tensor) -> Tensor:
+    """The cells `(subgrids, a, b, d)` of every pairing of `(subgrids, a, j)` with `(.., b, k)`."""
+    first = leading[:, :, None].expand(-1, -1, trailing.shape[1], -1)
+    return torch.cat([first, trailing[:, None].expand(-1, leading.shape[1], -1, -1)], -1)
+
+
+def _log_density(grid: Grid, axes: range, cells: Tensor, widen: float) -> Tensor:
+    """The log weights of `cells` `(..., len(axes))`, up to a constant."""
+    logs = torch.zeros(cells.shape[:-1], dtype=torch.float64, device=cells.device)
     for column, axis in enumerate(axes):
         if not grid.is_even(axis, widen):
-            density *= grid.weights(axis, cells.device, widen=widen)[cells[..., column]]
-    return density
+            logs += grid.axes[axis].weights(cells[..., column], widen).clamp(min=1e-300).log()
+    return logs
 
 
 def _all_of(grid: Grid, axes: range, weighted: bool, device: torch.device) -> tuple[Tensor, Tensor]:
     shape = tuple(grid.shape[axis] for axis in axes)
     cells = unravel(torch.arange(math.prod(shape), device=device), shape)[None]
-    return cells, _density(grid, axes, cells, 1.0 if weighted else math.inf)
+    return cells, _log_density(grid, axes, cells, 1.0 if weighted else math.inf).exp()
 
 
 def _some_of(
@@ -178,8 +205,11 @@ def _some_of(
     drawn = []
     for axes in halves:
         half = cells[:, : subgrids[1] if axes else 1, axes.start : axes.stop]
-        weights = _density(grid, axes, half, 1.0 if weighted else math.inf)
-        if weighted:
-            weights /= weights + _density(grid, axes, half, PROPOSAL_SD_FACTOR)
+        # The density over that of the even mixture of both kinds of draw.
+        own, wide = (
+            _log_density(grid, axes, half, widen if weighted else math.inf)
+            for widen in (1.0, PROPOSAL_SD_FACTOR)
+        )
+        weights = (own - wide).sigmoid()
         drawn.append((half, weights / weights.max()))
     return drawn

@@ -27,7 +27,7 @@ def pairings(axes: list[Tensor], device: torch.device, flat: Tensor | None = Non
     cells = unravel(torch.arange(math.prod(shape), device=device) if flat is None else flat, shape)
     points = cells.double()
     for axis, values in enumerate(axes):
-        points[:, axis] = values[cells[:, axis]]
+        points[:, axis] = values[cells[:, axis]].double()
     return points
 
 

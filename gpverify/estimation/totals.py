@@ -1,4 +1,4 @@
-"""Sums over the whole grid: exact from the full map, or estimated where that is too large."""
+"""Shares of the whole space: counted on the map where it holds every point, else integrated."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -9,10 +9,18 @@ import torch
 from torch import Tensor
 
 from gpverify.estimation.grid_map import Block, block_probability, blocks
-from gpverify.estimation.importance_sample import importance_sample
+from gpverify.estimation.importance_sample import WeightedPoints, importance_sample, typical_sd
 from gpverify.execution import Progress
-from gpverify.numerics import plain_torch
-from gpverify.surrogate.model import Surrogate
+from gpverify.numerics import plain_torch, priority_sample, sobol
+from gpverify.reliability.proposal import (
+    defended,
+    effective_size,
+    feasible_chance,
+    fitted,
+    points_at,
+)
+from gpverify.reliability.subset import failure_kernels
+from gpverify.surrogate.model import Surrogate, log_satisfaction
 
 MapFn = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 """The built-in `map`, or one that runs on a cluster."""
@@ -20,30 +28,55 @@ MapFn = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 _REPLICATES = 8
 _SUBGRIDS = (256, 32)
 _SAMPLE_POINTS = 4096
+_TAIL_DRAWS = 2**13  # in each replicate: together they give a standard error of about 1 %
+_WIDE, _PLAIN = 0.15, 0.15  # shares of those draws, for doubt that lies away from the failures
+_REFIT_EVIDENCE = 100  # effective failures, which is about what the Markov chains are worth
 
 
 class Total(NamedTuple):
     """Under one weighting of the grid: the share labelled failed, and the expected error.
 
-    `sampling_error` is the standard error of `failed`; 0 if every point was counted.
+    `sampling_error` is the standard error of `failed`; 0 if every point was counted. `sample`
+    holds the points behind it, if they reach where a sample of the grid would not.
     """
 
     failed: float
     expected_error: float
     sampling_error: float = 0.0
+    sample: WeightedPoints | None = None
+
+
+def totals(
+    surrogate: Surrogate, counted: tuple[Total, Total] | None, generator: torch.Generator
+) -> tuple[Total, Total]:
+    """The plain and the weighted total, from those `counted` by `map_totals` where they serve.
+
+    A map's cells are all that there is only if no parameter takes the values between them.
+    """
+    grid = surrogate.grid
+    if counted is None or grid.continuous:
+        plain = sampled_total(surrogate, generator)
+    else:
+        plain = counted[0]
+    if not grid.weighted:
+        return plain, plain
+    if counted is None or any(axis.drawn_anywhere for axis in grid.axes):
+        return plain, weighted_total(surrogate, generator)
+    return counted
 
 
 def map_totals(
     surrogate: Surrogate, keep: Callable[[Tensor], None], progress: Progress | None, spread: MapFn
 ) -> tuple[Total, Total]:
     """The plain and the weighted total. `keep` gets the float32 map in flat pieces, in C order."""
-    grid, done = surrogate.grid, 0
-    sums = torch.zeros((2, 2), dtype=torch.float64, device=surrogate.device)
+    grid, done = surrogate.grid.coarse, 0
+    sums = torch.zeros((2, 3), dtype=torch.float64, device=surrogate.device)
     pieces = spread(partial(_piece, surrogate), blocks(grid))
     axis_weights = [grid.weights(axis, surrogate.device) for axis in range(grid.dimension)]
     for block, piece in zip(blocks(grid), pieces, strict=True):
         keep(piece := piece.to(surrogate.device))
-        for column, values in enumerate([piece <= 0.5, piece.minimum(1 - piece)]):
+        doubt = piece.minimum(1 - piece).nan_to_num_(0)
+        for column, values in enumerate([piece <= 0.5, doubt, ~piece.isnan()]):
             sums[0, column] += values.sum(dtype=torch.float64)
             if grid.weighted:
                 total = values.double()
@@ -53,8 +86,8 @@ def map_totals(
         done += len(piece)
         if progress:
             progress("Mapping", done, grid.size)
-    plain = Total(*(total / grid.size for total in sums[0].tolist()))
-    return plain, Total(*sums[1].clamp(max=1).tolist()) if grid.weighted else plain
+    plain, weighted = (sums[:, :2] / sums[:, 2:].clamp(min=1e-300)).clamp(max=1).tolist()
+    return Total(*plain), Total(*(weighted if grid.weighted else plain))
 
 
 def _piece(surrogate: Surrogate, block: Block) -> Tensor:
@@ -62,7 +95,9 @@ def _piece(surrogate: Surrogate, block: Block) -> Tensor:
         return block_probability(surrogate, block).float()
 
 
-def sampled_total(surrogate: Surrogate, generator: torch.Generator, *, weighted: bool) -> Total:
+def sampled_total(
+    surrogate: Surrogate, generator: torch.Generator, *, weighted: bool = False
+) -> Total:
     """A total from independent quasi-random replicates, whose scatter gives the sampling error."""
     replicates = (
         importance_sample(
@@ -74,3 +109,44 @@ def sampled_total(surrogate: Surrogate, generator: torch.Generator, *, weighted:
     table = torch.tensor(estimates, dtype=torch.float64, device=surrogate.device)
     failed, expected_error = table.mean(0).tolist()
     return Total(failed, expected_error, float(table[:, 0].std()) / math.sqrt(_REPLICATES))
+
+
+def weighted_total(surrogate: Surrogate, generator: torch.Generator) -> Total:
+    """The total under the parameters' own distributions, however rare failure is.
+
+    It is importance sampling round the GPs' failure regions. The means are taken at every draw,
+    and the variances on a subsample that favours the boundary.
+    """
+    grid = surrogate.grid
+    parts, wide = failure_kernels(surrogate, generator)
+    feasible, _ = feasible_chance(grid, generator)
+
+    def drawn(replicates: int) -> tuple[Tensor, Tensor, Tensor]:
+        proposal = defended(parts, wide, _WIDE, _PLAIN)
+        uniforms = [sobol(_TAIL_DRAWS, grid.dimension + 1, generator) for _ in range(replicates)]
+        scores = proposal.draw(torch.cat(uniforms))
+        points = points_at(grid, scores)
+        weights = proposal.log_weights(scores).exp() * grid.feasible(points)
+        units = grid.unit(points)
+        least = torch.stack([gp.mean(units) / typical_sd(gp) for gp in surrogate.gps]).amin(0)
+        return scores, weights / (feasible * len(scores)), least
+
+    # Independent draws describe the failure regions better than the Markov chains' could.
+    scores, weights, least = drawn(1)
+    if effective_size(weights[least <= 0]) > _REFIT_EVIDENCE:
+        refitted = fitted(scores[least <= 0], weights[least <= 0], generator)
+        parts = [*((share / 3, kernels) for share, kernels in parts), (2 / 3, refitted)]
+    scores, weights, least = drawn(_REPLICATES)
+    sizes = (weights / weights.max()).sqrt() / (least.abs() + 0.5) ** 2
+    chosen, factors = priority_sample(sizes, _SAMPLE_POINTS, generator)
+    points = points_at(grid, scores[chosen])
+    mean, sd = surrogate.moments(points)
+    probability = surrogate.clamp_unseen(log_satisfaction(mean, sd).exp())
+    sample = WeightedPoints(grid.unit(points), weights[chosen] * factors, mean, sd, probability)
+    failing = weights * (least <= 0)
+    failing[chosen] += sample.weights * (
+        (probability <= 0.5).double() - (least[chosen] <= 0).double()
+    )
+    replicates = failing.view(_REPLICATES, -1).sum(1) * _REPLICATES
+    error = float(replicates.std()) / math.sqrt(_REPLICATES)
+    return Total(float(replicates.mean().clamp(0, 1)), sample.expected_error, error, sample)

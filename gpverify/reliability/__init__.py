@@ -1,0 +1,1 @@
+"""Small failure probabilities, by importance sampling in standard normal space."""
