@@ -21,7 +21,7 @@ class Execution:
     """Options of the simulator.
 
     Attributes:
-        fused: Compile a `System`'s integration step. `None` compiles where that repays its cost.
+        fused: Compile a `System` into a kernel. `None` compiles where that repays its cost.
         monitor: "torch", the batched monitor, or "rtamt", the reference.
         precision: "float64" or "float32", for simulating a `System`. GPs always use float64.
         memory: Bytes that one chunk of simulations may take.

@@ -5,14 +5,14 @@ Here a scalar is `(batch,)` and a vector is `(size, batch)`, so that loops run a
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpverify.errors import InputError, SimulatorError, suggest
-from gpverify.simulation.ode.model_copy import Coercion
+from gpverify.simulation.ode.model_copy import Coercion, cast_copy
 from gpverify.simulation.ode.system import System
 from gpverify.simulation.tracebacks import user_error, user_line
 
@@ -32,12 +32,12 @@ def batch_of(p: Tensors) -> int:
     return next(iter(p.values())).shape[0]
 
 
-def taint(values: Tensors, tainted: Tensor) -> Tensor:
-    """`tainted` `(batch,)`, which is 0 or NaN, with NaN also where any value is not finite."""
+def nonfinite_flag(values: Tensors, nonfinite: Tensor) -> Tensor:
+    """`nonfinite` `(batch,)`, which is 0 or NaN, with NaN also where any value is not finite."""
     for value in values.values():
         zero = value.detach() - value.detach()
-        tainted = tainted + (zero if zero.ndim == 1 else zero.sum(0))
-    return tainted
+        nonfinite = nonfinite + (zero if zero.ndim == 1 else zero.sum(0))
+    return nonfinite
 
 
 class _UnknownName(KeyError):
@@ -56,13 +56,14 @@ class _States(_Lookup):
 
 
 @dataclass(eq=False)
-class Hooks:
+class SystemAdapter:
     """Calls `system`. A dry run fills in the fields that have defaults.
 
     Attributes:
         shapes: By method, the names that it returns and their shapes without the batch.
         coerce: The model meets tensors of another precision or device.
         protect: The model writes into its arguments, so it is given copies.
+        memory: What the model keeps between calls outside its states, in one line.
     """
 
     system: System
@@ -71,6 +72,15 @@ class Hooks:
     shapes: dict[str, Shapes] = field(default_factory=dict)
     coerce: bool = False
     protect: bool = False
+    memory: str | None = None
+
+    def copy(self) -> "SystemAdapter":
+        """An adapter of a new copy of the model."""
+        return replace(self, system=cast_copy(self.system, self.dtype, self.device))
+
+    def for_batch(self) -> "SystemAdapter":
+        """An adapter whose model remembers nothing of an earlier batch."""
+        return self.copy() if self.memory else self
 
     @property
     def signals(self) -> dict[str, tuple[str, int | None]]:
@@ -85,26 +95,34 @@ class Hooks:
 
     def initial(self, p: Tensors) -> Tensors:
         """Every state at time 0."""
-        return self._conform("initial", self.call("initial", None, {}, p), batch_of(p))
+        return self.evaluate("initial", None, {}, p)
 
     def start(self, p: Tensors) -> tuple[Tensors, Tensor]:
-        """Every state at time 0, and their taint."""
+        """Every state at time 0, and their `nonfinite_flag`."""
         x = self.initial(p)
-        return x, taint(x, torch.zeros(batch_of(p), dtype=self.dtype, device=self.device))
+        return x, nonfinite_flag(x, torch.zeros(batch_of(p), dtype=self.dtype, device=self.device))
 
     def derivative(self, t: Tensor, x: Tensors, p: Tensors) -> Tensors:
         """The continuous states' rates."""
-        return self._conform("derivative", self.call("derivative", t, x, p), batch_of(p))
+        return self.evaluate("derivative", t, x, p)
 
-    def update(self, t: Tensor, x: Tensors, p: Tensors, tainted: Tensor) -> tuple[Tensors, Tensor]:
-        """The sampled states' new values, and `tainted` by any that comes or goes."""
-        new = self._conform("update", self.call("update", t, x, p), batch_of(p))
+    def update(
+        self, t: Tensor, x: Tensors, p: Tensors, nonfinite: Tensor
+    ) -> tuple[Tensors, Tensor]:
+        """The sampled states' new values, and `nonfinite` with any value that comes or goes."""
+        new = self.evaluate("update", t, x, p)
         reset = {name: x[name] for name in new if name in self.shapes["derivative"]}
-        return new, taint(new, taint(reset, tainted))
+        return new, nonfinite_flag(new, nonfinite_flag(reset, nonfinite))
 
     def outputs(self, t: Tensor, x: Tensors, p: Tensors) -> Tensors:
         """The derived signals."""
-        return self._conform("outputs", self.call("outputs", t, x, p), batch_of(p))
+        return self.evaluate("outputs", t, x, p)
+
+    def evaluate(self, method: str, t: Tensor | None, x: Tensors, p: Tensors) -> Tensors:
+        """What any of the four methods returns. `initial` gets neither `t` nor `x`."""
+        if method == "initial":
+            t, x = None, {}
+        return self._conform(method, self.call(method, t, x, p), batch_of(p))
 
     def title(self, method: str) -> str:
         """How messages name one of the model's methods."""

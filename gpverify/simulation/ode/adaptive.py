@@ -9,8 +9,8 @@ from torchdiffeq import odeint
 from gpverify.errors import SimulatorError
 
 TOLERANCES = {torch.float64: (1e-7, 1e-9), torch.float32: (1e-4, 1e-6)}  # relative, absolute
-_SHORTEST = 1e-11  # share of a sample's interval: a row that needs shorter steps has escaped
-_MOST_STEPS = 20_000  # for one interval
+SHORTEST = 1e-11  # share of a sample's interval: a row that needs shorter steps has escaped
+MOST_STEPS = 20_000  # for one interval
 
 
 def adaptive_step(
@@ -37,6 +37,14 @@ def adaptive_step(
     return y.where(field.alive, torch.nan)
 
 
+def gave_up() -> SimulatorError:
+    """The error of a solver that has taken `MOST_STEPS`."""
+    return SimulatorError(
+        f"the adaptive solver took over {MOST_STEPS:,} steps within one sample, so the model is "
+        'very stiff or chatters: use the solver "rk4", or shorten step'
+    )
+
+
 class _Escaped(Exception):
     """Some rows have diverged. Holds the time and the states from which the others go on."""
 
@@ -48,7 +56,7 @@ class _Field:
         self.alive = y.isfinite().all(0)
         self._rates, self._start = rates, span[0]
         self._inside = span.to(y.dtype).nextafter(span.flip(0).to(y.dtype))
-        self._shortest = _SHORTEST * float(span[1] - span[0])
+        self._shortest = SHORTEST * float(span[1] - span[0])
         self._errors = torch.zeros_like(y[0])
         self._steps = 0
 
@@ -73,9 +81,5 @@ class _Field:
             self.alive = self.alive & ~escaped
             self._errors, self._steps = torch.zeros_like(self._errors), 0
             raise _Escaped(t, y)
-        if self._steps > _MOST_STEPS:
-            raise SimulatorError(
-                f"the adaptive solver took over {_MOST_STEPS:,} steps within one sample at "
-                f"t = {float(self._start):g}, so the model is very stiff or chatters: use the "
-                'solver "rk4", or shorten step'
-            )
+        if self._steps > MOST_STEPS:
+            raise gave_up()

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from gpverify.constants import PRECISIONS
 from gpverify.errors import InputError, one_of, suggest
+from gpverify.numerics import plain_torch
 from gpverify.problem import Problem
 from gpverify.simulation.ode.integrator import Integrator
-from gpverify.simulation.ode.model_copy import isolated
 
 Points = Tensor | Sequence[Sequence[float]] | Mapping[str, Tensor | Sequence[float] | float]
 
@@ -31,7 +31,7 @@ def robustness(problem: Problem, points: Points, *, precision: str = "float64") 
     dtype = getattr(torch, one_of(precision, "precision", PRECISIONS))
     gradients = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
     table = _table(points, problem.grid.names)
-    with isolated(table.device, gradients=gradients):
+    with plain_torch(table.device), torch.set_grad_enabled(gradients):
         integrator = Integrator(problem, dtype, table.device)
         table = table.clone()  # it may have been made in inference mode
         least = _least(integrator, table)
@@ -45,11 +45,14 @@ def robustness(problem: Problem, points: Points, *, precision: str = "float64") 
 
 def _least(integrator: Integrator, points: Tensor) -> Tensor:
     if not len(points):
-        return points[:, 0].to(integrator.hooks.dtype)
+        return points[:, 0].to(integrator.adapter.dtype)
     signals, finite = integrator.simulate(
         points, integrator.horizon, integrator.specification.signals
     )
-    return integrator.score(points, signals, finite).amin(1).to(integrator.hooks.dtype)
+    least = integrator.score(points, signals, finite).amin(1)
+    cast = least.to(integrator.adapter.dtype)
+    # A tie that holds scores less than any float32 above 0.
+    return cast + torch.finfo(cast.dtype).tiny * ((least > 0) & (cast == 0)).to(cast.dtype)
 
 
 def _table(points: Points, names: tuple[str, ...]) -> Tensor:

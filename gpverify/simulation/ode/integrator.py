@@ -11,15 +11,15 @@ from gpverify.errors import InputError
 from gpverify.problem import Problem
 from gpverify.simulation.ode.adapter import Tensors
 from gpverify.simulation.ode.loop import Loop, Sources, collect
-from gpverify.simulation.ode.rk4 import LANES, march, padded, plain_kernels
+from gpverify.simulation.ode.rk4 import LANES, integrate, padded, plain_step
 from gpverify.simulation.ode.solvers import BLOCK, check_solver, solve
 from gpverify.simulation.ode.time_grid import Clock
-from gpverify.simulation.ode.validation import dry_run
+from gpverify.simulation.ode.validation import dry_run, probe
 from gpverify.stl import Specification
 
 
 class Integrator:
-    """Simulates and scores batches. Make and use it inside `twin.isolated`.
+    """Simulates and scores batches. Make and use it inside `plain_torch`.
 
     Attributes:
         clock: The whole duration.
@@ -33,13 +33,13 @@ class Integrator:
             raise InputError("a System needs requirements: give at least one formula")
         check_solver(problem.solver)
         self.grid, self.solver = problem.grid, problem.solver
-        self.hooks = dry_run(problem.model, problem.grid, dtype, device)
-        period = self.hooks.system.period if self.hooks.shapes["update"] else None
+        self.adapter = dry_run(problem.model, problem.grid, dtype, device)
+        period = self.adapter.system.period if self.adapter.shapes["update"] else None
         self.clock = Clock.spanning(problem.duration, problem.step, period)
         self.specification = Specification(
             problem.requirements,
-            signals=list(self.hooks.signals),
-            parameters=problem.grid.names,
+            signals=list(self.adapter.signals),
+            parameters=problem.grid.scalars,
             step=problem.step,
             samples=self.clock.samples,
             source=problem.files[0].name if problem.files else "",
@@ -48,15 +48,19 @@ class Integrator:
 
     def row_bytes(self, clock: Clock, signals: int) -> int:
         """A generous estimate of the memory that one point takes to simulate and score."""
-        states = sum(map(math.prod, self.hooks.shapes["initial"].values()))
-        continuous = sum(map(math.prod, self.hooks.shapes["derivative"].values()))
+        states = sum(map(math.prod, self.adapter.shapes["initial"].values()))
+        continuous = sum(map(math.prod, self.adapter.shapes["derivative"].values()))
         working = 16 * states + 2 * BLOCK * continuous
         # Scoring takes a strip of the batch at a time, and so adds little to the signals.
         return 8 * (working + clock.samples * signals * 5 // 4)
 
+    def probe(self, count: int) -> Tensor:
+        """`(count, d)` points to try the model on."""
+        return probe(self.grid, count, self.adapter.dtype, self.adapter.device)
+
     def named(self, points: Tensor) -> Tensors:
-        """The columns `(n,)` of `points` `(n, d)`, by the parameters' names."""
-        return dict(zip(self.grid.names, points.T.contiguous().unbind(), strict=True))
+        """The parameters `(n,)` of `points` `(n, d)`, by name."""
+        return self.grid.named(points)
 
     def simulate(
         self, points: Tensor, clock: Clock, names: Sequence[str], loop: Loop | None = None
@@ -67,10 +71,10 @@ class Integrator:
             points: `(n, d)` with at least one row.
             loop: A compiled time loop, to use in place of torchdiffeq.
         """
-        hooks, count = self.hooks, len(points)
-        p = self.named(padded(points, LANES).to(hooks.device, hooks.dtype))
-        known = hooks.signals
-        traces, finite = (loop or self._eager)(p, clock, [known[name] for name in names])
+        adapter, count = self.adapter, len(points)
+        points = points.to(adapter.device, adapter.dtype)
+        known = adapter.signals
+        traces, finite = (loop or self._eager)(points, clock, [known[name] for name in names])
         signals = {name: trace[:, :count] for name, trace in zip(names, traces, strict=True)}
         return signals, finite[:count]
 
@@ -78,14 +82,15 @@ class Integrator:
         self, points: Tensor, signals: Tensors, finite: Tensor, monitor: str = "torch"
     ) -> Tensor:
         """The scores `(n, columns)` of what `simulate` returned; NaN in diverged rows."""
-        parameters = self.named(points.to(self.hooks.device, self.hooks.dtype))
+        parameters = self.named(points.to(self.adapter.device, self.adapter.dtype))
         scores = self.specification.score(signals, parameters, monitor=monitor)
         return scores.where(finite[:, None], torch.nan)
 
-    def _eager(self, p: Tensors, clock: Clock, sources: Sources) -> tuple[list[Tensor], Tensor]:
-        if self.solver == "rk4" and self.hooks.device.type != "cpu":
+    def _eager(self, points: Tensor, clock: Clock, sources: Sources) -> tuple[list[Tensor], Tensor]:
+        adapter, p = self.adapter.for_batch(), self.named(padded(points, LANES))
+        if self.solver == "rk4" and adapter.device.type != "cpu":
             # torchdiffeq compares times on the device, and so waits for it at every step.
-            moments = march(self.hooks, p, clock, plain_kernels(self.hooks, self.grid.names))
+            stream = integrate(adapter, p, clock, plain_step(adapter, tuple(p)))
         else:
-            moments = solve(self.hooks, p, clock, self.solver)
-        return collect(moments, clock.samples, sources)
+            stream = solve(adapter, p, clock, self.solver)
+        return collect(stream, clock.samples, sources)

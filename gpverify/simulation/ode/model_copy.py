@@ -1,9 +1,8 @@
 """Run the user's module in our precision, on our device and in eval mode, without touching it."""
 
 import copy
-from collections import OrderedDict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections import OrderedDict, deque
+from collections.abc import Callable
 from operator import attrgetter
 from types import MethodType
 from typing import Any, TypeVar, cast
@@ -11,23 +10,13 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
+
+from gpverify.simulation.ode.torch_calls import map_tensors, written
 
 Module = TypeVar("Module", bound=nn.Module)
 
 
-@contextmanager
-def isolated(device: torch.device, *, gradients: bool = False) -> Iterator[None]:
-    """Suspend the caller's autocast and inference mode, and record gradients only on request."""
-    with (
-        torch.inference_mode(False),
-        torch.set_grad_enabled(gradients),
-        torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
-    ):
-        yield
-
-
-def twin(module: Module, dtype: torch.dtype, device: torch.device) -> Module:
+def cast_copy(module: Module, dtype: torch.dtype, device: torch.device) -> Module:
     """A copy of `module` in eval mode, whose tensors are on `device` and floats are `dtype`.
 
     Unlike a deep copy, it passes gradients back to the original's tensors, and shares any
@@ -60,8 +49,10 @@ def twin(module: Module, dtype: torch.dtype, device: torch.device) -> Module:
         elif type(item) in (dict, OrderedDict):
             made = copies[id(item)] = type(item)()
             made.update({key: visit(value) for key, value in item.items()})
-        elif type(item) in (list, tuple):
+        elif type(item) in (list, tuple, set):
             made = type(item)(map(visit, item))
+        elif type(item) is deque:
+            made = deque(map(visit, item), item.maxlen)
         copies[id(item)] = made
         return made
 
@@ -69,7 +60,7 @@ def twin(module: Module, dtype: torch.dtype, device: torch.device) -> Module:
 
 
 class Coercion(TorchFunctionMode):
-    """Converts the arguments of each torch call, for tensors that a twin cannot reach.
+    """Converts the arguments of each torch call, for tensors that a copy cannot reach.
 
     Those are globals, closures and tensors made on the spot. It slows every call.
     """
@@ -85,12 +76,7 @@ class Coercion(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        name = getattr(func, "__name__", "")
         # A write must reach the tensor itself, and an attribute must be the tensor's own.
-        writes = name.endswith("_") and not name.endswith("__")
-        kept = int(writes or name in _AS_THEY_ARE)
-        rest, kwargs = tree_map_only(Tensor, self._convert, (args[kept:], kwargs or {}))
+        kept = int(bool(written(func, args, {})) or getattr(func, "__name__", "") == "__get__")
+        rest, kwargs = map_tensors(self._convert, (args[kept:], kwargs or {}))
         return func(*args[:kept], *rest, **kwargs)
-
-
-_AS_THEY_ARE = {"__get__", "__set__", "__setitem__", "__iadd__", "__isub__", "__imul__"}

@@ -6,33 +6,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpverify.simulation.ode.adapter import Hooks, Tensors
-from gpverify.simulation.ode.solvers import Moment
+from gpverify.simulation.ode.adapter import SystemAdapter, Tensors
+from gpverify.simulation.ode.solvers import TimeSample
 from gpverify.simulation.ode.time_grid import Clock
 
-Kernel = Callable[..., Sequence[Tensor]]
-"""Takes one tick's times `(6,)`, the taint, the states and the parameters, as flat arguments."""
+Part = Callable[..., Sequence[Tensor]]
+"""Takes one tick's times `(6,)`, the flag, the states and the parameters, as flat arguments."""
 
 LANES = 32
 """Batches are padded to a multiple of this. Leftover rows would take scalar code in place of
 vector code, which rounds differently, and a point's result would depend on its batch."""
 
-TIMES = 8
-"""Columns of a timetable. Two are padding, since compiled GPU kernels expect aligned inputs."""
-
 _TABLE_ROWS = 4096
 
 
-class Kernels(NamedTuple):
+class Step(NamedTuple):
     """The two parts of a step.
 
     Attributes:
-        update: Returns the sampled states and the taint.
+        update: Returns the sampled states and the flag.
         advance: Returns the continuous states a step later, then the outputs before that step.
     """
 
-    update: Kernel
-    advance: Kernel
+    update: Part
+    advance: Part
 
 
 def padded(values: Tensor, multiple: int) -> Tensor:
@@ -40,33 +37,36 @@ def padded(values: Tensor, multiple: int) -> Tensor:
     return torch.cat([values, values[-1:].expand(-len(values) % multiple, *values.shape[1:])])
 
 
-def plain_kernels(hooks: Hooks, parameters: tuple[str, ...]) -> Kernels:
+def plain_step(adapter: SystemAdapter, parameters: tuple[str, ...]) -> Step:
     """The step as it is traced. Its arithmetic is that of torchdiffeq's "rk4", the 3/8 rule."""
-    states = list(hooks.shapes["initial"])
+    states = list(adapter.shapes["initial"])
 
     def named(values: tuple[Tensor, ...]) -> tuple[Tensors, Tensors]:
         x, p = values[: len(states)], values[len(states) :]
         return dict(zip(states, x, strict=True)), dict(zip(parameters, p, strict=True))
 
-    def update(row: Tensor, tainted: Tensor, *values: Tensor) -> list[Tensor]:
-        new, tainted = hooks.update(row[0], *named(values), tainted)
-        return [*new.values(), tainted]
+    def update(row: Tensor, nonfinite: Tensor, *values: Tensor) -> list[Tensor]:
+        new, nonfinite = adapter.update(row[0], *named(values), nonfinite)
+        return [*new.values(), nonfinite]
 
-    def advance(row: Tensor, tainted: Tensor, *values: Tensor) -> list[Tensor]:
+    def advance(row: Tensor, nonfinite: Tensor, *values: Tensor) -> list[Tensor]:
         x, p = named(values)
         now, t1, t2, t3, t4, dt = row.unbind()
-        k1 = hooks.derivative(t1, x, p)
-        k2 = hooks.derivative(t2, x | {n: x[n] + dt * k1[n] * (1 / 3) for n in k1}, p)
-        k3 = hooks.derivative(t3, x | {n: x[n] + dt * (k2[n] - k1[n] * (1 / 3)) for n in k1}, p)
-        k4 = hooks.derivative(t4, x | {n: x[n] + dt * (k1[n] - k2[n] + k3[n]) for n in k1}, p)
+        k1 = adapter.derivative(t1, x, p)
+        k2 = adapter.derivative(t2, x | {n: x[n] + dt * k1[n] * (1 / 3) for n in k1}, p)
+        k3 = adapter.derivative(t3, x | {n: x[n] + dt * (k2[n] - k1[n] * (1 / 3)) for n in k1}, p)
+        k4 = adapter.derivative(t4, x | {n: x[n] + dt * (k1[n] - k2[n] + k3[n]) for n in k1}, p)
         later = [x[n] + (k1[n] + 3 * (k2[n] + k3[n]) + k4[n]) * dt * 0.125 for n in k1]
-        return [*later, *hooks.outputs(now, x, p).values()]
+        return [*later, *adapter.outputs(now, x, p).values()]
 
-    return Kernels(update, advance)
+    return Step(update, advance)
 
 
-def timetables(clock: Clock, dtype: torch.dtype, device: torch.device) -> Iterator[Tensor]:
-    """Runs of ticks `(ticks, TIMES)`: the time, those of RK4's four stages, and the step."""
+def _timetables(clock: Clock, dtype: torch.dtype, device: torch.device) -> Iterator[Tensor]:
+    """Runs of ticks `(ticks, 8)`: the time, those of RK4's four stages, and the step.
+
+    The last two columns are padding, since compiled GPU code expects aligned inputs.
+    """
     for first in range(0, clock.last + 1, _TABLE_ROWS):
         times = clock.times(first, min(first + _TABLE_ROWS, clock.last + 1), device)
         dt = times.diff()
@@ -79,18 +79,18 @@ def timetables(clock: Clock, dtype: torch.dtype, device: torch.device) -> Iterat
         yield torch.stack([column.to(dtype) for column in (*columns, dt, dt)], 1)
 
 
-def march(hooks: Hooks, p: Tensors, clock: Clock, kernels: Kernels) -> Iterator[Moment]:
+def integrate(adapter: SystemAdapter, p: Tensors, clock: Clock, step: Step) -> Iterator[TimeSample]:
     """Each sample in turn, for the parameters `p`."""
-    x, tainted = hooks.start(p)
+    x, nonfinite = adapter.start(p)
     x = {name: value.clone(memory_format=torch.contiguous_format) for name, value in x.items()}
-    sampled, continuous, outputs = (hooks.shapes[m] for m in ("update", "derivative", "outputs"))
-    tables = timetables(clock, hooks.dtype, hooks.device)
+    sampled, continuous, outputs = (adapter.shapes[m] for m in ("update", "derivative", "outputs"))
+    tables = _timetables(clock, adapter.dtype, adapter.device)
     for tick, row in enumerate(row for table in tables for row in table[:, :6].unbind()):
         if clock.updates(tick):
-            *new, tainted = kernels.update(row, tainted, *x.values(), *p.values())
+            *new, nonfinite = step.update(row, nonfinite, *x.values(), *p.values())
             x.update(zip(sampled, new, strict=True))
-        results = kernels.advance(row, tainted, *x.values(), *p.values())
+        results = step.advance(row, nonfinite, *x.values(), *p.values())
         if tick % clock.split == 0:
-            yield x, dict(zip(outputs, results[len(continuous) :], strict=True)), tainted
+            yield x, dict(zip(outputs, results[len(continuous) :], strict=True)), nonfinite
         x = x.copy()
         x.update(zip(continuous, results, strict=False))

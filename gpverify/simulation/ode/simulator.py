@@ -1,5 +1,6 @@
 """The simulator of a `System`."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -8,14 +9,22 @@ from torch import Tensor
 
 from gpverify.errors import SimulatorError
 from gpverify.execution import Execution, Notify
+from gpverify.numerics import plain_torch
 from gpverify.problem import Problem
 from gpverify.samples import Samples
 from gpverify.simulation.base import Simulator
-from gpverify.simulation.kernel.fused import Fused, NotFusable, fuse, repays
+from gpverify.simulation.kernel.job import Fault
+from gpverify.simulation.kernel.paths import (
+    KERNEL_SECONDS,
+    Compiled,
+    compiled_path,
+    eager_seconds,
+    explain,
+)
+from gpverify.simulation.kernel.tracer import Unsupported
 from gpverify.simulation.ode.adapter import Tensors, out_of_memory
 from gpverify.simulation.ode.convergence import step_warning, suspects
 from gpverify.simulation.ode.integrator import Integrator
-from gpverify.simulation.ode.model_copy import isolated
 from gpverify.simulation.ode.rk4 import LANES
 from gpverify.simulation.ode.solvers import ADAPTIVE
 from gpverify.simulation.ode.time_grid import Clock
@@ -37,18 +46,21 @@ class OdeSimulator(Simulator):
         self, problem: Problem, execution: Execution, device: torch.device, notify: Notify
     ) -> None:
         self._execution, self._device, self._notify = execution, device, notify
-        with isolated(device):
+        with plain_torch(device):
             self._integrator = Integrator(problem, getattr(torch, execution.precision), device)
         self._memory = int(execution.memory)
-        self._wanted = execution.fused
-        self._fused: Fused | None = None
+        # What the work to come would take eagerly, once that is known.
+        self._seconds = {None: None, True: math.inf, False: 0.0}[execution.fused]
+        self._settled = execution.fused is False
+        self._loop: Compiled | None = None
         self._check_step = self._integrator.solver not in ADAPTIVE
+        for warning in getattr(self._integrator.specification, "warnings", ()):
+            notify(warning)
 
     def expect(self, points: int, batches: int) -> None:
-        if self._wanted is None:
-            with isolated(self._device):
-                rk4 = self._integrator.solver == "rk4"
-                self._wanted = rk4 and repays(self._integrator, points, batches)
+        if self._seconds is None:
+            with plain_torch(self._device):
+                self._seconds = eager_seconds(self._integrator, points, batches)
 
     def run(self, points: Tensor) -> Iterator[Samples]:
         integrator = self._integrator
@@ -71,7 +83,7 @@ class OdeSimulator(Simulator):
             rows = {name: signal.T.tolist() for name, signal in signals.items()}
             return [
                 Trace(
-                    dict(zip(integrator.grid.names, point, strict=True)),
+                    integrator.grid.values(point),
                     list(time),
                     {name: rows[name][index] for name in names},
                 )
@@ -93,7 +105,7 @@ class OdeSimulator(Simulator):
             scores = integrator.score(points, signals, finite).double().amin(1)
             return stacked, scores.masked_fill(~scores.isfinite(), -torch.inf)
 
-        with isolated(self._device):
+        with plain_torch(self._device):
             samples = samples.to(self._device)
             chosen = suspects(samples)
             if not len(chosen):
@@ -115,7 +127,7 @@ class OdeSimulator(Simulator):
         clock = self._integrator.clock
         return {
             "model": "ode",
-            "path": "fused" if self._wanted else "eager",
+            "path": self._loop.path if self._loop else "fused" if self._to_build() else "eager",
             "solver": self._integrator.solver,
             "step": clock.step,
             "precision": self._execution.precision,
@@ -124,36 +136,43 @@ class OdeSimulator(Simulator):
 
     def _traced(self) -> list[str]:
         """The signals that formulas read, then the others."""
-        known = self._integrator.hooks.signals
+        known = self._integrator.adapter.signals
         long = {name for name, row in known.values() if row == _TRACED_COMPONENTS}
         others = [signal for signal, (name, _) in known.items() if name not in long]
         return list(dict.fromkeys([*self._integrator.specification.signals, *others])) or [*known]
 
+    def _to_build(self) -> bool:
+        return not self._settled and (self._seconds or 0) > KERNEL_SECONDS
+
     def _prepare(self, points: int) -> None:
         """Settle the path, and compile if that is still to do."""
         self.expect(points, 1)
-        if self._wanted and self._fused is None:
-            try:
-                self._fused = fuse(self._integrator)
-            except NotFusable as reason:
-                self._wanted = False
-                self._notify(f"simulating eagerly, which is slower: {reason}")
+        # Memory outside the states is worth its line however short the run.
+        if self._to_build() or (self._integrator.adapter.memory and not self._settled):
+            self._loop = compiled_path(self._integrator, self._seconds or 0, self._notify)
+        self._settled = True
 
     def _simulate(
         self, points: Tensor, clock: Clock, names: Sequence[str]
     ) -> tuple[Tensors, Tensor]:
-        if self._fused is None:
-            return self._integrator.simulate(points, clock, names)
+        integrator, loop = self._integrator, self._loop
         try:
-            return self._integrator.simulate(points, clock, names, self._fused)
-        except (RuntimeError, IndexError) as error:
-            if out_of_memory(error):
+            return integrator.simulate(points, clock, names, loop)
+        except Fault as fault:
+            integrator.simulate(fault.points[:LANES], clock, names)  # raises at the user's line
+            failure = explain(fault)
+        except (Exception, Unsupported) as error:
+            if (
+                loop is None
+                or out_of_memory(error)
+                or (loop.path == "fused" and isinstance(error, SimulatorError))
+            ):
                 raise
-            failure = str(error).strip().partition("\n")[0]
+            failure = explain(error)
         # If the model is at fault, this raises again and shows the user's line.
-        result = self._integrator.simulate(points, clock, names)
-        self._wanted, self._fused = False, None
-        self._notify(f"simulating eagerly, which is slower: the compiled step failed: {failure}")
+        result = integrator.simulate(points, clock, names)
+        self._loop = None
+        self._notify(f"simulating eagerly, which is slower: the compiled code stopped: {failure}")
         return result
 
     def _chunks(
@@ -163,7 +182,7 @@ class OdeSimulator(Simulator):
         done = 0
         while done < len(points):
             # The caller's modes are back in force at each yield.
-            with isolated(self._device):
+            with plain_torch(self._device):
                 self._prepare(len(points))
                 chunk = points[done : done + self._rows(row_bytes, len(points) - done)].detach()
                 try:
@@ -184,8 +203,8 @@ class OdeSimulator(Simulator):
     def _rows(self, row_bytes: int, left: int) -> int:
         """The size of the next chunk."""
         most = max(1, self._memory // row_bytes)
-        if self._fused is not None:
-            most = min(most, self._fused.chunk(row_bytes) or most)
+        if self._loop is not None:
+            most = min(most, self._loop.chunk(row_bytes) or most)
         elif self._device.type == "cpu":
             most = min(most, _EAGER_ROWS)
         if most < LANES:

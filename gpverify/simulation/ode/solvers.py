@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdiffeq import odeint
 
 from gpverify.errors import InputError, one_of
-from gpverify.simulation.ode.adapter import Hooks, Tensors
+from gpverify.simulation.ode.adapter import SystemAdapter, Tensors
 from gpverify.simulation.ode.adaptive import adaptive_step
 from gpverify.simulation.ode.time_grid import Clock
 
@@ -17,7 +17,7 @@ ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
 BLOCK = 32  # steps per call of torchdiffeq, which keeps every state at each of them
 _COUPLED = ("implicit_adams", "fixed_adams", "scipy_solver")
 
-Moment = tuple[Tensors, Tensors, Tensor]
+TimeSample = tuple[Tensors, Tensors, Tensor]
 """The states and outputs at one sample, and `(batch,)` NaN where an earlier one was not finite."""
 
 
@@ -31,25 +31,36 @@ def check_solver(solver: str) -> None:
     one_of(solver, "solver", FIXED + ADAPTIVE)
 
 
-def solve(hooks: Hooks, p: Tensors, clock: Clock, solver: str) -> Iterator[Moment]:
-    """Each sample in turn, for the parameters `p`."""
-    x, tainted = hooks.start(p)
-    packing = _Packing(hooks)
+def solve(
+    adapter: SystemAdapter,
+    p: Tensors,
+    clock: Clock,
+    solver: str,
+    start: tuple[int, Tensors] | None = None,
+) -> Iterator[TimeSample]:
+    """Each sample in turn, for the parameters `p`.
+
+    Args:
+        start: A tick to go on from, and the states after any update there.
+    """
+    x, nonfinite = adapter.start(p)
+    first, x = start or (0, x)
+    packing = _Packing(adapter)
     ahead: list[Tensor] = []
-    times = [clock.times(0, 0, hooks.device)[0]]
-    for tick in range(clock.last + 1):
-        t = times.pop().to(hooks.dtype)
-        if clock.updates(tick):
-            new, tainted = hooks.update(t, x, p, tainted)
+    times = [clock.times(first, first, adapter.device)[0]]
+    for tick in range(first, clock.last + 1):
+        t = times.pop().to(adapter.dtype)
+        if clock.updates(tick) and (tick > first or start is None):
+            new, nonfinite = adapter.update(t, x, p, nonfinite)
             x = x | new
         if tick % clock.split == 0:
-            yield x, hooks.outputs(t, x, p), tainted
+            yield x, adapter.outputs(t, x, p), nonfinite
         if tick == clock.last:
             return
         if not times:
             end = min(tick + BLOCK, clock.last)
             end = next((later for later in range(tick + 1, end) if clock.updates(later)), end)
-            span = clock.times(tick, end, hooks.device)
+            span = clock.times(tick, end, adapter.device)
             times = list(span.unbind())[:0:-1]
             if packing.names:
                 ahead = _advance(packing.rates(x, p), packing.pack(x), span, solver)[::-1]
@@ -76,10 +87,10 @@ def _advance(
 class _Packing:
     """The continuous states as the one `(states, batch)` tensor that torchdiffeq takes."""
 
-    def __init__(self, hooks: Hooks) -> None:
-        shapes = hooks.shapes["derivative"]
+    def __init__(self, adapter: SystemAdapter) -> None:
+        shapes = adapter.shapes["derivative"]
         self.names = list(shapes)
-        self._hooks = hooks
+        self._adapter = adapter
         self._sizes = [math.prod(shape) for shape in shapes.values()]
         self._vectors = [bool(shape) for shape in shapes.values()]
 
@@ -94,4 +105,4 @@ class _Packing:
         return {name: part if vector else part[0] for name, part, vector in parts}
 
     def rates(self, held: Tensors, p: Tensors) -> Callable[[Tensor, Tensor], Tensor]:
-        return lambda t, y: self.pack(self._hooks.derivative(t, held | self.unpack(y), p))
+        return lambda t, y: self.pack(self._adapter.derivative(t, held | self.unpack(y), p))

@@ -1,8 +1,7 @@
 """Learn a `System`'s states by calling it, and find its mistakes before any budget is spent."""
 
 import inspect
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,38 +10,36 @@ from torch import Tensor
 
 from gpverify.errors import InputError, SimulatorError, suggest
 from gpverify.grid import Grid
-from gpverify.simulation.ode.adapter import Hooks, Shapes, Tensors
-from gpverify.simulation.ode.model_copy import twin
+from gpverify.numerics import stream
+from gpverify.simulation.ode.adapter import Shapes, SystemAdapter, Tensors
+from gpverify.simulation.ode.memory import find_memory
+from gpverify.simulation.ode.model_copy import cast_copy
 from gpverify.simulation.ode.system import System
+from gpverify.simulation.ode.torch_calls import WriteWatch
 
 # Two sizes tell the batch axis from a vector that happens to be as long.
 _BATCHES = (7, 11)
 _ARGUMENTS = {"initial": "p", "derivative": "t, x, p", "update": "t, x, p", "outputs": "t, x, p"}
 
 
-def probe(grid: Grid, count: int, dtype: torch.dtype, device: torch.device) -> Tensors:
-    """The parameters `(count,)` of the first points of a fixed sequence that fills the box."""
-    p = {}
-    for axis, (name, parameter) in enumerate(grid.parameters.items()):
-        shares = [(0.37 + row * math.sqrt(axis + 0.3)) % 1 for row in range(count)]
-        values = [parameter.low + share * (parameter.high - parameter.low) for share in shares]
-        p[name] = torch.tensor(values, dtype=dtype, device=device)
-    return p
+def probe(grid: Grid, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`(count, d)` legal points from all over the space, the same at every call."""
+    return grid.random_points(count, stream(0, "probe", 0, torch.device("cpu"))).to(device, dtype)
 
 
-def dry_run(model: object, grid: Grid, dtype: torch.dtype, device: torch.device) -> Hooks:
-    """Checked hooks into a twin of `model`, which must be a `System`."""
+def dry_run(model: object, grid: Grid, dtype: torch.dtype, device: torch.device) -> SystemAdapter:
+    """A checked adapter of a copy of `model`, which must be a `System`."""
     gpus = [device] if device.type == "cuda" else []
     with torch.random.fork_rng(gpus, device_type="cuda"):
-        hooks = Hooks(twin(_instance(model), dtype, device), dtype, device)
-        _check_methods(hooks)
+        adapter = SystemAdapter(cast_copy(_instance(model), dtype, device), dtype, device)
+        _check_methods(adapter)
         with torch.no_grad():
             try:
-                return _examine(replace(hooks, shapes={}), grid)
+                return _examine(replace(adapter, shapes={}), grid)
             except SimulatorError as error:
                 if not isinstance(error.__cause__, RuntimeError):
                     raise
-            return _examine(replace(hooks, shapes={}, coerce=True), grid)
+            return _examine(replace(adapter, shapes={}, coerce=True), grid)
 
 
 def _instance(model: object) -> System:
@@ -66,105 +63,117 @@ def _defines(system: System, method: str) -> bool:
     return getattr(getattr(system, method), "__func__", None) is not getattr(System, method)
 
 
-def _check_methods(hooks: Hooks) -> None:
-    system, name = hooks.system, type(hooks.system).__name__
+def _check_methods(adapter: SystemAdapter) -> None:
+    system, name = adapter.system, type(adapter.system).__name__
     for method, arguments in _ARGUMENTS.items():
         wanted = f"def {method}(self, {arguments})"
         if method in ("initial", "derivative") and not _defines(system, method):
             raise InputError(f'{name} has no method "{method}": add {wanted}')
         if not _accepts(getattr(system, method), arguments.count(",") + 1):
-            raise InputError(f"{hooks.title(method)} must be a method written as {wanted}")
+            raise InputError(f"{adapter.title(method)} must be a method written as {wanted}")
     if _defines(system, "update") and system.period is None:
         raise InputError(f"{name} has an update method: set period, the seconds between its calls")
 
 
-def _examine(hooks: Hooks, grid: Grid) -> Hooks:
-    ps = [probe(grid, count, hooks.dtype, hooks.device) for count in _BATCHES]
-    t = torch.zeros((), dtype=hooks.dtype, device=hooks.device)
-    hooks.protect = True
-    states = hooks.shapes["initial"] = _shapes(hooks, "initial", None, [{}, {}], ps)
+def _examine(adapter: SystemAdapter, grid: Grid) -> SystemAdapter:
+    """Fill in `adapter`. Only copies of its model are called, each with one size of batch."""
+    ps = [grid.named(probe(grid, count, adapter.dtype, adapter.device)) for count in _BATCHES]
+    t = torch.zeros((), dtype=adapter.dtype, device=adapter.device)
+    adapter.protect = True
+    starts = [adapter.copy().call("initial", None, {}, p) for p in ps]
+    states = adapter.shapes["initial"] = _shapes(adapter, "initial", *starts)
     if not states:
-        raise InputError(f"{hooks.title('initial')} returns no states: return at least one")
-    xs = [hooks.initial(p) for p in ps]
-    for name, value in xs[1].items():
+        raise InputError(f"{adapter.title('initial')} returns no states: return at least one")
+    methods, returns = ("update", "derivative", "outputs"), []
+    for p in ps:
+        own = adapter.copy()
+        x = own.initial(p)
+        _check_start(adapter, x)
+        returns.append([own.call(method, t, x, p) for method in methods])
+    for method, few, more in zip(methods, *returns, strict=True):
+        adapter.shapes[method] = _shapes(adapter, method, few, more)
+    _check_names(adapter)
+    adapter.memory = find_memory(adapter.copy, ps)
+    _check_rows(adapter, x, ps[1])
+    adapter.protect = _writes(replace(adapter.copy(), protect=False), t, x, ps[1])
+    return adapter
+
+
+def _check_start(adapter: SystemAdapter, x: Tensors) -> None:
+    for name, value in x.items():
         if not value.isfinite().any():
             raise InputError(
-                f'{hooks.title("initial")}: "{name}" is not finite, so every point would count '
+                f'{adapter.title("initial")}: "{name}" is not finite, so every point would count '
                 "as diverged: start it at a finite number"
             )
-    for method in ("update", "derivative", "outputs"):
-        hooks.shapes[method] = _shapes(hooks, method, t, xs, ps)
-    _check_names(hooks)
-    _check_rows(hooks, xs[1], ps[1])
-    hooks.protect = _writes(replace(hooks, protect=False), t, xs[1], ps[1])
-    return hooks
 
 
 def _shapes(
-    hooks: Hooks, method: str, t: Tensor | None, xs: list[Tensors], ps: list[Tensors]
+    adapter: SystemAdapter, method: str, few: Mapping[str, Any], more: Mapping[str, Any]
 ) -> Shapes:
-    """The shape, for one point, of each value that `method` returns."""
-    few, more = (hooks.call(method, t, x, p) for x, p in zip(xs, ps, strict=True))
-    states, shapes = hooks.shapes.get("initial", {}), {}
+    """The shape, for one point, of each value that `method` returned for the two batches."""
+    states, shapes = adapter.shapes.get("initial", {}), {}
     for name in few:
         if not isinstance(name, str):
-            raise InputError(f"{hooks.title(method)}: names must be text, not {name!r}")
+            raise InputError(f"{adapter.title(method)}: names must be text, not {name!r}")
         found, other = (
-            tuple(hooks.tensor(method, name, values.get(name)).shape) for values in (few, more)
+            tuple(adapter.tensor(method, name, values.get(name)).shape) for values in (few, more)
         )
         batched = (found[:1], other[:1]) == tuple((count,) for count in _BATCHES)
         shape = found[batched:]
         if method in ("derivative", "update"):
             if name not in states:
                 raise InputError(
-                    f'{hooks.title(method)}: unknown state "{name}"{suggest(name, states)}; '
+                    f'{adapter.title(method)}: unknown state "{name}"{suggest(name, states)}; '
                     "every state needs a value in initial"
                 )
             allowed = [states[name]] if batched else [states[name], (), (1, *states[name])]
             if shape not in allowed or shape != other[batched:]:
-                raise hooks.misshapen(method, name, found, states[name], _BATCHES[0])
+                raise adapter.misshapen(method, name, found, states[name], _BATCHES[0])
             shape = states[name]
         elif shape != other[batched:] or 0 in shape:
             sizes = zip(found, other, strict=False)
             fixed = tuple(size for size, same in sizes if size == same and size)
-            raise hooks.misshapen(method, name, found, fixed, _BATCHES[0])
+            raise adapter.misshapen(method, name, found, fixed, _BATCHES[0])
         shapes[name] = shape
     return shapes
 
 
-def _check_names(hooks: Hooks) -> None:
-    for name in hooks.shapes["initial"]:
-        if name not in hooks.shapes["derivative"] and name not in hooks.shapes["update"]:
+def _check_names(adapter: SystemAdapter) -> None:
+    for name in adapter.shapes["initial"]:
+        if name not in adapter.shapes["derivative"] and name not in adapter.shapes["update"]:
             raise InputError(
-                f'{hooks.title("derivative")} leaves out the state "{name}": return its rate '
+                f'{adapter.title("derivative")} leaves out the state "{name}": return its rate '
                 "(0.0 if it is constant), or set it in update if it is sampled"
             )
-        if name in hooks.shapes["outputs"]:
+        if name in adapter.shapes["outputs"]:
             raise InputError(
-                f'{hooks.title("outputs")}: "{name}" is already a state, which formulas can '
+                f'{adapter.title("outputs")}: "{name}" is already a state, which formulas can '
                 "read: drop the output or rename it"
             )
 
 
-def _evaluate(hooks: Hooks, t: Tensor, x: Tensors, p: Tensors) -> dict[str, Tensors]:
+def _evaluate(adapter: SystemAdapter, t: Tensor, x: Tensors, p: Tensors) -> dict[str, Tensors]:
     return {
-        "initial": hooks.initial(p),
-        "update": hooks.update(t, x, p, t)[0],
-        "derivative": hooks.derivative(t, x, p),
-        "outputs": hooks.outputs(t, x, p),
+        "initial": adapter.initial(p),
+        "update": adapter.update(t, x, p, t)[0],
+        "derivative": adapter.derivative(t, x, p),
+        "outputs": adapter.outputs(t, x, p),
     }
 
 
-def _check_rows(hooks: Hooks, x: Tensors, p: Tensors) -> None:
+def _check_rows(adapter: SystemAdapter, x: Tensors, p: Tensors) -> None:
     """Refuse a model whose answer for a point changes with the rest of the batch."""
-    t = torch.zeros((), dtype=hooks.dtype, device=hooks.device)
+    t = torch.zeros((), dtype=adapter.dtype, device=adapter.device)
     # Many states start at 0 in every row, which would hide a sum over the batch.
-    nudge = torch.linspace(0.01, 0.1, _BATCHES[1], dtype=hooks.dtype, device=hooks.device)
-    held = hooks.shapes["initial"].keys() - hooks.shapes["derivative"].keys()
+    nudge = torch.linspace(0.01, 0.1, _BATCHES[1], dtype=adapter.dtype, device=adapter.device)
+    held = adapter.shapes["initial"].keys() - adapter.shapes["derivative"].keys()
     x = {name: value if name in held else value + nudge for name, value in x.items()}
     try:
-        whole = _evaluate(hooks, t, x, p)
-        part = _evaluate(hooks, t, *({k: v[..., 2:5] for k, v in d.items()} for d in (x, p)))
+        whole = _evaluate(adapter.copy(), t, x, p)
+        part = _evaluate(
+            adapter.copy(), t, *({k: v[..., 2:5] for k, v in d.items()} for d in (x, p))
+        )
     except SimulatorError:
         return  # the model may refuse states that it would never reach
     for method, values in part.items():
@@ -173,16 +182,21 @@ def _check_rows(hooks: Hooks, x: Tensors, p: Tensors) -> None:
             slack = 1e-4 * float(expected.nan_to_num(0, 0, 0).abs().max()) + 1e-6
             if not value.allclose(expected, rtol=0, atol=slack, equal_nan=True):
                 raise InputError(
-                    f'{hooks.title(method)}: "{name}" differs between two calls for the same '
+                    f'{adapter.title(method)}: "{name}" differs between two calls for the same '
                     "point. Give sums and norms a dim, so that they do not mix the batch's rows; "
                     "keep memory in states, not attributes; make random numbers parameters; and "
                     "make each module an attribute of the System, so that it runs in eval mode"
+                    + (f". {adapter.memory}" if adapter.memory else "")
                 )
 
 
-def _writes(hooks: Hooks, t: Tensor, x: Tensors, p: Tensors) -> bool:
+def _writes(adapter: SystemAdapter, t: Tensor, x: Tensors, p: Tensors) -> bool:
     """Whether the model changes its arguments in place."""
+    before = [t, *x.values(), *p.values()]
     t = t.clone()
     x, p = ({name: value.clone() for name, value in part.items()} for part in (x, p))
-    _evaluate(hooks, t, x, p)
-    return any(value._version for value in (t, *x.values(), *p.values()))
+    with WriteWatch() as watch:
+        _evaluate(adapter, t, x, p)
+    # NumPy and TorchScript write out of the watch's sight.
+    pairs = zip(before, [t, *x.values(), *p.values()], strict=True)
+    return any(watch.saw(new) or not old.allclose(new, 0, 0, True) for old, new in pairs)

@@ -147,7 +147,7 @@ def test_an_adaptive_solver_does_not_step_over_a_pulse():
 
 
 def test_an_adaptive_solver_gives_up_on_chatter(monkeypatch):
-    monkeypatch.setattr(adaptive, "_MOST_STEPS", 100)
+    monkeypatch.setattr(adaptive, "MOST_STEPS", 100)
     sliding = problem(scalar(lambda t, y, a: -y.sign()), solver="dopri5")
     with pytest.raises(SimulatorError, match="chatters"):
         ends(sliding, 0.15)

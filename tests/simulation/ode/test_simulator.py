@@ -4,11 +4,11 @@ import pytest
 import torch
 
 from gpverify import SimulatorError
-from gpverify.simulation.kernel.step_by_step import StepByStep
+from gpverify.numerics import plain_torch
 from gpverify.simulation.ode.integrator import Integrator
-from gpverify.simulation.ode.model_copy import isolated, twin
-from gpverify.simulation.ode.rk4 import march, plain_kernels
-from gpverify.simulation.ode.validation import probe
+from gpverify.simulation.ode.loop import collect
+from gpverify.simulation.ode.model_copy import cast_copy
+from gpverify.simulation.ode.rk4 import integrate, plain_step
 from gpverify.stl.reference import unavailable
 from tests.simulation.systems import (
     CPU,
@@ -79,19 +79,19 @@ def test_no_tensor_is_made_on_the_default_device(solver):
 
 
 def test_the_gpus_step_equals_torchdiffeq_and_reads_no_value_back():
-    with isolated(CPU):
+    with plain_torch(CPU):
         integrator = Integrator(steered(), torch.float64, CPU)
-        hooks, clock = integrator.hooks, integrator.clock
-        kernels = plain_kernels(hooks, ("a",))
-        ours, _ = integrator.simulate(spaced(5), clock, ["y"], StepByStep(hooks, kernels, None))
+        adapter, clock = integrator.adapter, integrator.clock
+        step, p = plain_step(adapter, ("a",)), integrator.named(spaced(5))
+        (ours,), _ = collect(integrate(adapter, p, clock, step), clock.samples, [("y", None)])
         theirs, _ = integrator.simulate(spaced(5), clock, ["y"])
-        torch.testing.assert_close(ours, theirs, atol=1e-14, rtol=0)
+        torch.testing.assert_close(ours, theirs["y"], atol=1e-14, rtol=0)
 
         # Meta tensors hold no values, so anything that would wait for a GPU raises.
-        hooks.device = torch.device("meta")
-        hooks.system = twin(hooks.system, hooks.dtype, hooks.device)
-        p = probe(integrator.grid, 4, hooks.dtype, hooks.device)
-        assert len(list(march(hooks, p, clock, kernels))) == clock.samples
+        adapter.device = torch.device("meta")
+        adapter.system = cast_copy(adapter.system, adapter.dtype, adapter.device)
+        p = integrator.named(integrator.probe(4))
+        assert len(list(integrate(adapter, p, clock, step))) == clock.samples
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -1,30 +1,23 @@
-"""The compiled step. Each new graph costs seconds, so the tests share a few."""
+"""The kernel as a simulator uses it: its results, threads and cache."""
 
-import gc
 import logging
 import os
 import platform
-import re
 import signal
-import subprocess
 import sys
-from collections import OrderedDict
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from torch._dynamo.utils import counters
-from torch.multiprocessing.reductions import StorageWeakRef
 
-from gpverify import SimulatorError, System
-from gpverify.simulation.kernel import compiling, tape
-from gpverify.simulation.kernel.native import NativeLoop
-from gpverify.simulation.kernel.step_by_step import StepByStep
-from gpverify.simulation.ode.model_copy import isolated
+from gpverify import SimulatorError
+from gpverify.numerics import plain_torch
+from gpverify.simulation.kernel import cpu
 from tests.simulation.systems import (
     CPU,
     Steered,
@@ -41,19 +34,21 @@ from tests.simulation.systems import (
 
 @pytest.fixture
 def compiles(monkeypatch):
-    """Grows by one whenever a graph goes to the compiler."""
-    seen, real = [], compiling.compile_fx_inner
-    monkeypatch.setattr(
-        compiling, "compile_fx_inner", lambda *a, **k: seen.append(1) or real(*a, **k)
-    )
+    """Grows by one whenever a source goes to the compiler."""
+    seen, real = [], cpu.compile_source
+
+    def counting(command, source):
+        seen.extend([1] if source else [])
+        return real(command, source)
+
+    monkeypatch.setattr(cpu, "compile_source", counting)
     return seen
 
 
-def assert_equals_eager(subject, points, loop=NativeLoop, **options):
+def assert_equals_eager(subject, points, **options):
     fused = simulator(subject, fused=True, **options)
     found, expected = run(fused, points), run(simulator(subject, **options), points)
     assert fused.settings()["path"] == "fused"
-    assert isinstance(fused._fused, loop)
     slack = 1e-5 if options.get("precision") == "float32" else 1e-13
     torch.testing.assert_close(found.scores, expected.scores, atol=slack, rtol=0, equal_nan=True)
     return found
@@ -76,33 +71,9 @@ def test_it_equals_torchdiffeq_and_disturbs_nothing(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_where_inductor_cannot_be_called_directly_torch_compile_serves(monkeypatch, capfd):
-    monkeypatch.setitem(sys.modules, "gpverify.simulation.kernel.compiling", None)
-    assert_equals_eager(steered(), spaced(5), StepByStep)
-    assert capfd.readouterr() == ("", "")
-
-
-def test_where_the_native_loop_cannot_be_built_python_calls_the_step(monkeypatch, capfd):
-    monkeypatch.setattr(tape, "player", lambda: compiling.build_library("this is no C++"))
-    assert_equals_eager(steered(), spaced(600), StepByStep)
-    assert capfd.readouterr() == ("", "")
-
-
-@pytest.mark.parametrize(
-    "rate",
-    [
-        lambda t, y, a: -torch.stack([y, a], -1).sort().values[:, 0],
-        lambda t, y, a: -torch.linalg.inv((1 + y * y)[:, None, None])[:, 0, 0],
-    ],
-    ids=["seen in the wrapper", "seen in the graph"],
-)
-def test_a_step_with_other_work_than_loops_and_products_is_called_from_python(rate):
-    assert_equals_eager(problem(scalar(rate)), spaced(40), StepByStep)
-
-
 def test_an_integer_division_by_zero_shows_the_users_line():
     subject = problem(scalar(lambda t, y, a: 7 // (4 - a.long())))
-    assert_equals_eager(subject, spaced(40), StepByStep)
+    assert_equals_eager(subject, spaced(40))
     with pytest.raises(SimulatorError, match=r"(?s)ZeroDivisionError.*7 // "):
         run(simulator(subject, fused=True), 3 * spaced(1000))
 
@@ -146,11 +117,11 @@ def test_callers_on_several_threads_may_share_a_simulator():
     assert torch.equal(torch.cat(found), torch.cat(expected))
 
 
-def test_a_trace_longer_than_one_timetable_and_its_halved_step_follow_the_solution():
+def test_a_long_trace_and_its_halved_step_follow_the_solution():
     ours = simulator(problem(halving(), "always (z >= 0)", duration=900), fused=True)
     (trace,) = ours.traces(column(1.5))
     np.testing.assert_allclose(trace.signals["z"], np.square(trace.time), rtol=1e-11)
-    with isolated(CPU):
+    with plain_torch(CPU):
         clock = replace(ours._integrator.clock, split=2)
         halved, _ = ours._simulate(column(1.5), clock, ["z", "y"])
     np.testing.assert_allclose(halved["z"][:, 0], np.square(trace.time), rtol=1e-11)
@@ -166,24 +137,24 @@ def test_subnormals_are_flushed_in_the_loop_on_every_thread_and_nowhere_else():
 
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
-def test_a_signal_is_handled_before_the_first_timetable_is_done():
+def test_ctrl_c_abandons_a_long_job_and_leaves_no_thread():
     def interrupt(number, frame):
-        while frame and frame.f_code.co_name != "_march":
-            frame = frame.f_back
-        if frame and "job" in frame.f_locals and (stop := frame.f_locals["job"].stop):
-            raise KeyboardInterrupt(stop)
+        raise KeyboardInterrupt
 
-    ours = simulator(problem(halving(), "always (wave <= 1)", duration=400), fused=True)
-    run(ours, spaced(1))
+    ours = simulator(problem(halving(), "always (wave <= 1)"), fused=True)
+    expected, running = run(ours, spaced(3)).scores, threading.active_count()
+    hours = replace(ours._integrator.clock, split=10**4)
     before = signal.signal(signal.SIGALRM, interrupt)
-    signal.setitimer(signal.ITIMER_REAL, 1e-3, 1e-3)
+    signal.setitimer(signal.ITIMER_REAL, 0.3)
     try:
-        with pytest.raises(KeyboardInterrupt) as caught:
-            run(ours, spaced(20_000))
+        with pytest.raises(KeyboardInterrupt), threads(2):
+            ours._simulate(spaced(2 * 10**6), hours, ["wave"])
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)
-    assert caught.value.args[0] < 4001
+    while threading.active_count() > running:
+        time.sleep(0.01)
+    assert torch.equal(run(ours, spaced(3)).scores, expected)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -217,16 +188,6 @@ def test_a_tensor_that_the_model_reads_from_outside_may_move():
     assert run(ours, column(1.0)).robustness.item() == pytest.approx(7.0)
 
 
-def test_a_recorded_product_lets_go_of_its_weights():
-    ours = simulator(steered(), fused=True)
-    run(ours, spaced(3))
-    weights = [StorageWeakRef(w.untyped_storage()) for w in ours._fused._update.constants]
-    del ours
-    gc.collect()
-    assert weights
-    assert all(weight.expired() for weight in weights)
-
-
 def test_its_traces_equal_torchdiffeqs():
     found, expected = (simulator(steered(), fused=f).traces(column(1.0))[0] for f in (True, False))
     assert set(found.signals) == {"x[0]", "x[1]", "u", "y"}
@@ -246,12 +207,28 @@ def test_one_compile_serves_every_batch_size_step_and_formula(compiles):
     assert compiles == []
 
 
-def test_a_new_process_would_find_the_code_in_the_cache_on_disk(monkeypatch):
-    run(simulator(steered(), fused=True), spaced(1))
-    monkeypatch.setattr(compiling, "_programs", OrderedDict())
-    hits = counters["inductor"]["fxgraph_cache_hit"]
-    assert_equals_eager(steered(Steered(seed=2)), spaced(3))
-    assert counters["inductor"]["fxgraph_cache_hit"] == hits + 2
+def test_a_damaged_file_in_the_cache_is_built_again(tmp_path, monkeypatch, compiles):
+    monkeypatch.setenv("GPVERIFY_CACHE", str(tmp_path))
+    subject = problem(scalar(lambda t, y, a: -y))
+    for _ in range(2):
+        assert_equals_eager(subject, spaced(3))
+    (library,) = (tmp_path / "kernels").iterdir()
+    assert len(compiles) == 1
+    half = library.read_bytes()[:5000]
+    library.unlink()  # the loaded file must stay whole
+    library.write_bytes(half)
+    assert_equals_eager(subject, spaced(3))
+    assert len(compiles) == 2
+
+
+def test_a_cache_that_cannot_be_written_gets_a_line(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("GPVERIFY_CACHE", str(tmp_path / "file"))
+    ours = simulator(problem(scalar(lambda t, y, a: -y)), notes := [], fused=True)
+    assert run(ours, column(1.0)).robustness.item() == 9
+    assert ours.settings()["path"] == "fused"
+    (note,) = notes
+    assert "set GPVERIFY_CACHE" in note
 
 
 def test_new_weights_are_used_without_a_compile(compiles):
@@ -275,7 +252,7 @@ def test_new_weights_are_used_without_a_compile(compiles):
     assert not torch.allclose(assert_equals_eager(steered(model), spaced(3)).scores, seen[-1])
 
 
-def test_float32_with_divergence_and_a_fixed_batch_size():
+def test_float32_with_divergence_and_the_length_of_the_batch():
     model = scalar(lambda t, y, a: y * y + torch.zeros(len(y)))
     subject = problem(model, "always[0, 1] (y >= 0)", step=0.05)
     samples = assert_equals_eager(subject, spaced(1000), precision="float32")
@@ -315,59 +292,11 @@ def test_an_index_out_of_range_shows_the_users_line():
         run(simulator(subject, fused=True), 3 * spaced(1000))
 
 
-class Scribbler(System):
-    def __init__(self):
-        super().__init__()
-        self.register_buffer("gains", torch.zeros(2))
-
-    def initial(self, p):
-        return {"y": p["a"]}
-
-    def derivative(self, t, x, p):
-        self.gains[1] = t
-        return {"y": -self.gains.sum() * x["y"]}
-
-
-@pytest.mark.parametrize(
-    ("subject", "reason"),
-    [
-        (problem(scalar(lambda t, y, a: y if t < 0.5 else -y)), "torch.where.*test_fused.py, line"),
-        (problem(scalar(lambda t, y, a: np.sin(y.numpy()))), "NumPy"),
-        (problem(Scribbler()), "writes into a tensor that it keeps"),
-        (replace(steered(), solver="dopri5"), 'only the solver "rk4"'),
-    ],
-    ids=["branch", "numpy", "buffer", "solver"],
-)
-def test_what_cannot_be_compiled_runs_eagerly_with_one_line(subject, reason, capfd):
-    notes = []
-    ours = simulator(subject, notes, fused=True)
-    for _ in range(2):
-        assert torch.equal(run(ours, spaced(3)).scores, run(simulator(subject), spaced(3)).scores)
-    (note,) = notes
-    assert re.fullmatch(f"simulating eagerly.*{reason}.*", note)
-    assert ours.settings()["path"] == "eager"
-    assert capfd.readouterr() == ("", "")
-
-
-def test_without_a_compiler_it_runs_eagerly_with_one_line(tmp_path):
-    code = (
-        "from tests.simulation.systems import *; notes = []; "
-        "ours = simulator(problem(scalar(lambda t, y, a: -y)), notes, fused=True); "
-        "print(run(ours, column(1.0)).robustness.item(), *notes)"
-    )
-    environment = os.environ | {"CXX": "no-such-compiler", "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    environment["PYTHONPATH"] = str(Path(__file__).parents[3])
-    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
-    assert done.stderr == b""
-    assert done.stdout.startswith(b"9.0 simulating eagerly, which is slower: no C++ compiler")
-    assert done.stdout.count(b"\n") == 1
-
-
 def test_the_path_is_chosen_by_the_work_to_come():
     def path(points, batches, fused=None):
         ours = simulator(steered(), fused=fused)
         ours.expect(points, batches)
         return ours.settings()["path"]
 
-    assert path(100, 10) == path(10**9, 10**5, fused=False) == "eager"
+    assert path(100, 3) == path(10**9, 10**5, fused=False) == "eager"
     assert path(10**4, 10**4) == path(10**9, 1) == path(1, 1, fused=True) == "fused"

@@ -1,0 +1,1 @@
+"""What each torch operation means for one point."""
