@@ -54,7 +54,8 @@ def priority_sample(sizes: Tensor, count: int, generator: torch.Generator) -> tu
     """Choose `count` of the items without repeats, favouring those with large `sizes` `(m,)`.
 
     Returns their positions and factors `(count,)`: a sum over the chosen items, each times its
-    factor, is unbiased for the sum over all (Duffield, Lund and Thorup's priority sampling).
+    factor, is unbiased for the sum over all (Duffield, Lund and Thorup 2007). Item i has the
+    priority sizeᵢ / uniformᵢ and the factor max(1, τ / sizeᵢ), where τ is the highest left out.
     """
     if len(sizes) <= count:
         return torch.arange(len(sizes), device=sizes.device), torch.ones_like(sizes)

@@ -1,4 +1,14 @@
-"""Exact sampling from a k-DPP: a subset S of k items, with probability proportional to det(L_S)."""
+"""Exact sampling from a k-DPP: a subset S of k items, with probability proportional to det(L_S).
+
+A determinantal point process (DPP) favours items that are unlike each other under the kernel L.
+With λ the eigenvalues of L and e_k the k-th elementary symmetric polynomial (Kulesza and Taskar
+2011, and 2012, chapter 5):
+
+    P(S) = det(L_S) / e_k(λ)
+
+That is a mixture: choose k eigenvectors V with probability ∏ λ / e_k(λ), then S with probability
+det(V_S)².
+"""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -14,13 +24,13 @@ from gpverify.numerics import uniform
 Array = NDArray[np.float64]
 Positions = NDArray[np.intp]
 
-_REJECTION_SIZE = 16
-_REJECTION_TRIES = 512
+_REJECTION_SIZE = 16  # the chance of acceptance falls quickly with the size of the subset
+_REJECTION_TRIES = 512  # all made at once, for less than an eigendecomposition costs
 _EIGENVALUE_FLOOR = 1e-13  # relative: below it an eigenvalue is round-off
 _DUAL_RANK = 0.8  # share of the items past which the dual saves nothing
 _HALF_RANK = 0.9  # share of every other item that foretells as much
 _SEPARATE = 1e-9  # relative gap at which an eigenvalue has an eigenvector of its own
-_LAPACK_BLOCK = 32
+_LAPACK_BLOCK = 32  # columns of workspace, for LAPACK's blocked routines
 
 
 def sample_k_dpp(kernel: Tensor, k: int, generator: torch.Generator) -> Tensor:

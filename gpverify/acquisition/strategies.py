@@ -28,10 +28,10 @@ from gpverify.surrogate.error_region import nearest_is_error
 from gpverify.surrogate.model import Surrogate
 
 ENTROPY_DRAWS = 1000  # the paper's M_T
-_REFERENCE_POINTS = 300
+_REFERENCE_POINTS = 300  # each chosen point costs their square
 _SHORTLIST = 10  # candidates for each point of a batch
-_EXPLORE_EVERY = 20  # simulations, for each of the two kinds
-_WEIGHTED_PROBE_EVERY = 10
+_EXPLORE_EVERY = 20  # simulations, for each of two kinds: a tenth of the budget tests the GPs
+_WEIGHTED_PROBE_EVERY = 10  # more often, as nothing else visits the tails of a distribution
 _CONFIRM_EVERY = 2  # so that wrong predictions of failure leave the rule half of each batch
 
 

@@ -1,4 +1,14 @@
-"""Greedy batches that most reduce the doubt left over the whole grid (Bect et al. 2012)."""
+"""Greedy batches that most reduce the uncertainty over the whole grid (Bect et al. 2012).
+
+This is stepwise uncertainty reduction (SUR), with the uncertainty U = Σ weight p (1 - p) over some
+reference points, where p = Φ(z) and z is the mean over the standard deviation. Simulating x
+explains the share e = cov(x, y)² / (var(x) var(y)) of the variance at y, whatever it gives. The
+expected p stays the same, so U is expected to fall by the variance of the new p:
+
+    gain(x) = Σ weight(y) [Φ₂(z(y), z(y); e) - Φ(z(y))²]
+
+Φ₂ is the bivariate normal distribution function with correlation e.
+"""
 
 import math
 
@@ -52,7 +62,9 @@ def resolved_variance(z: Tensor, explained: Tensor) -> Tensor:
     """Variance of the probability Φ(z) once the share `explained` of the variance is learnt.
 
     This is Φ₂(z, z; explained) - Φ(z)², integrated over the angle asin(correlation), in which
-    it is so smooth that two nodes do.
+    it is so smooth that two nodes do:
+
+        1 / (2π) ∫ exp(-z² / (1 + sin θ)) dθ   from 0 to asin(explained).
     """
     angle, square = explained.asin(), -z.square()
     total = sum((square / (angle * node).sin_().add_(1)).exp_() for node in _NODES)
@@ -82,9 +94,9 @@ def greedy_batch(
     for _ in range(count):
         gains = base.clone()
         for rows, stakes, fantasy in terms:
-            doubt = fantasy.z.float()
-            so_far = resolved_variance(doubt, 1 - fantasy.left.float())
-            after = resolved_variance(doubt[:, None], fantasy.explained())
+            own = fantasy.z.float()
+            so_far = resolved_variance(own, 1 - fantasy.left.float())
+            after = resolved_variance(own[:, None], fantasy.explained())
             gains[rows] += stakes @ after.sub_(so_far[:, None])
         chosen.append(gains.argmax()[None])
         base[chosen[-1]] = -torch.inf

@@ -1,4 +1,9 @@
-"""A 95 % interval on the share of the grid that truly fails."""
+"""A 95 % interval on the share of the grid that truly fails.
+
+Each joint draw from the GPs is one possible truth, and gives the amount by which the labels
+understate the failing share. The interval is the central 95 % of those amounts, inflated, and
+with margins for sampling and for single cells.
+"""
 
 import math
 
@@ -12,9 +17,9 @@ from gpverify.numerics import clopper_pearson, priority_sample
 from gpverify.summary import Interval
 from gpverify.surrogate.model import Surrogate
 
-_SAMPLE_POINTS = 4096
-_JOINT_POINTS = 800
-_DRAWS = 400
+_SAMPLE_POINTS = 4096  # that get exact moments, of which the most uncertain are drawn jointly
+_JOINT_POINTS = 800  # their covariance is factorised, at a cubic cost
+_DRAWS = 400  # ten beyond each end of the interval
 # A GP's errors are heavier-tailed, and more alike along a boundary, than it believes.
 _INTERVAL_INFLATION = 1.5
 _STANDARD_ERRORS = 3  # of sampling: it is estimated from few replicates, and skewed

@@ -12,8 +12,8 @@ from gpverify.numerics import sobol
 from gpverify.summary import RequirementSummary
 from gpverify.surrogate.model import ComponentSpec, Surrogate, training_data
 
-_POINTS = 2**13
-_FLIP_EVALUATIONS = 2**14
+_POINTS = 2**13  # quasi-random: enough to share the failures out to about a percent
+_FLIP_EVALUATIONS = 2**14  # over all parameters, so that many of them cost no more
 
 
 def predicted_robustness(surrogate: Surrogate, points: Tensor) -> Tensor:

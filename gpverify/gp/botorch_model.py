@@ -22,12 +22,12 @@ from gpverify.gp.kernels import ORDERS
 from gpverify.gp.optimiser import minimise
 from gpverify.gp.radial_kernels import metric_matrix
 
-# In units of the typical squared robustness.
+# In units of the typical squared robustness. Their ratio keeps the matrix factorisable.
 _VARIANCE_RANGE = (1e-3, 1e3)
 _NOISE_RANGE = (1e-7, 10.0)
 _FEW_SAMPLES = 60  # leave several optima, and a second start is cheap
-_BETTER_THAN_NOISE = 0.1  # nats a sample
-_OUTLIER = 1e3  # in typical sizes
+_BETTER_THAN_NOISE = 0.1  # nats a sample: a warm fit that gains less is started afresh
+_OUTLIER = 1e3  # typical sizes that the largest value may have, so that the ranges can hold it
 
 
 @contextmanager

@@ -1,7 +1,15 @@
 """A local factor on a GP's standard deviation, from how wrong it has been nearby.
 
-One lengthscale cannot suit both a smooth region and a kink. The factor moves doubt, and with it
+One lengthscale cannot suit both a smooth region and a kink. The factor moves variance, and with it
 the next simulations, to where the leave-one-out errors are larger than the GP claims.
+
+The rule is this project's own. With zᵢ the leave-one-out standard score of sample i (Rasmussen and
+Williams 2006, 5.4.2) and hᵢ the distance to its eighth neighbour:
+
+    cᵢ = |zᵢ| / √(2 / π)                 which averages 1 where the GP is right about itself
+    wᵢ = (1 + |x - xᵢ|² / hᵢ²)⁻⁴,        W = Σ wᵢ
+    c(x) = Σ (wᵢ cᵢ / hᵢ²) / Σ (wᵢ / hᵢ²)
+    factor(x) = (W c(x) + a) / (W + a),  a = 0.4 exp(-W)
 """
 
 import math
@@ -16,10 +24,10 @@ NEWEST_RULE = 2
 
 _NEIGHBOURS = 8  # a sample's weight reaches about this many others
 _PRIOR = 0.4  # weight, in samples, of the belief that the factor is 1
-_LEAST = {1: 0.15, 2: 0.02}  # small errors at the samples weight little about what lies between
+_LEAST = {1: 0.15, 2: 0.02}  # small errors at the samples say little about what lies between
 _MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)
-_CACHE_ENTRIES = 2**16
-_GPU_ROWS = 2**12
+_CACHE_ENTRIES = 2**16  # of a block, so that it stays in a CPU's cache
+_GPU_ROWS = 2**12  # a GPU needs large blocks to be busy
 
 
 class Calibration:

@@ -2,6 +2,16 @@
 
 Each verdict becomes a *site*: a noisy stand-in observation of a smooth latent function. From
 there on the GP is an ordinary regression.
+
+The likelihood of a sign y = ±1 is Φ(y f / √nugget). Leaving a site out gives the *cavity* N(m, v)
+at its point. The site is then set so that the posterior has the mean and variance of the cavity
+times the likelihood (Minka 2001; Rasmussen and Williams 2006, 3.6):
+
+    s² = v + nugget,   z = y m / s,   λ = φ(z) / Φ(z),   w = λ (λ + z)
+    target = m + y s λ / w,   noise = s² / w - v
+
+All sites are updated at once, and damped in their natural parameters. The log evidence is
+log N(targets; 0, K + diag(noise)) + Σ [log Φ(z) - log N(target; m, v + noise)].
 """
 
 import math
@@ -10,8 +20,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_DAMPING = 0.6
-_SWEEPS = 40
+_DAMPING = 0.6  # of the full step: updating all sites at once oscillates without it
+_SWEEPS = 40  # a cap, as each sweep costs a Cholesky factorisation
 _EP_TOL = 0.02  # largest change of a leave-one-out probability in a sweep
 
 

@@ -11,7 +11,7 @@ from gpverify.constants import HOLDING_TIE
 from gpverify.gp.kernels import correlation
 from gpverify.gp.radial_kernels import metric_matrix, radial_correlation
 
-LENGTHSCALE_RANGE = (2e-3, 30.0)
+LENGTHSCALE_RANGE = (2e-3, 30.0)  # from finer than a search resolves to an axis that has no effect
 
 # The keys that run folders use, where they differ from the fields' names.
 _STORED_KEYS = {
@@ -76,7 +76,11 @@ class Hyperparameters:
         return cls(**fields)
 
     def warp(self, robustness: Tensor) -> Tensor:
-        """The GP's targets, which are 0 at the boundary and above it where robustness is."""
+        """The GP's targets, which are 0 at the boundary and above it where robustness is.
+
+        They are [asinh((r - centre) / b) + asinh(centre / b)] / amplitude, where r is the
+        robustness less `threshold` and b is `warp_scale`.
+        """
         robustness = robustness - self.threshold
         if self.warp_scale is None:
             return robustness / self.amplitude

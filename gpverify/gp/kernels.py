@@ -1,7 +1,13 @@
-"""ARD kernels that are products over the axes.
+"""Kernels that are products over the axes, with a lengthscale for each (ARD).
 
 That makes the mean on a grid a matrix product. And as grid points share their coordinates, each
 axis's factor is a small table, looked up instead of computed for every pair.
+
+With r = |x - x'| / lengthscale on one axis, the factors are (Rasmussen and Williams 2006, 4.2):
+
+    matern32              (1 + s) exp(-s)           with s = √3 r
+    matern52              (1 + s + s² / 3) exp(-s)  with s = √5 r
+    squared-exponential   exp(-r² / 2)
 """
 
 import math
@@ -79,7 +85,8 @@ def product_gram(
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """The kernel matrix K `(n, n)`, and a function from W to the gradient of sum(W * K).
 
-    The gradient is by `shape` `(d,)`, the log lengthscales.
+    The gradient is by `shape` `(d,)`, the log lengthscales. ∂K/∂log(lengthscale) is K times
+    s² / (1 + s), s² (1 + s) / (3 + 3 s + s²) or r², in the order of `ORDERS`.
     """
     order, scales, known = ORDERS[kernel], shape.exp(), known or levels(inputs)
     matrix = correlation(inputs, inputs, scales, kernel, known)

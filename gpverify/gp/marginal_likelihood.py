@@ -23,7 +23,7 @@ from gpverify.gp.posterior import stable_cholesky
 from gpverify.gp.radial_kernels import radial_gram
 
 _PRIOR_SD = 1.5  # of a log lengthscale: keeps a few samples from claiming a flat function
-_OFFDIAG_SD = 0.4
+_OFFDIAG_SD = 0.4  # keeps the metric near the axes until the samples say otherwise
 
 Range = tuple[float, float]
 Loss = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -47,8 +47,18 @@ def warped_loss(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Negative log likelihood of `values` `(n,)`, up to a constant, at the best amplitude.
 
-    `logs` holds `gram`'s shape, then the logs of the nugget, warp_scale and noise_coef; the rest is
-    `hyper`'s. Returns the loss, its gradient by `logs`, and that amplitude.
+    `logs` holds `gram`'s shape, then the logs of `nugget`, `warp_scale` and `noise_coef`; the rest
+    is `hyper`'s. Returns the loss, its gradient by `logs`, and that amplitude.
+
+    This is a warped GP's likelihood (Snelson, Rasmussen and Ghahramani 2003). With t the warped
+    values, A = K + diag(noise), a = A⁻¹ t and the best squared amplitude σ² = tᵀ a / n:
+
+        L = n/2 log σ² + ½ log |A| - Σ log t'(valueᵢ)
+        ∂L/∂θ = ½ tr((A⁻¹ - a aᵀ / σ²) ∂A/∂θ)        (Rasmussen and Williams 2006, 5.4.1)
+
+    for the kernel and the noise. The warp's scale b acts through t instead:
+
+        ∂L/∂log b = aᵀ (∂t/∂log b) / σ² + Σ 1 / (1 + ((valueᵢ - centre) / b)²)
     """
     count = len(values)
     nugget, warp_scale, noise_coef = logs[-3:].exp()
@@ -77,7 +87,7 @@ def warped_loss(
 def fit_values(
     inputs: Tensor, values: Tensor, start: Hyperparameters, ranges: list[Range]
 ) -> Hyperparameters:
-    """`start` at its likeliest, with the nugget, warp_scale and noise_coef kept within `ranges`."""
+    """`start` at its likeliest, with `nugget`, `warp_scale` and `noise_coef` within `ranges`."""
     # The likelihood is flat where the noise is tiny or the warp scale large, so start elsewhere.
     warp_scale = min(
         start.warp_scale or start.noise_scale, max(3 * start.noise_scale, float(values.abs().max()))

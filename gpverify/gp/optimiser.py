@@ -19,5 +19,6 @@ def minimise(
 ) -> float:
     """BoTorch's L-BFGS-B on a loss per sample, which `closure` gives with its gradients."""
     with warnings.catch_warnings():  # BoTorch leaves a filter behind on every call
+        # Loose, as hyperparameters within a fraction of a nat of the best give the same map.
         tolerances = {"ftol": 1e-4, "gtol": 2e-3}
         return float(scipy_minimize(closure, parameters, bounds, options=tolerances | options).fval)

@@ -1,4 +1,11 @@
-"""The posterior of one exact GP, straight from its Cholesky factor."""
+"""The posterior of one exact GP, straight from its Cholesky factor.
+
+With A = K + diag(noise) = L Lᵀ, targets y and the kernel row k of a point (Rasmussen and Williams
+2006, algorithm 2.1 and section 5.4.2):
+
+    mean = k A⁻¹ y                            variance = 1 - |L⁻¹ k|²
+    left-out mean = yᵢ - [A⁻¹ y]ᵢ / [A⁻¹]ᵢᵢ     left-out variance = 1 / [A⁻¹]ᵢᵢ
+"""
 
 from collections.abc import Callable
 
@@ -11,13 +18,13 @@ from gpverify.gp.hyperparameters import Hyperparameters
 from gpverify.gp.radial_kernels import radial_product
 from gpverify.numerics import in_blocks
 
-# EP spreads a normal past the sharp edges that verdicts set, and so overstates the doubt.
+# EP spreads a normal past the sharp edges that verdicts set, and so overstates the variance.
 _SIGN_SPREAD = 0.8
 # Revising every site is cubic, so past a few hundred it waits until the verdicts have grown.
 _FEW_SITES, _SITE_GROWTH = 300, 1.1
-_SURPRISE = 3.0  # standard deviations
-_BLOCK_ENTRIES = 2**20
-_GPU_ENTRIES = 2**25
+_SURPRISE = 3.0  # standard deviations by which a new verdict must miss to revise every site
+_BLOCK_ENTRIES = 2**20  # 8 MB of kernel rows at a time
+_GPU_ENTRIES = 2**25  # 256 MB: a GPU needs large blocks to be busy
 
 
 class GaussianProcess:
@@ -27,7 +34,7 @@ class GaussianProcess:
     `known` is the same GP on the first rows of this data: its factor is extended, not rebuilt.
 
     Attributes:
-        provisional: For a GP of signs, how many verdicts came after the others' sites were last
+        provisional: For a classifier, how many verdicts came after the others' sites were last
             revised. While there are any, it is close to the GP made afresh, and not the same.
     """
 
@@ -67,13 +74,13 @@ class GaussianProcess:
     def _loo_z(self) -> Tensor:
         """`(n,)` size of each leave-one-out error, in the standard deviations the GP claims."""
         errors, variance = self.weights / self._precisions, 1 / self._precisions
-        # The noise_coef excuses a wrong value, never a wrong verdict.
+        # The extra noise far from 0 excuses a wrong value, never a wrong verdict.
         wrong = (self.targets > errors) != (self.targets > 0)
         strict = self._left_out_variance(self._precisions)
         return errors.abs() / strict.where(wrong, variance).sqrt()
 
     def _left_out_variance(self, precisions: Tensor) -> Tensor:
-        """`(n,)` at each input, given the others: with the nugget, and without the noise_coef."""
+        """`(n,)` at each input, given the others: with the nugget and no other noise."""
         variance: Tensor = (1 / precisions - self.noise).clamp(min=0) + self.hyper.nugget
         return variance
 

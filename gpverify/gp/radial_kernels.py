@@ -1,8 +1,14 @@
-"""Kernels of the distance between points, after the unit box is stretched and tilted.
+"""Kernels of the distance between points, under a fitted metric.
 
 A product of Matérn kernels expects kinks to run along the axes. These have no such preference,
 and the metric's off-diagonal lets the smooth direction be any, as where two parameters act
 through their sum.
+
+The kernels are those of `kernels`, of the Mahalanobis distance (Rasmussen and Williams 2006, 5.1)
+
+    r = |(x - x') M|,   M = diag(1 / lengthscales) S,
+
+where S is symmetric, with a unit diagonal and `metric_offdiag` beside it.
 """
 
 import math
@@ -71,7 +77,7 @@ def radial_gram(
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """The kernel matrix K `(n, n)`, and a function from W to the gradient of sum(W * K).
 
-    The gradient is by `shape`: the log lengthscales, then the metric_offdiag. W must be symmetric.
+    The gradient is by `shape`: the log lengthscales, then `metric_offdiag`. W must be symmetric.
     """
     order, dimension = ORDERS[kernel], inputs.shape[1]
     scales, metric_offdiag = shape[:dimension].exp(), shape[dimension:]

@@ -13,9 +13,9 @@ from torch import Tensor
 from gpverify.gp.hyperparameters import typical_size
 from gpverify.samples import Column
 
-MOST_GROUPS = 10
+MOST_GROUPS = 10  # every GP costs a fit and a pass over the map
 _NEAR = 0.5  # a clause is near failure within this many of its standard deviations
-_SAMPLES_PER_CUT = 50
+_SAMPLES_PER_CUT = 50  # with fewer, a cut wins the leave-one-out comparison by chance
 _NOTICEABLE = 0.05  # share of all pieces' error that a cut must also remove
 _WORTH_A_CUT = 0.8  # share of the leave-one-out error that a cut in time may leave
 _PEAK_SHARE = 0.05  # of the samples at the boundary, that make a peak

@@ -30,7 +30,7 @@ Fitter = Callable[[Tensor, Tensor, Hyperparameters | None], Hyperparameters]
 # The GP itself is always conditioned on every sample.
 _PAPER_ROWS = 1200
 _CLAUSE_ROWS = 450
-_DISTANT_ROWS = 150
+_DISTANT_ROWS = 150  # for clauses that have never failed, where a rough fit will do
 # Past this many samples each GP's kind stands. Candidates would meet on a thinned set, whose winner
 # can be far the worse on the whole.
 FREEZE_KERNEL_AFTER = 500

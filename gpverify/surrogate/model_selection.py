@@ -16,7 +16,7 @@ from gpverify.surrogate.ties import regression_threshold
 _HARD = 0.3  # miss in a sample's leave-one-out chance of passing
 _JUMP = 0.3  # share of its side's typical value that a sample at a jump still has
 _SIGNS_WIN = 0.85  # share of the squared misses that signs may leave: they tell less from then on
-_SIGN_NUGGET = 1e-6
+_SIGN_NUGGET = 1e-6  # next to none: a deterministic simulator's verdict is never wrong
 # Nats of evidence for each step of smoothness. Verdicts hide a boundary's corners until samples
 # fall on both sides of them, and a smooth kernel never sends any there.
 _SMOOTHNESS_PRICE = 4.0
@@ -31,7 +31,7 @@ def fit_flexible(
 ) -> Hyperparameters:
     """The best model of robustness `values` `(n,)` at unit `inputs` `(n, d)`.
 
-    `turn` counts the refits, which take turns at trying other kernels. If `frozen`, a
+    `turn` counts the refits, and picks the other kernel that this one tries. If `frozen`, a
     regression keeps its kernel and its warp's centre, and stays a regression.
     """
     mixed = bool(values.min() <= 0 < values.max())

@@ -2,6 +2,13 @@
 
 The likelihood sets each candidate's hyperparameters. It weighs every sample alike, though, so the
 winner is the candidate with the least leave-one-out error near the boundary.
+
+The candidates differ in:
+
+- smoothness: Matérn 3/2, Matérn 5/2, squared-exponential, for kinks.
+- shape: radial, or a product over the axes, for oblique features and for sums of effects.
+- warp: an asinh centred at 0, or on a plateau, for any scale and signals that settle.
+- noise: interpolating, or noisy far from 0, for cliffs away from the boundary.
 """
 
 import math
@@ -27,10 +34,11 @@ _CAUTION = 1.15  # factor by which the noisy model must be better
 _CLEAR = 0.3  # share of the median failure's size that makes a failure clear
 _EXCUSED = 0.2  # share of the clear failures that the noisy model may call satisfied
 _ROUGH = 0.02  # boundary error above which the noisy model is worth trying
-_ALIKE = {"matern32": 2.0, "matern52": 1.0, "squared-exponential": 0.4}  # lengthscales
+# Lengthscales at which the kernels fit the same data about alike, to start one from another.
+_ALIKE = {"matern32": 2.0, "matern52": 1.0, "squared-exponential": 0.4}
 _PLATEAU = 0.05  # a sixth of the values lie within this share of a plateau's level
-_SAMPLES_PER_OFFDIAG = 8
-_SUM_SCALE = 3.0
+_SAMPLES_PER_OFFDIAG = 8  # there is one for each pair of axes, and fewer samples overfit them
+_SUM_SCALE = 3.0  # a lengthscale so long that a product kernel is nearly a sum over the axes
 _SUM_ROWS = 250  # a sum has shown itself by then, and fits get dear
 
 
@@ -130,7 +138,7 @@ def _shape_candidates(hyper: Hyperparameters) -> list[Hyperparameters]:
 
 
 def _with_offdiag(hyper: Hyperparameters, count: int) -> Hyperparameters:
-    """`hyper`, with a metric_offdiag to fit if it is radial and `count` samples are enough."""
+    """`hyper`, with a full metric to fit if it is radial and `count` samples are enough."""
     n_offdiag = offdiag_count(len(hyper.lengthscales))
     if hyper.radial and 0 < _SAMPLES_PER_OFFDIAG * n_offdiag <= count:
         return replace(hyper, metric_offdiag=hyper.metric_offdiag or (0.0,) * n_offdiag)

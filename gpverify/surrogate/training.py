@@ -11,7 +11,7 @@ from gpverify.surrogate.components import FREEZE_KERNEL_AFTER, learn
 from gpverify.surrogate.error_region import errors_cluster
 from gpverify.surrogate.model import ComponentSpec, Surrogate
 
-_FEW = 4
+_FEW = 4  # samples of a verdict, up to which each doubling calls for a fresh fit
 _GROWTH = 1.25  # of the data between fits, so that all fits together cost a few of the last
 _LATE_GROWTH = 1.5  # a fit on a thinned set changes less
 
