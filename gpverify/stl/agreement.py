@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpverify.constants import HOLDING_TIE
-from gpverify.errors import InputError, SimulatorError
+from gpverify.errors import InputError
 from gpverify.stl.algebra import as_truth
 from gpverify.stl.monitor import Monitor
 from gpverify.stl.reference import Reference, predicted_seconds, unavailable
@@ -128,7 +128,4 @@ def _compare(
     round_off = _ROUND_OFF * float(terms.nan_to_num(0, 0, 0).abs().max())
     if abs(ours - theirs) <= round_off and {ours, theirs} != {0.0, HOLDING_TIE}:
         return abs(ours - theirs)
-    raise SimulatorError(
-        f"{requirement.text.origin}: the torch monitor gives {ours!r} but rtamt gives {theirs!r}. "
-        "This is a fault in gpverify: please report it, and meanwhile use --monitor rtamt"
-    )
+    raise requirement.disagreement(ours, theirs)

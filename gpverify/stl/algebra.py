@@ -110,7 +110,7 @@ def _lower(node: Node) -> Node:
         case "rise" | "fall":
             now = args[0] if node.op == "rise" else negate(args[0])
             return make("min", now, make("always", negate(now), window=_PREVIOUS))
-        case "until" if window.begin:
+        case "until" if window.begin and window.unit == "samples":
             return _undelayed(node)
     return node
 

@@ -1,48 +1,44 @@
 """From a syntax tree to a formula: names are looked up, and seconds become samples."""
 
 import math
-import operator
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
 
 from lark import Tree
 
-from gpverify.errors import suggest
-from gpverify.stl.monitor import infinities
-from gpverify.stl.parser import TRUTHS, Syntax, operands, span, words
-from gpverify.stl.tokens import Text
-from gpverify.stl.tree import NOW, Node, Window, make, number
+from gpverify.errors import InputError, suggest
+from gpverify.stl.horizon import horizon
+from gpverify.stl.sampling import Even, Interval, Sampling
+from gpverify.stl.syntax.parser import TRUTHS, Syntax, operands, span, walk, words
+from gpverify.stl.syntax.tokens import Text
+from gpverify.stl.tree import ARITHMETIC, NOW, Node, Window, make, number
 
 CONSTANTS = {"pi": math.pi, "π": math.pi}
-ARITHMETIC: dict[str, Callable[..., float]] = {
-    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
-    **{"neg": operator.neg, "abs": abs, "min": min, "max": max, "initial": float},
-    **{name: getattr(math, name) for name in ("pow", "sqrt", "exp", "log", "sin", "cos")},
-}
 
 _UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _PAST = {"historically": "always", "once": "eventually", "since": "until"}
-_STEPS = {"next": Window(1, 1), "prev": Window(1, 1, True), "s_prev": Window(1, 1, True)}
-_SLACK = 1e-6  # of a step: 0.3 / 0.1 falls just short of 3
+_NEIGHBOURS = ("next", "prev", "s_prev")
 
 
-def seconds(text: Text, interval: Syntax) -> tuple[float, float]:
-    """The two ends of a time window; the second may be infinite."""
+class TooShortError(InputError):
+    """The trace ends before the formula is decided."""
+
+
+def seconds(text: Text, interval: Syntax) -> Interval:
+    """The two ends of a time window."""
     values: list[float] = []
     units: list[str | None] = []
     for time in operands(interval):
-        sign, amount, unit = time.children
+        (amount,), unit = operands(time), next(iter(words(time)), None)
         if unit is not None and unit not in _UNITS:
-            raise text.error(f'unknown unit "{unit}"{suggest(str(unit), _UNITS)}', *span(time))
-        unbounded = bool(values) and amount == "inf"
-        if not unbounded and getattr(amount, "type", None) != "NUMBER":
-            raise text.error("a window's ends must be numbers, as in [0, 2.5]", *span(time))
-        values.append(math.inf if unbounded else _literal(text, time, str(amount)))
-        units.append(None if unit is None else str(unit))
-        if sign == "-" and values[-1]:
+            raise text.error(f'unknown unit "{unit}"{suggest(unit, _UNITS)}', *span(time))
+        unbounded = bool(values) and amount.data == "name" and words(amount) in (["inf"], ["Inf"])
+        values.append(math.inf if unbounded else _constant(text, amount))
+        units.append(unit)
+        if values[-1] < 0:
             message = 'a window cannot be negative: look back with "once" or "historically"'
             raise text.error(message, *span(time))
     # As in rtamt, a unit on the second end alone holds for both.
@@ -51,7 +47,27 @@ def seconds(text: Text, interval: Syntax) -> tuple[float, float]:
     if low > high * (1 + 1e-12):
         message = f"empty interval: it starts at {low:g} s, after its end at {high:g} s"
         raise text.error(message, *span(interval))
-    return low, high
+    opening, closing = words(interval)
+    return Interval(low, high, opening == "(", closing == ")")
+
+
+def shift_seconds(text: Text, shifted: Syntax) -> float:
+    """The `d` of `x[t + d]`."""
+    shift = _constant(text, operands(shifted)[0])
+    if shift < 0:
+        message = "a signal cannot be read in the past: write x[t + d] - x[t] for x[t] - x[t - d]"
+        raise text.error(message, *span(shifted))
+    return shift
+
+
+def _constant(text: Text, syntax: Syntax) -> float:
+    """The value of arithmetic on numbers alone."""
+    for part in walk(syntax):
+        named = part.data == "name" and words(part)[0] not in CONSTANTS
+        if named or part.data == "shifted" or words(part)[:1] == ["initial"]:
+            message = "a window's ends must be numbers, as in [0, 2.5]: write the value of this"
+            raise text.error(message, *span(part))
+    return Binder(text, {}, Even(1.0, 1)).build(syntax).value
 
 
 def _literal(text: Text, syntax: Syntax, digits: str) -> float:
@@ -67,39 +83,43 @@ def _literal(text: Text, syntax: Syntax, digits: str) -> float:
 
 @dataclass
 class Binder:
-    """Builds one requirement's formula for traces of `samples` samples, `step` seconds apart.
+    """Builds one requirement's formula for traces with the sample times `sampling`.
 
     Attributes:
         names: The leaf that each signal's or parameter's name stands for.
-        stride: Windows shrink by this factor, to suit a trace that is thinned by it.
         labels: Filled with the text of each side of a comparison.
+        warnings: Filled with a sentence for each window that is too short to mean much.
     """
 
     text: Text
     names: Mapping[str, Node]
-    step: float
-    samples: int
-    stride: int = 1
+    sampling: Sampling
     labels: dict[Node, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     def bind(self, syntax: Syntax) -> Node:
         """The formula, if it has a finite value at the trace's first sample."""
-        formula = self._build(syntax)
-        if formula.ahead >= self.samples:
-            raise self.text.error(
-                f"the formula needs {formula.ahead * self.step:.10g} s, the trace has "
-                f"{(self.samples - 1) * self.step:.10g} s: "
+        formula, sampling = self.build(syntax), self.sampling
+        if sampling.margin(formula) >= sampling.samples:
+            needed, given = f"{horizon(formula) * sampling.step:.9g} s", f"{sampling.span:.9g} s"
+            needed += " and a further row" * (needed == given)
+            error = self.text.error(
+                f"the formula needs {needed}, the trace has {given}: "
                 "shorten its windows or lengthen the trace"
             )
-        if formula.may_be_infinite and infinities(formula, self.samples)[0]:
+            raise TooShortError(str(error))
+        if formula.may_be_infinite and sampling.infinities(formula)[0]:
             raise self.text.error(
                 "no sample decides the formula: it is plain true or false, or a past window holds "
                 "no sample at time 0. Put past operators under a window that starts later"
             )
         return formula
 
-    def _build(self, syntax: Syntax) -> Node:
-        args = [self._build(operand) for operand in operands(syntax)]
+    def build(self, syntax: Syntax) -> Node:
+        """The node for a condition or a number."""
+        if syntax.data == "shifted":
+            return self._shifted(syntax)
+        args = [self.build(operand) for operand in operands(syntax)]
         ops = words(syntax)
         match syntax.data:
             case "number":
@@ -122,12 +142,19 @@ class Binder:
             case "comparison":
                 return self._compare(syntax, ops, args)
             case "prefix":
-                return make(ops[0], *args, window=_STEPS.get(ops[0], NOW))
+                moves = ops[0] in _NEIGHBOURS
+                window = self.sampling.neighbour(ops[0] != "next") if moves else NOW
+                return make(ops[0], *args, window=window)
             case "temporal" | "binary":
                 return self._temporal(ops[0], self._window(syntax, ops[0] in _PAST), *args)
             case "iff" | "xor":
                 return reduce(lambda left, right: make(str(syntax.data), left, right), args)
         return make(str(syntax.data), *args)
+
+    def _shifted(self, syntax: Syntax) -> Node:
+        """Breach's `x[t + d]`: the value of `x` after `d` seconds."""
+        operand, shift = self._look_up(syntax, words(syntax)[0]), shift_seconds(self.text, syntax)
+        return make("always", operand, window=self._samples(syntax, Interval(shift, shift), False))
 
     def _look_up(self, syntax: Syntax, name: str) -> Node:
         if name in self.names:
@@ -142,6 +169,8 @@ class Binder:
         message = f'unknown signal "{name}"{suggest(name, self.names)}'
         if parts := [known for known in self.names if known.startswith(f"{name}[")]:
             message = f'"{name}" is a vector: name a component, from {parts[0]} to {parts[-1]}'
+        elif name.endswith("[0]") and name[:-3] in self.names:
+            message = f'"{name[:-3]}" is no vector: its value at time 0 is initial({name[:-3]})'
         raise self.text.error(message, *span(syntax))
 
     def _apply(self, syntax: Syntax, op: str, *args: Node) -> Node:
@@ -167,29 +196,40 @@ class Binder:
     def _window(self, syntax: Syntax, past: bool) -> Window:
         found = [c for c in syntax.children if isinstance(c, Tree) and c.data == "interval"]
         if not found:
-            return Window(0, None, past)
-        low, high = seconds(self.text, found[0])
-        begin = math.ceil(min(low / self.step, 1e18) - _SLACK)
-        if math.isinf(high):
-            return Window(begin // self.stride, None, past)
-        end = math.floor(min(high / self.step, 1e18) + _SLACK)
-        if begin > end:
-            raise self.text.error(
-                f"this window holds no sample, as samples are {self.step:g} s apart: "
-                "widen it or shorten the step",
-                *span(found[0]),
+            return self._samples(syntax, Interval(0.0, math.inf), past)
+        interval = seconds(self.text, found[0])
+        window = self._samples(found[0], interval, past)
+        if 0 < interval.high - interval.low < self.sampling.gap * (1 - 1e-6):
+            even = isinstance(self.sampling, Even)
+            step = f"the step of {self.sampling.gap:g} s" if even else "the usual gap between rows"
+            self.warnings.append(
+                f"the window {self.text.formula[slice(*span(found[0]))]} holds "
+                f"{'only' if even else 'at most'} one sample, because {step} is longer than it. "
+                "Check the unit of time, or sample more often."
             )
-        return Window(begin // self.stride, end // self.stride, past)
+        return window
+
+    def _samples(self, syntax: Syntax, interval: Interval, past: bool) -> Window:
+        window = self.sampling.window(interval, past)
+        if window is None:
+            raise self.text.error(
+                f"this window holds no sample, as samples are {self.sampling.gap:g} s apart: "
+                "widen it or shorten the step",
+                *span(syntax),
+            )
+        return window
 
     def _temporal(self, op: str, window: Window, *args: Node) -> Node:
         op = _PAST.get(op, op)
         if window.end is None and not window.past:
-            window = window._replace(margin=max(arg.ahead for arg in args))
+            window = window._replace(margin=max(map(self.sampling.margin, args)))
+        if op == "release":
+            return make("not", make("until", *(make("not", arg) for arg in args), window=window))
         if op == "unless":
             throughout = make("always", args[0], window=window._replace(begin=0))
             return make("or", throughout, make("until", *args, window=window))
         operand = args[0]
         trimmed = window.end is None and op != "until" and operand.may_be_infinite
-        if trimmed and operand.ahead < self.samples:
-            window = window._replace(first=int(infinities(operand, self.samples).byte().argmin()))
+        if trimmed and self.sampling.margin(operand) < self.sampling.samples:
+            window = window._replace(first=int(self.sampling.infinities(operand).byte().argmin()))
         return make(op, *args, window=window)

@@ -1,14 +1,12 @@
 """Splits a formula into smoother parts whose minimum is its robustness, exactly."""
 
 import math
-from itertools import chain, pairwise, product
+from itertools import chain, product
 
 from gpverify.stl.algebra import as_robustness, as_truth, extreme, lower, negate, subtract
-from gpverify.stl.tree import DUAL, Node, Window, make, postorder, with_args
+from gpverify.stl.tree import DUAL, Node, postorder, with_args
 
 MOST_CLAUSES = 64  # of a requirement; the last one then holds all that remain
-WINDOWS = 8
-_SHORTEST = 2 * WINDOWS  # samples in a bounded window that is worth splitting
 _MOST_PAIRINGS = 8  # when several operands are multiplied out
 _MOST_PARTS = 20_000  # made along the way, past which the rest stays whole
 
@@ -65,7 +63,8 @@ def _subgoals(goal: Goal) -> list[Goal]:
             factor = args[1] if args[1].op == "number" else args[0]
             return [(arg, how if factor.value > 0 else other) for arg in args]
         case "always" | "eventually":
-            single = node.window.begin == node.window.end
+            # One tick may hold both sides of an event.
+            single = node.window.begin == node.window.end and node.window.unit != "ticks"
             return [(args[0], how)] if single or (node.op == "always") == (how == "min") else []
         case "until":
             return [(args[0] if how == "min" else args[1], how)]
@@ -91,15 +90,3 @@ def _combine(goal: Goal, split: list[list[Node]]) -> list[Node]:
     if node.op == "-":
         return [subtract(*args) for args in product(*split)]
     return [with_args(node, *args) for args in product(*split)]
-
-
-def time_windows(clause: Node, samples: int) -> list[Node]:
-    """An `always` as consecutive shorter ones. Their number does not depend on `samples`."""
-    begin, end, past, first, margin = clause.window
-    if clause.op != "always" or past or (end is not None and end - begin + 1 < _SHORTEST):
-        return [clause]
-    begin = max(begin, first)
-    count = (samples - margin if end is None else end + 1) - begin
-    edges = [begin + count * index // WINDOWS for index in range(WINDOWS + 1)]
-    windows = [Window(start, max(start, stop - 1)) for start, stop in pairwise(edges)]
-    return [make("always", *clause.args, window=window) for window in windows]

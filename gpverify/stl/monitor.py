@@ -17,8 +17,8 @@ POINTWISE: dict[str, Callable[..., Tensor]] = {
     **{op: getattr(torch, op) for op in ("neg", "abs", "pow", "sqrt", "exp", "log", "sin", "cos")},
     **{op: lambda r, offset=offset: r.sign() + offset for op, offset in TIE_RULES.items()},
 }
-_PARTIAL = ("*", "/", "pow", "sqrt", "exp", "log")  # may turn finite numbers into others
-_TEMPORAL = ("always", "eventually", "until")
+PARTIAL = ("*", "/", "pow", "sqrt", "exp", "log")  # may turn finite numbers into others
+TEMPORAL = ("always", "eventually", "until")
 
 # Values in one intermediate result: a CPU wants them in its cache, a GPU wants few launches.
 _CPU_VALUES, _GPU_VALUES = 2**20, 2**25
@@ -37,7 +37,7 @@ class _Step(NamedTuple):
 
 def reach(node: Node, span: Span, samples: int) -> tuple[Span, Span]:
     """What the windows of `node` cover over `span`, and the part of it that holds samples."""
-    (start, stop), (begin, end, past, first, margin) = span, node.window
+    (start, stop), (begin, end, past, first, margin, _) = span, node.window
     if past:
         furthest = max(stop - 1, begin)
         low, high = start - (furthest if end is None else min(end, furthest)), stop - begin
@@ -86,13 +86,13 @@ class Monitor:
         self._longest = max(map(self._rows_made, self._steps), default=1)
 
     def _needs(self, node: Node, span: Span) -> list[tuple[Node, Span]]:
-        if node.op in _TEMPORAL:
+        if node.op in TEMPORAL:
             span = reach(node, span, self._samples)[1]
         return [(arg, span) for arg in node.args if span[0] < span[1]]
 
     def _rows_made(self, step: _Step) -> int:
         start, stop = step.span
-        if step.node.op == "until" or (step.node.op in _TEMPORAL and stop - start > 1):
+        if step.node.op == "until" or (step.node.op in TEMPORAL and stop - start > 1):
             start, stop = reach(step.node, step.span, self._samples)[0]
         return 1 if step.node.op == "signal" else stop - start
 
@@ -118,7 +118,7 @@ class Monitor:
         held: dict[int, Tensor] = {}
         for index, (node, span, reads, frees) in enumerate(self._steps):
             args = [held[source][rows] for source, rows in reads]
-            if node.op in _TEMPORAL:
+            if node.op in TEMPORAL:
                 held[index] = self._temporal(node, span, args, like)
             elif args:
                 held[index] = POINTWISE[node.op](*args)
@@ -126,7 +126,7 @@ class Monitor:
                 held[index] = inputs[node][span[0] : span[1]]
             else:
                 held[index] = like.new_full((1, 1), node.value)
-            if node.op in _PARTIAL:
+            if node.op in PARTIAL:
                 finite = finite & _all_finite(held[index])
             for source in frees:
                 del held[source]
@@ -167,8 +167,12 @@ def _merge(spans: list[Span]) -> list[Span]:
     return merged
 
 
+def blank(formula: Node) -> Node:
+    """`formula`, lowered, with 0 for every comparison."""
+    return lower(rewrite([formula], lambda n: number(0.0) if n.op in COMPARISONS else n)[0])
+
+
 def infinities(formula: Node, samples: int) -> Tensor:
     """Bool, per time at which `formula` fits the trace: it is ±inf whatever the signals are."""
-    (blank,) = rewrite([formula], lambda node: number(0.0) if node.op in COMPARISONS else node)
-    monitor = Monitor([lower(blank)], samples, samples - formula.ahead)
+    monitor = Monitor([blank(formula)], samples, samples - formula.ahead)
     return monitor({}, torch.zeros(1, dtype=torch.float32, device="cpu"))[0].flatten().isinf()

@@ -16,6 +16,7 @@ class Bound(NamedTuple):
         every: It must keep to the level at all of those times, whatever else happens.
         level: `None` where neither side of a level is the good one, as under `iff`.
         above: Values above the level are the good ones.
+        inclusive: The level itself is good too.
     """
 
     label: str
@@ -24,6 +25,7 @@ class Bound(NamedTuple):
     every: bool
     level: float | None
     above: bool
+    inclusive: bool = False
 
 
 class _Use(NamedTuple):
@@ -53,7 +55,9 @@ def find_bounds(
             if start < stop:
                 label, quantity, level, above = _against_level(node, labels)
                 times = start * step, (stop - 1) * step
-                bound = Bound(label, *times, every, level if sign else None, above == (sign >= 0))
+                inclusive = (node.op in ("<=", ">=", "==")) == (sign >= 0)
+                good = above == (sign >= 0), inclusive
+                bound = Bound(label, *times, every, level if sign else None, *good)
                 found[bound] = quantity
     return found
 

@@ -14,8 +14,7 @@ from importlib import import_module
 from time import monotonic
 from typing import Any
 
-from gpverify.stl.binding import ARITHMETIC
-from gpverify.stl.tree import NOW, TIE_RULES, Node, Window, nodes
+from gpverify.stl.tree import ARITHMETIC, NOW, TIE_RULES, Node, Window, nodes, read_throughout
 
 Series = list[float]
 
@@ -56,7 +55,7 @@ def unavailable() -> str | None:
 def predicted_seconds(formula: Node, samples: int, stride: int = 1) -> float:
     """Roughly what every `stride`-th sample of one trace costs rtamt."""
     order = nodes(formula)
-    throughout = _read_throughout(order)
+    throughout = read_throughout(order)
     total = len({(node.op, node.window) for node in order if node.args}) * _PARSE
     for node in order:
         length = samples / stride if node in throughout or node.window != NOW else 1
@@ -72,15 +71,6 @@ def predicted_seconds(formula: Node, samples: int, stride: int = 1) -> float:
     return total
 
 
-def _read_throughout(order: list[Node]) -> set[Node]:
-    """The nodes under a temporal operator. The others matter at the first sample alone."""
-    found: set[Node] = set()
-    for node in reversed(order):
-        if node in found or node.window != NOW:
-            found.update(node.args)
-    return found
-
-
 class Reference:
     """Evaluates with rtamt. Raises `TimeoutError` once `monotonic()` is past `deadline`."""
 
@@ -93,7 +83,7 @@ class Reference:
     ) -> list[float]:
         """Each root at the first sample, given signals `samples` long and parameters 1 long."""
         order = nodes(*roots)
-        throughout = _read_throughout(order)
+        throughout = read_throughout(order)
         readers = Counter([*roots, *(arg for node in order for arg in node.args)])
         series: dict[Node, Series] = {}
         for node in order:
@@ -105,7 +95,7 @@ class Reference:
             elif node.op in _PAST:
                 values = self._temporal(node, args, samples, just_first=node not in throughout)
             else:
-                values = self._pointwise(node, args) if args else [node.value] * samples
+                values = self.pointwise(node, args) if args else [node.value] * samples
             # rtamt pads with ±inf where a window runs past the end.
             series[node] = values[: samples - node.ahead if node in throughout else 1]
             for arg in node.args:
@@ -127,7 +117,21 @@ class Reference:
         args = [(neutral + arg[window.first :])[:stop] for arg in args]
         return self._evaluate(_temporal_text(node.op, window, stop), *args)
 
-    def _pointwise(self, node: Node, args: list[Series]) -> Series:
+    def over_ranges(
+        self, op: str, past: bool, args: list[Series], ranges: list[tuple[int, int]]
+    ) -> Series:
+        """A temporal operator on each range of samples, given by its first and last."""
+        text, values = _temporal_text(op, Window(0, None, past), 0), {}
+        for low, high in dict.fromkeys(ranges):
+            if low > high:
+                values[low, high] = math.inf if op == "always" else -math.inf
+            else:
+                series = self._evaluate(text, *(arg[low : high + 1] for arg in args))
+                values[low, high] = series[-1 if past else 0]
+        return [values[ends] for ends in ranges]
+
+    def pointwise(self, node: Node, args: list[Series]) -> Series:
+        """An operator without a window, at each sample."""
         if node.op in TIE_RULES:
             return [(r > 0) - (r < 0) + TIE_RULES[node.op] for r in args[0]]
         if len(args) > 2:

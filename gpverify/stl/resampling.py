@@ -1,4 +1,4 @@
-"""Puts a recorded trace on evenly spaced samples."""
+"""Checks time stamps, tells whether they are even, and resamples a trace for those who ask."""
 
 import math
 from collections.abc import Mapping
@@ -21,19 +21,23 @@ def resample(
 
     Even stamps keep their samples and give the step. Uneven ones are interpolated linearly at
     `step`, from the first stamp on; of samples that share a stamp, the last holds from then on.
+    Rows between two steps are lost, so gpverify itself scores the rows instead (`recorded.py`).
     """
     step = None if step is None else positive(step, "step")
-    time = _elapsed(time, signals)
-    if len(time) == 1:
-        return step or 1.0, dict(signals)
-    even = _even_step(time, _ROUNDED if step is None else _ROUNDED_GIVEN_STEP)
-    if even is not None:
-        return step if step and math.isclose(step, even, rel_tol=1e-9) else even, dict(signals)
+    time = elapsed(time)
+    for name, values in signals.items():
+        if values.shape != time.shape:
+            raise InputError(
+                f'signal "{name}" has shape {tuple(values.shape)}, but there are {len(time):,} '
+                "time stamps: give one value for each"
+            )
+    if (even := even_step(time, step)) is not None:
+        return even, dict(signals)
     if step is None:
         gaps = time.diff()
         raise InputError(
             f"the time stamps are uneven, from {float(gaps.min()):g} to {float(gaps.max()):g} s "
-            "apart: give a step to resample at (step in [model], or --step for monitor)"
+            "apart: give a step to resample at"
         )
     steps = float(time[-1]) / step + _ROUNDED_GIVEN_STEP
     _check_length(steps, "lengthen the step")
@@ -54,17 +58,11 @@ def resample(
     return step, resampled
 
 
-def _elapsed(time: Tensor, signals: Mapping[str, Tensor]) -> Tensor:
+def elapsed(time: Tensor) -> Tensor:
     """Checked stamps as float64 seconds since the first."""
     if time.ndim != 1 or not len(time):
         raise InputError("time must be a sequence of at least one time stamp")
     _check_length(len(time) - 1, "shorten or thin it")
-    for name, values in signals.items():
-        if values.shape != time.shape:
-            raise InputError(
-                f'signal "{name}" has shape {tuple(values.shape)}, but there are {len(time):,} '
-                "time stamps: give one value for each"
-            )
     time = time.detach().to(torch.float64)
     if not time.isfinite().all():
         index = int(time.isfinite().byte().argmin())
@@ -88,7 +86,15 @@ def _check_length(steps: float, fix: str) -> None:
         )
 
 
-def _even_step(time: Tensor, tolerance: float) -> float | None:
+def even_step(time: Tensor, step: float | None) -> float | None:
+    """Seconds between the `elapsed` stamps, if they are even. `step` is what the user expects."""
+    if len(time) == 1:
+        return step or 1.0
+    even = _roundest_step(time, _ROUNDED if step is None else _ROUNDED_GIVEN_STEP)
+    return step if step and even and math.isclose(step, even, rel_tol=1e-9) else even
+
+
+def _roundest_step(time: Tensor, tolerance: float) -> float | None:
     """The step of even stamps, as the roundest period or rate that explains them."""
     index = torch.arange(len(time), dtype=time.dtype, device=time.device)
 

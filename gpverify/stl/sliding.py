@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 Parts = Sequence[Tensor]
+Rows = NDArray[np.int64]
 Join = Callable[[Parts, Parts, Sequence[Tensor | None]], Parts]
 """An associative operation on an earlier and a later stretch, and where to put the result."""
 
@@ -16,13 +19,48 @@ def sliding_extreme(values: Tensor, width: int, *, least: bool) -> Tensor:
     """The minimum or maximum of each `width` rows: `(n, batch)` to `(n - width + 1, batch)`."""
     if width == len(values) > 1:
         return _extreme(values, torch.amin if least else torch.amax)
-    pick = torch.minimum if least else torch.maximum
-    return _slide([values], width, lambda a, b, out: [pick(a[0], b[0], out=out[0])])[0]
+    return _slide([values], width, _extreme_join(least))[0]
 
 
 def sliding_until(left: Tensor, right: Tensor, width: int, *, past: bool) -> Tensor:
     """`left until right` within each `width` rows, or `since` if `past`. Shapes as above."""
+    return _slide([left, right], width, _until_join(past))[1]
 
+
+def range_extreme(values: Tensor, low: Rows, high: Rows, *, least: bool) -> Tensor:
+    """The minimum or maximum of rows `low` to `high`, both `(m,)`: `(n, batch)` to `(m, batch)`."""
+    if len(low) == 1 and low[0] <= high[0]:
+        return _extreme(values[low[0] : high[0] + 1], torch.amin if least else torch.amax)
+    return _ranges([values], low, high, _extreme_join(least), torch.inf if least else -torch.inf)
+
+
+def range_until(left: Tensor, right: Tensor, low: Rows, high: Rows, *, past: bool) -> Tensor:
+    """`left until right` within rows `low` to `high`, or `since` if `past`. Shapes as above."""
+    return _ranges([left, right], low, high, _until_join(past), -torch.inf)
+
+
+def _ranges(parts: Parts, low: Rows, high: Rows, join: Join, empty: float) -> Tensor:
+    """The last part of each range's fold, from two overlapping stretches of 2^k rows."""
+    result = parts[-1].new_full((len(low), parts[-1].shape[1]), empty)
+    fresh, widths, size = [None] * len(parts), high - low + 1, 1
+    parts = [part[: max(high.max(), 0) + 1] for part in parts]  # row i stands for `size` rows
+    while size <= widths.max():
+        due = np.flatnonzero((size <= widths) & (widths < 2 * size))
+        if len(due):
+            starts = (torch.from_numpy(low[due]), torch.from_numpy(high[due] + 1 - size))
+            first, second = ([part[start] for part in parts] for start in starts)
+            result[torch.from_numpy(due)] = join(first, second, fresh)[-1]
+        parts = join([part[:-size] for part in parts], [part[size:] for part in parts], fresh)
+        size *= 2
+    return result
+
+
+def _extreme_join(least: bool) -> Join:
+    pick = torch.minimum if least else torch.maximum
+    return lambda earlier, later, out: [pick(earlier[0], later[0], out=out[0])]
+
+
+def _until_join(past: bool) -> Join:
     # A stretch is summed up by whether `left` holds all through it, and by its own verdict.
     def join(earlier: Parts, later: Parts, out: Sequence[Tensor | None]) -> Parts:
         near, far = (later, earlier) if past else (earlier, later)
@@ -30,7 +68,7 @@ def sliding_until(left: Tensor, right: Tensor, width: int, *, past: bool) -> Ten
         verdict = torch.maximum(reached, near[1], out=out[1])
         return [torch.minimum(near[0], far[0], out=out[0]), verdict]
 
-    return _slide([left, right], width, join)[1]
+    return join
 
 
 def _extreme(values: Tensor, reduce: Callable[..., Tensor]) -> Tensor:

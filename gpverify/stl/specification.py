@@ -1,5 +1,6 @@
 """A problem's requirements, ready to score batches of traces."""
 
+import math
 from collections.abc import Collection, Mapping
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -12,13 +13,14 @@ from gpverify.constants import HOLDING_TIE, MONITORS
 from gpverify.errors import InputError, one_of, positive, whole
 from gpverify.samples import Column
 from gpverify.stl import agreement
-from gpverify.stl.binding import CONSTANTS, seconds
+from gpverify.stl.binding import CONSTANTS, seconds, shift_seconds
 from gpverify.stl.monitor import Monitor
-from gpverify.stl.parser import parse, walk, words
 from gpverify.stl.plot_bounds import Bound, find_bounds
 from gpverify.stl.reference import Reference, unavailable
 from gpverify.stl.requirement import Requirement
-from gpverify.stl.tokens import Text
+from gpverify.stl.sampling import Even, Sampling
+from gpverify.stl.syntax.parser import parse, walk, words
+from gpverify.stl.syntax.tokens import Text
 from gpverify.stl.tree import Node, make
 from gpverify.summary import Agreement
 
@@ -32,9 +34,29 @@ def check_syntax(requirements: Mapping[str, str], source: str = "") -> tuple[str
         for syntax in walk(parse(text, None)):
             if syntax.data == "interval":
                 seconds(text, syntax)
-            elif syntax.data == "name":
-                names += words(syntax)
-    return tuple(name for name in dict.fromkeys(names) if name not in CONSTANTS)
+            elif syntax.data == "shifted":
+                shift_seconds(text, syntax)
+            if syntax.data in ("name", "shifted"):
+                names.append(words(syntax)[0])
+    return tuple(name for name in dict.fromkeys(names) if name not in (*CONSTANTS, "inf", "Inf"))
+
+
+def extent(
+    requirements: Mapping[str, str], signals: Collection[str], parameters: Collection[str]
+) -> tuple[float, int]:
+    """Seconds and further rows, beyond which no formula looks in either direction."""
+    most, rows = 0.0, 0
+    for text in _texts(requirements, "").values():
+        total = 0.0
+        for syntax in walk(parse(text, [*signals, *parameters])):
+            rows += syntax.data in ("prefix", "call", "interval")
+            if syntax.data == "interval":
+                low, high, *_ = seconds(text, syntax)
+                total += low if math.isinf(high) else high
+            elif syntax.data == "shifted":
+                total += shift_seconds(text, syntax)
+        most = max(most, total)
+    return most, rows
 
 
 def _texts(requirements: Mapping[str, str], source: str) -> dict[str, Text]:
@@ -53,12 +75,14 @@ class Specification:
     """Formulas by name, checked for traces of `samples` samples that are `step` seconds apart.
 
     Methods take signals `(time, batch)`, with at least `self.samples` times, and parameters
-    `(batch,)`. `source` starts each error message.
+    `(batch,)`. `source` starts each error message, and `outlook` is that of `Requirement`.
 
     Attributes:
         signals: Those that the formulas read.
         samples: How many samples they need.
         columns: One for each time window of each clause.
+        open_ended: They read on to the trace's end.
+        warnings: Where a formula checks less than it seems to, at these sample times.
     """
 
     def __init__(
@@ -70,23 +94,38 @@ class Specification:
         step: float,
         samples: int,
         source: str = "",
+        outlook: int = 0,
     ) -> None:
-        if not requirements:
-            raise InputError("there are no requirements: give at least one formula")
         self._step, samples = positive(step, "step"), whole(samples, "samples", least=1)
         if samples - 1 > constants.MAX_TRACE_SAMPLES:
             raise InputError(
                 f"the trace has {samples:,} samples, past the limit of "
                 f"{constants.MAX_TRACE_SAMPLES:,}: lengthen the step or shorten the trace"
             )
-        known = {"signals": tuple(signals), "parameters": tuple(parameters)}
+        named: dict[str, Any] = {"signals": tuple(signals), "parameters": tuple(parameters)}
+        named |= {"source": source, "outlook": outlook}
         self._rebuild = partial(
-            Specification, dict(requirements), step=step, samples=samples, source=source, **known
+            Specification, dict(requirements), step=step, samples=samples, **named
         )
+        self._declare(requirements, Even(self._step, samples), **named)
+        self._monitor = Monitor(self._parts, self.samples)
+
+    def _declare(
+        self,
+        requirements: Mapping[str, str],
+        sampling: Sampling,
+        *,
+        signals: Collection[str],
+        parameters: Collection[str] = (),
+        source: str = "",
+        outlook: int = 0,
+    ) -> None:
+        if not requirements:
+            raise InputError("there are no requirements: give at least one formula")
         names = {name: make("parameter", name=name) for name in parameters}
         names |= {name: make("signal", name=name) for name in signals}
         self._requirements = {
-            name: Requirement(text, names, self._step, samples)
+            name: Requirement(text, names, sampling, outlook)
             for name, text in _texts(requirements, source).items()
         }
         each = self._requirements.values()
@@ -98,7 +137,8 @@ class Specification:
         self.columns = tuple(
             Column(name, *place) for name, one in self._requirements.items() for place in one.parts
         )
-        self._monitor = Monitor(self._parts, self.samples)
+        self.open_ended = any(one.formula.open_ended for one in each)
+        self.warnings = tuple(dict.fromkeys(warning for one in each for warning in one.warnings))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy is parsed anew, so that its nodes are again the only ones of their kind.
@@ -111,10 +151,9 @@ class Specification:
         is above 0 just where it holds. The torch monitor's scores are differentiable.
         """
         inputs, like = self._inputs(signals, parameters)
-        values, finite = self._monitor(inputs, like)
-        scores = values[:, 0].T
+        scores, finite = self._evaluate(inputs, like, truth=False)
         if one_of(monitor, "monitor", MONITORS) == "rtamt":
-            scores = self._score_with_rtamt(self._parts, inputs, finite).to(like)
+            scores = self._score_with_rtamt(inputs, finite, truth=False).to(like)
         scores = self._settle_ties(scores.double(), inputs, like, monitor)
         if any(part.may_be_infinite for part in self._parts):
             # A column that only looks back before the start has no number of its own.
@@ -138,11 +177,18 @@ class Specification:
         chosen = rows if 8 * int(rows.sum()) < len(rows) else slice(None)
         inputs = {leaf: values.detach()[:, chosen] for leaf, values in inputs.items()}
         if monitor == "rtamt":
-            truth = self._score_with_rtamt(self._truths, inputs, rows[chosen]).to(like.device)
+            truth = self._score_with_rtamt(inputs, rows[chosen], truth=True).to(like.device)
         else:
-            truth = self._truth_monitor(inputs, like[chosen])[0][:, 0].T
+            truth = self._evaluate(inputs, like[chosen], truth=True)[0]
         tied[chosen] &= truth > 0
         return scores.where(~tied, scores + HOLDING_TIE)  # a sum, so that gradients pass
+
+    def _evaluate(
+        self, inputs: Mapping[Node, Tensor], like: Tensor, *, truth: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The columns' robustness or truth `(batch, columns)`, and `(batch,)`: all was finite."""
+        values, finite = (self._truth_monitor if truth else self._monitor)(inputs, like)
+        return values[:, 0].T, finite
 
     @cached_property
     def _truth_monitor(self) -> Monitor:
@@ -156,10 +202,7 @@ class Specification:
         Where it checked only part, both `traces` and `skipped` are set. Raises `SimulatorError`
         if it disagrees with the least of a requirement's columns.
         """
-        signals, parameters = (
-            {name: values.detach().to("cpu", torch.float64) for name, values in given.items()}
-            for given in (signals, parameters)
-        )
+        signals, parameters = self._in_float64(signals), self._in_float64(parameters)
         blocks = self._blocks(self.score(signals, parameters))
         scores = {name: block.amin(1) for name, block in blocks.items()}
         inputs, _ = self._inputs(signals, parameters)
@@ -179,6 +222,10 @@ class Specification:
     def _bounds(self, name: str) -> dict[Bound, Node]:
         one = self._requirements[one_of(name, "requirement", self._requirements)]
         return find_bounds(one.formula, one.labels, self._step, self.samples)
+
+    @staticmethod
+    def _in_float64(given: Tensors) -> Tensors:
+        return {name: values.detach().to("cpu", torch.float64) for name, values in given.items()}
 
     def _blocks(self, scores: Tensor) -> dict[str, Tensor]:
         sizes = [len(one.parts) for one in self._requirements.values()]
@@ -207,15 +254,24 @@ class Specification:
         return {leaf: v.to(like).expand(-1, batch) for leaf, v in inputs.items()}, like
 
     def _score_with_rtamt(
-        self, roots: list[Node], inputs: Mapping[Node, Tensor], finite: Tensor
+        self, inputs: Mapping[Node, Tensor], wanted: Tensor, *, truth: bool
     ) -> Tensor:
+        """`(batch, columns)` on the CPU; NaN in rows that are not `wanted`."""
         if reason := unavailable():
             raise InputError(f"{reason}: use the torch monitor")
-        shape = (len(finite), len(roots))
+        shape = (len(wanted), len(self._parts))
         scores = torch.full(shape, torch.nan, dtype=torch.float64, device="cpu")
         inputs = {leaf: values.detach().cpu() for leaf, values in inputs.items()}
-        reference = Reference()
-        for row in finite.nonzero().flatten().tolist():
-            trace = {leaf: values[:, row].tolist() for leaf, values in inputs.items()}
-            scores[row] = scores.new_tensor(reference.robustness(roots, trace, self.samples))
+        reference, like = Reference(), scores.new_empty(1)
+        for row in wanted.nonzero().flatten().tolist():
+            trace = {leaf: values[:, row : row + 1].to(like) for leaf, values in inputs.items()}
+            scores[row] = self._evaluate_with_rtamt(trace, like, reference, truth=truth)
         return scores
+
+    def _evaluate_with_rtamt(
+        self, inputs: Mapping[Node, Tensor], like: Tensor, reference: Reference, *, truth: bool
+    ) -> Tensor:
+        """`(columns,)` for a batch of one trace."""
+        trace = {leaf: values.flatten().tolist() for leaf, values in inputs.items()}
+        roots = self._truths if truth else self._parts
+        return like.new_tensor(reference.robustness(roots, trace, self.samples))

@@ -1,8 +1,10 @@
 """The formula tree. Equal subtrees are one object, and no walk over it recurses."""
 
+import math
+import operator
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 Item = TypeVar("Item", bound=Hashable)
@@ -15,6 +17,11 @@ It is never 0, and is positive just where the comparison holds.
 """
 DUAL = {"always": "eventually", "eventually": "always", "min": "max", "max": "min"}
 DUAL |= {"inclusive": "strict", "strict": "inclusive"}
+ARITHMETIC: dict[str, Callable[..., float]] = {
+    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
+    **{"neg": operator.neg, "abs": abs, "min": min, "max": max, "initial": float},
+    **{name: getattr(math, name) for name in ("pow", "sqrt", "exp", "log", "sin", "cos")},
+}
 
 
 class Window(NamedTuple):
@@ -26,6 +33,7 @@ class Window(NamedTuple):
             `until` since.
         first, margin: Samples at the trace's start and end that an unbounded window leaves out,
             as the operand is undefined there. Clauses inherit them, which keeps a split exact.
+        unit: What `begin` and `end` count. Even traces know only samples; see `Timeline`.
     """
 
     begin: int = 0
@@ -33,6 +41,7 @@ class Window(NamedTuple):
     past: bool = False
     first: int = 0
     margin: int = 0
+    unit: Literal["samples", "ticks", "rows"] = "samples"
 
 
 NOW = Window()
@@ -45,7 +54,7 @@ class Node:
     Attributes:
         value: Of a `number`, or of a `truth` (±inf).
         name: Of a `signal` or a `parameter`.
-        ahead: Samples that it needs after the present one.
+        ahead: Samples of an even trace that it needs after the present one.
         varies: Its value may change with time.
         open_ended: It reads on to the trace's end.
         may_be_infinite: It holds `true`, `false` or a past window that may be empty.
@@ -115,6 +124,15 @@ def postorder(roots: Iterable[Item], children: Callable[[Item], Iterable[Item]])
 def nodes(*roots: Node) -> list[Node]:
     """All distinct nodes, operands first."""
     return postorder(roots, lambda node: node.args)
+
+
+def read_throughout(order: list[Node]) -> set[Node]:
+    """Those of `nodes(...)` under a temporal operator. The others matter at the first sample."""
+    found: set[Node] = set()
+    for node in reversed(order):
+        if node in found or node.window != NOW:
+            found.update(node.args)
+    return found
 
 
 def rewrite(roots: Iterable[Node], rule: Callable[[Node], Node]) -> list[Node]:

@@ -10,7 +10,7 @@ from gpverify import constants
 from gpverify.errors import InputError
 from gpverify.stl import Specification, check_syntax
 from gpverify.stl.clauses import MOST_CLAUSES
-from gpverify.stl.tokens import OPERATORS
+from gpverify.stl.syntax.tokens import OPERATORS
 from tests.stl.helpers import noise, robustness, specify, tensors
 
 
@@ -39,7 +39,7 @@ def test_an_error_names_the_place_and_the_fix():
         ("G[-1, 2] x > 0", "cannot be negative", "-1"),
         ("G[0, y] x > 0", "must be numbers", "y"),
         ("G[0, 2 sec] x > 0", 'unknown unit "sec"', "2 sec"),
-        ("G[0 2] x > 0", "[start, end]", "2"),
+        ("G[0; 2] x > 0", "[start, end]", ";"),
         ("G[0, 1e999] x > 0", "too large", "1e999"),
         ("x > 1 / 0", "no finite value", "1 / 0"),
         ("x / 0 > sqrt(4)", "no finite value", "x / 0"),

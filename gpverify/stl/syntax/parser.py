@@ -10,7 +10,7 @@ from lark.lexer import Lexer
 
 from gpverify import constants
 from gpverify.errors import InputError, suggest
-from gpverify.stl.tokens import KEYWORDS, Text, tokenize
+from gpverify.stl.syntax.tokens import KEYWORDS, Text, tokenize, written_for_breach
 
 Syntax = Tree[Token]
 
@@ -35,10 +35,11 @@ start: xor _END?
     | NAME -> name
     | NAME _OPEN xor (_COMMA xor)* _CLOSE -> call
     | _OPEN xor _CLOSE
-interval: _FROM time (_COMMA | _COLON) time _TO
-time: [SIGN] (NUMBER | NAME) [NAME]
+    | NAME _AT sum TO -> shifted
+interval: FROM time (_COMMA | _COLON) time TO
+time: sum [NAME]
 %declare NUMBER NAME PREFIX TEMPORAL UNTIL UNLESS SINCE IMPLIES COMPARE SIGN TIMES EXPONENT
-%declare _XOR _IFF _OR _AND _POWER _OPEN _CLOSE _FROM _TO _COMMA _COLON _END
+%declare _XOR _IFF _OR _AND _POWER _OPEN _CLOSE FROM TO _AT _COMMA _COLON _END
 """
 
 EDGES = ("rise", "fall")
@@ -48,7 +49,7 @@ _FUNCTIONS: dict[str, int | None] = {
     **dict.fromkeys(("abs", "sqrt", "exp", "log", "sin", "cos", "initial", *EDGES), 1),
     **{"pow": 2, "min": None, "max": None},
 }
-_ARITHMETIC = ("sum", "product", "signed", "power", "number", "name", "call")
+_ARITHMETIC = ("sum", "product", "signed", "power", "number", "name", "call", "shifted")
 
 
 class _Tokens(Lexer):
@@ -81,6 +82,8 @@ def parse(text: Text, names: Collection[str] | None) -> Syntax:
     except UnexpectedToken as error:
         raise _syntax_error(text, tokens, error) from None
     _check(text, root)
+    if written_for_breach(text, tokens):
+        _check_breach_grouping(text, tokens)
     return root
 
 
@@ -124,7 +127,7 @@ def _syntax_error(text: Text, tokens: list[Token], error: UnexpectedToken) -> In
     before = [token.type for token in tokens[:index]]
     if error.token.type == "ASSIGN":
         fix = 'compare with "==", "<=" or ">="'
-    elif before.count("_FROM") > before.count("_TO") or before[-1:] == ["_FROM"]:
+    elif before.count("FROM") + before.count("_AT") > before.count("TO"):
         fix = "write a time window as [start, end]"
     elif error.token.type == "_COMMA":
         fix = "write decimals with a point, and a time window as [start, end]"
@@ -163,6 +166,25 @@ def _check(text: Text, root: Syntax) -> None:
             raise text.error(message, *span(syntax))
         of_conditions = is_condition and syntax.data != "comparison"
         stack.extend((child, of_conditions, depth + 1) for child in reversed(inner))
+        for interval in (
+            c for c in syntax.children if isinstance(c, Tree) and c.data == "interval"
+        ):
+            stack.extend((operands(time)[0], False, depth + 1) for time in operands(interval))
+
+
+def _check_breach_grouping(text: Text, tokens: list[Token]) -> None:
+    """Refuse `a or b => c`, which Breach reads as `a or (b => c)` and other tools do not."""
+    after_or = [False]  # for each open bracket
+    for token in tokens:
+        if token.type == "_OPEN":
+            after_or.append(False)
+        elif token.type == "_CLOSE":
+            after_or.pop()
+        elif token.type == "_OR":
+            after_or[-1] = True
+        elif token.type == "IMPLIES" and after_or[-1]:
+            message = 'Breach applies this before the "or": write (a or b) => c, or a or (b => c)'
+            raise text.error(message, token.start_pos or 0, token.end_pos)
 
 
 def _check_call(text: Text, call: Syntax) -> None:

@@ -19,16 +19,16 @@ _SPELLINGS = {
         "s_prev": "s_prev sY",
     },
     "TEMPORAL": {
-        "always": "always G □ ◻ ☐",
-        "eventually": "eventually F ◇ ◊ ♢ ⋄",
-        "historically": "historically H",
+        "always": "always G □ ◻ ☐ alw globally []",
+        "eventually": "eventually F ◇ ◊ ♢ ⋄ ev <>",
+        "historically": "historically H hist",
         "once": "once O",
     },
     "UNTIL": {"until": "until U"},
-    "UNLESS": {"unless": "unless W"},
+    "UNLESS": {"unless": "unless W", "release": "release R"},
     "SINCE": {"since": "since S"},
-    "_AND": {"and": "and & && ∧"},
-    "_OR": {"or": "or | || ∨"},
+    "_AND": {"and": "and & && ∧ /\\"},
+    "_OR": {"or": "or | || ∨ \\/"},
     "IMPLIES": {"implies": "implies -> => → ⇒ ⟶ ⟹"},
     "_IFF": {"iff": "iff <-> <=> ↔ ⇔ ⟷ ⟺"},
     "_XOR": {"xor": "xor ⊕ ⊻"},
@@ -41,18 +41,18 @@ _SPELLINGS = {
         "!=": "!= !== ~= ≠",
     },
     "SIGN": {"+": "+", "-": "- − –"},
-    "TIMES": {"*": "* × · ⋅", "/": "/ ÷"},
-    "_POWER": {"pow": "^ **"},
+    "TIMES": {"*": "* .* × · ⋅", "/": "/ ./ ÷"},
+    "_POWER": {"pow": "^ ** .^"},
     "EXPONENT": {"2": "²", "3": "³"},
     "NAME": {"inf": "∞", "true": "⊤", "false": "⊥"},
     "_OPEN": {"(": "("},
     "_CLOSE": {")": ")"},
-    "_FROM": {"[": "["},
-    "_TO": {"]": "]"},
+    "FROM": {"[": "["},
+    "TO": {"]": "]"},
     "_COMMA": {",": ","},
     "_COLON": {":": ":"},
     "_END": {";": ";"},
-    "ASSIGN": {"=": "="},
+    "ASSIGN": {"=": "= :="},
 }
 OPERATORS = {
     spelling: (kind, meaning)
@@ -61,6 +61,13 @@ OPERATORS = {
     for spelling in spellings.split()
 }
 KEYWORDS = tuple(word for word in OPERATORS if word.isidentifier() and len(word) > 1)
+# Breach and S-TaLiRo write a window as a subscript: alw_[0, 2], <>_(0, 2].
+OPERATORS |= {
+    f"{spelling}_": token
+    for spelling, token in OPERATORS.items()
+    if token[0] in ("TEMPORAL", "UNTIL", "UNLESS", "SINCE")
+}
+_BREACH = ("alw", "ev", "hist", "alw_", "ev_", "hist_", "until_", "once_")
 _RESERVED = ("not", "and", "or", "always", "eventually", "until")
 
 _SYMBOLS = sorted((s for s in OPERATORS if not s.isidentifier()), key=len, reverse=True)
@@ -71,6 +78,7 @@ _TOKEN = re.compile(
     |(?P<NUMBER>0[xX][0-9a-fA-F][0-9a-fA-F_]*|0[bB][01][01_]*
         |(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+−]?{_DIGITS})?)
     |(?P<word>{_LETTER}+(?:\.{_LETTER}+|\[\s*[0-9]+\s*\])*)
+    |(?P<now>\[\s*t\s*\])|(?P<_AT>\[\s*t(?=\s*[-+−]))
     |(?P<quoted>"[^"\n]+"|'[^'\n]+'|`[^`\n]+`)
     |(?P<symbol>{"|".join(map(re.escape, _SYMBOLS))})""",
     re.VERBOSE | re.DOTALL,
@@ -115,8 +123,10 @@ def _width(text: str) -> int:
 def tokenize(text: Text, names: Collection[str] | None) -> list[Token]:
     """The tokens, whose values are meanings and not spellings. `names` is `None` if not known."""
     tokens = list(_scan(text))
+    if tokens[:1] == ["formula"] and [token.type for token in tokens[1:3]] == ["word", "ASSIGN"]:
+        del tokens[0]
     kinds = [token.type for token in tokens[:3]]
-    # rtamt's `out = formula` only names the result.
+    # rtamt's `out = ...`, Breach's `phi := ...` and MoonLight's `formula f = ...` only name it.
     labelled = kinds[:2] == ["word", "ASSIGN"] and kinds[2:] not in (["NUMBER"], ["SIGN"], [])
     if labelled and tokens[0] not in (names or ()):
         del tokens[:2]
@@ -128,7 +138,40 @@ def tokenize(text: Text, names: Collection[str] | None) -> list[Token]:
                 tokens[index] = token.update("NAME", "".join(token.split()))
             else:
                 tokens[index] = token.update(*OPERATORS[token])
-    return tokens
+    # Breach's `x[t]` is just `x`.
+    tokens = [
+        token
+        for index, token in enumerate(tokens)
+        if token.type != "now" or not index or tokens[index - 1].type != "NAME"
+    ]
+    return _with_windows(text, tokens)
+
+
+def _with_windows(text: Text, tokens: list[Token]) -> list[Token]:
+    """`tokens`, with round brackets at a window's open ends, and a comma in `[0 2]`."""
+    marked: list[Token] = []
+    depth = None  # of round brackets inside the present window
+    for index, token in enumerate(tokens):
+        last = marked[-1] if marked else token
+        subscript = last.type in ("TEMPORAL", "UNTIL", "UNLESS", "SINCE") and index
+        subscript = subscript and text.formula[: last.end_pos].endswith("_")
+        if token.type == "FROM" or (token.type == "_OPEN" and subscript):
+            token, depth = token.update("FROM"), 0
+        elif token.type == "TO" or (token.type == "_CLOSE" and depth == 0):
+            token, depth = token.update("TO"), None
+        elif depth is not None:
+            depth += (token.type == "_OPEN") - (token.type == "_CLOSE")
+            pair = [before.type for before in marked[-2:]] == ["FROM", "NUMBER"]
+            if pair and (token.type == "NUMBER" or token.value in ("inf", "Inf")):
+                marked.append(token.update("_COMMA", ","))
+        marked.append(token)
+    return marked
+
+
+def written_for_breach(text: Text, tokens: list[Token]) -> bool:
+    """Whether an operator is spelled as Breach alone spells it."""
+    operators = (token for token in tokens if token.type != "NAME")
+    return any(text.formula[token.start_pos : token.end_pos] in _BREACH for token in operators)
 
 
 def _is_name(word: str, before: str, after: str, names: Collection[str] | None) -> bool:
@@ -138,8 +181,8 @@ def _is_name(word: str, before: str, after: str, names: Collection[str] | None) 
     known = names is None or word in names
     if after == "SIGN":
         return known
-    follows = before in ("COMPARE", "SIGN", "TIMES", "_POWER") and after not in ("_OPEN", "_FROM")
-    leads = after in ("COMPARE", "TIMES", "_POWER", "EXPONENT", "_CLOSE", "_COMMA")
+    follows = before in ("COMPARE", "SIGN", "TIMES", "_POWER") and after not in ("_OPEN", "FROM")
+    leads = after in ("COMPARE", "TIMES", "_POWER", "EXPONENT", "_CLOSE", "_COMMA", "now", "_AT")
     return (follows or leads) and (known or len(word) == 1)
 
 

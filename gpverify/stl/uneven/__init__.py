@@ -1,0 +1,1 @@
+"""Evaluating formulas on traces whose time stamps are uneven."""
