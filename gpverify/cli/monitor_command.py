@@ -18,21 +18,47 @@ def monitor(
     trace: Annotated[
         Path, typer.Argument(metavar="TRACE.csv", help="A table with time and the signals.")
     ],
-    step: Annotated[float | None, options.seconds("Resample uneven time stamps at this.")] = None,
+    step: Annotated[
+        float | None, options.seconds("Also evaluate an uneven trace at this step.")
+    ] = None,
+    time: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The column that holds the time.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, typer.Option(metavar="UNIT", help="Its unit: s, ms, us, ns, min, h or d.")
+    ] = None,
     monitor: options.Monitor = None,
     as_json: options.Json = False,
 ) -> None:
     """Score one recorded trace against a formula."""
+    warnings: list[str] = []
     with working():
         from gpverify.workflows.score_trace import score_trace
 
-        robustness = score_trace(formula, trace, step=step, monitor=monitor or "torch")
+        robustness = score_trace(
+            formula,
+            trace,
+            step=step,
+            monitor=monitor or "torch",
+            notify=warnings.append,
+            time=time,
+            time_unit=time_unit,
+        )
+    for warning in warnings:
+        say(f"Warning: {warning}", err=True)
     status = "ok" if math.isfinite(robustness) else "diverged"
     satisfied = robustness > 0
     if robustness in (0, HOLDING_TIE):
         robustness = 0.0
     if as_json:
-        print_json({"robustness": robustness, "satisfied": satisfied, "status": status})
+        print_json(
+            {
+                "robustness": robustness,
+                "satisfied": satisfied,
+                "status": status,
+                "warnings": warnings,
+            }
+        )
     elif status == "ok":
         say(f"robustness {robustness:.12g}: {'' if satisfied else 'not '}satisfied")
     else:

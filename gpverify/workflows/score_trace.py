@@ -4,45 +4,53 @@ from contextlib import suppress
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
+from gpverify import constants
 from gpverify.errors import InputError
-from gpverify.io.tables.table import Table, read_table
+from gpverify.execution import Notify
+from gpverify.io.tables.recorded_trace import is_held, read_signal, read_stamps
+from gpverify.io.tables.table import read_table
 from gpverify.samples import Samples
-from gpverify.stl import Specification, check_syntax, resample
+from gpverify.stl import check_syntax
+from gpverify.stl.recorded import specify
+from gpverify.stl.specification import extent
 
 _NAME = "formula"
 
 
-def score_trace(formula: str, path: Path, *, step: float | None, monitor: str) -> float:
-    """The robustness of the trace in the table at `path`; -inf if it is not finite."""
+def score_trace(
+    formula: str,
+    path: Path,
+    *,
+    step: float | None,
+    monitor: str,
+    notify: Notify,
+    time: str | None = None,
+    time_unit: str | None = None,
+) -> float:
+    """The score of the trace in the table at `path`; -inf if it is not finite."""
     requirements, spelled = {_NAME: formula}, tuple[str, ...]()
     with suppress(InputError):  # the table's names may settle it, or give a better message
         spelled = check_syntax(requirements)
-    table = read_table(path, expect=["time", *spelled])
-    time = torch.from_numpy(table.numbers("time"))
-    if not len(time):
-        raise InputError(f"{path} has column names but no rows: add a line per sample")
+    most = constants.MAX_TRACE_SAMPLES + 1
+    table = read_table(path, expect=[time or "time", *spelled], most=most)
+    stamps = read_stamps(table, time, time_unit)
+    if len(table) > 1 and not stamps.seconds[-1]:
+        raise InputError(f'{path}: "{stamps.column}" is the same in every row: it must increase')
     names = dict.fromkeys([*table.names, *filter(table.has, spelled)])
+    held = [name for name in spelled if table.has(name) and is_held(table, name)]
     try:
-        even_step, even = resample(time, {"time": time}, step)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    specification = Specification(
-        requirements, signals=names, step=even_step, samples=len(even["time"]), source=path.name
-    )
-    signals = resample(time, {name: _signal(table, name) for name in specification.signals}, step)
-    batch = {name: values[:, None] for name, values in signals[1].items()}
-    scores = specification.score(batch, {}, monitor=monitor)
-    return float(Samples.scored(time.new_empty((1, 0)), scores, specification.columns).robustness)
-
-
-def _signal(table: Table, name: str) -> Tensor:
-    """A column, in which nan and inf are a divergence but a blank is a gap in the record."""
-    values = torch.from_numpy(table.numbers(name, finite=False))
-    if values.isnan().any() and "" in (cells := table.texts(name)):
-        raise InputError(
-            f'{table.path}, line {table.lines[cells.index("")]}: the cell in column "{name}" is '
-            "blank: write a number there, or delete the row"
+        specification = specify(
+            requirements, stamps.seconds, step, held=held, signals=names, source=path.name
         )
-    return values
+    except InputError as error:  # a wrong unit makes the trace too short, or a window empty
+        raise InputError("\n".join(filter(None, [str(error), stamps.guess]))) from None
+    if stamps.guess and extent(requirements, names, ())[0]:  # without windows no unit matters
+        notify(stamps.guess)
+    for warning in specification.warnings:
+        notify(warning)
+    signals = {
+        name: torch.from_numpy(read_signal(table, name))[:, None] for name in specification.signals
+    }
+    scores = specification.score(signals, {}, monitor=monitor)
+    return float(Samples.scored(scores.new_empty((1, 0)), scores, specification.columns).robustness)

@@ -131,8 +131,7 @@ def test_monitor(here, formula, table, flags, expected):
     [
         ("always[5, 9] (x > 0)", "time,x\n0,1\n1,1\n", "9 s"),
         ("always (angel > 0)", "time,angle\n0,1\n1,1\n", "always (angel > 0)"),
-        ("x > 0", "time,x\n0,1\n1,1\n5,1\n", "--step"),
-        ("x > 0", "t,x\n0,1\n", '"time"'),
+        ("x > 0", "clock,x\n0,1\n", "--time"),
         ("always (x > 0)", "time,x,y\n0,1,1\n1,,1\n", "line 3"),
     ],
 )

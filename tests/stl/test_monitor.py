@@ -123,9 +123,9 @@ def test_bounds_for_plots():
         "nested": "not F[1, 2] (1 < x) and G[0, 4] F[1, 2] (x > y + 1)",
     }
     specification = Specification(formulas, signals="xy", step=0.5, samples=41)
-    assert specification.bounds("band") == (Bound("abs(x)", 5, 10, True, 0.05, False),)
+    assert specification.bounds("band") == (Bound("abs(x)", 5, 10, True, 0.05, False, True),)
     assert specification.bounds("nested") == (
-        Bound("x", 1, 2, True, 1, False),
+        Bound("x", 1, 2, True, 1, False, True),
         Bound("x - (y + 1)", 1, 6, False, 0, True),
     )
     signals = noise(41, 2)

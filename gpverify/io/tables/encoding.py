@@ -35,6 +35,7 @@ _SIGNATURES = {
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 # Western words have an accent here and there. Another script read as Western is all accents.
 _GARBLED = re.compile(r"^[^#\n]*?(?:[\x80-\x9f\xa1-\u02ff\u2013-\u2122]{3}|\ufffd)", re.MULTILINE)
+_CYRILLIC = re.compile(rb"(?<![A-Za-z\x80-\xff])[\xc0-\xff][\xe0-\xff]{3,}(?![A-Za-z\x80-\xff])")
 
 
 def read_text(path: Path, *, kind: str, most: int, expect: Collection[str] | None = None) -> str:
@@ -45,7 +46,14 @@ def read_text(path: Path, *, kind: str, most: int, expect: Collection[str] | Non
         expect: Words that the file should hold. They tell one legacy code page from another.
             If `None`, any word outside a # comment may matter, and a garbled one is refused.
     """
-    text, guessed = _decode(_read_bytes(path, kind, most), expect or ())
+    return read_decoded(path, kind=kind, most=most, expect=expect)[0]
+
+
+def read_decoded(
+    path: Path, *, kind: str, most: int, expect: Collection[str] | None = None
+) -> tuple[str, str]:
+    """As `read_text`, and also the encoding if it is a guess, or else an empty string."""
+    text, guessed = _decode(_read_bytes(path, kind, most), expect)
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")  # joined files; DOS's end-of-file mark
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if _CONTROL.search(text, 0, _HEAD) or "\x00" in text:
@@ -56,7 +64,7 @@ def read_text(path: Path, *, kind: str, most: int, expect: Collection[str] | Non
             f"{path}, line {line}: this text is not UTF-8, and its code page cannot be told: "
             "save the file as UTF-8"
         )
-    return text
+    return text, guessed
 
 
 def _read_bytes(path: Path, kind: str, most: int) -> bytes:
@@ -82,29 +90,34 @@ def _read_bytes(path: Path, kind: str, most: int) -> bytes:
     return bytes(data)
 
 
-def _decode(data: bytes, expect: Collection[str]) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess."""
+def _decode(data: bytes, expect: Collection[str] | None) -> tuple[str, str]:
+    """The text, and its encoding if that is a guess."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
-            return data.decode(encoding, errors="replace"), False
+            return data.decode(encoding, errors="replace"), ""
     # Digits and separators have a zero high byte in UTF-16, and other text has no zeros.
     head = data[:_HEAD].rstrip(b"\x00")
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 20:
-        return data.decode("utf-16-le" if odd > even else "utf-16-be", errors="replace"), False
+        return data.decode("utf-16-le" if odd > even else "utf-16-be", errors="replace"), ""
     try:
-        return data.decode("utf-8"), False
+        return data.decode("utf-8"), ""
     except UnicodeDecodeError:
-        return data.decode(_code_page(head, expect), errors="replace"), True
+        page = _code_page(head, expect or (), cyrillic=expect is not None)
+        return data.decode(page, errors="replace"), page
 
 
-def _code_page(head: bytes, expect: Collection[str]) -> str:
+def _code_page(head: bytes, expect: Collection[str], *, cyrillic: bool) -> str:
     """The code page that spells most of `expect`; else this machine's, else the Western one.
+
+    With `cyrillic`, whole words of its lower-case letters count as Cyrillic, the commonest case.
 
     They all agree on digits, signs and separators, so the choice cannot change a number.
     """
     local = locale.getencoding()
     pages = [local] if local.startswith("cp") and local != "cp65001" else []
+    if cyrillic and _CYRILLIC.search(head):
+        pages.append("cp1251")
     pages += _CODE_PAGES
     # UTF-8 with a stray byte pasted in is still UTF-8.
     text = head.decode("utf-8", errors="replace")

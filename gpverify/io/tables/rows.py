@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from gpverify.errors import InputError
-from gpverify.io.tables.cells import END, folded, is_number
+from gpverify.io.tables.cells import END, is_number
 from gpverify.io.tables.header import (
     SPACES,
     WIDE_SPACES,
@@ -19,14 +19,18 @@ from gpverify.io.tables.header import (
     is_comment,
     split,
 )
+from gpverify.io.tables.time_column import find_time, unit_of
 
 _CHUNK = 500  # rows held as separate cells at a time; more would wake the garbage collector
 _SHEET_ERROR = re.compile(r"\s*(?:#N/A|#NV|#[A-Z/0]+[!?]|#{3,})\s*")
 _UNIT = (
     r"(?:[nµμumckMG]?(?:s|m|g|N|Nm|V|A|W|J|Hz|Pa|bar|rad|K|l|L|Ω)"
-    r"|secs?|seconds?|min|h|deg|degC|°[CF]?|ft|in|kts?|lbf?|rpm|psi|dB|%)(?:\^?-?\d|[²³])?"
+    r"|(?i:(?:milli|micro|kilo)?(?:volt|amp|ampere|watt|second|met(?:er|re)|newton|degree|radian)s?)"
+    r"|secs?|min|h|deg|degC|°[CF]?|ft|in|kts?|lbf?|rpm|psi|dB|%)(?:\^?-?\d|[²³])?"
 )
 _UNITS = re.compile(rf"|-|\[\D.*\]|\(\D.*\)|(?!N/A)(?:1/)?{_UNIT}(?:[/*·. ]{_UNIT})*")
+# Simulink's Data Inspector describes each signal in rows below its name.
+_METADATA = re.compile(r"|(?:Type|Unit|Interp|BlockPath|PortIndex|Enum|Bus|Fixdt|Name): .*")
 
 
 class Rows:
@@ -35,6 +39,7 @@ class Rows:
     Attributes:
         lines: The line of the file, from 1, on which each row starts.
         columns: One per header cell, packed: a string with `END` around every cell.
+        notes: The rows of units or metadata between the header and the data.
     """
 
     def __init__(self, path: Path, lines: Sequence[str], header: Header) -> None:
@@ -42,6 +47,7 @@ class Rows:
         self._width = filled(header.cells)
         self._indexed = self._has_nameless_index()
         self.lines = array("q")
+        self.notes: list[list[str]] = []
         pieces: list[list[str]] = [[""] for _ in range(self._width)]
         rows = self._rows()
         while chunk := list(islice(rows, _CHUNK)):
@@ -66,23 +72,22 @@ class Rows:
                 cells = self._quoted(number, line, numbered)
             else:
                 cells = line.split(separator)
-            if not self.lines and self._is_units(number, cells):
+            if not self.lines and self._describes_columns(notes := [c.strip() for c in cells]):
+                self.notes.append(notes)
                 continue
             if self._indexed:
                 cells = cells[1:]
             self.lines.append(number)
             yield cells if len(cells) == self._width else self._trimmed(number, cells)
 
-    def _is_units(self, number: int, cells: list[str]) -> bool:
-        """Whether `cells` is a row of units right below the header. Nothing is converted."""
-        units = [cell.strip() for cell in cells]
-        if not all(map(_UNITS.fullmatch, units)):
-            return False
-        for name, unit in zip(map(folded, self._header.cells), units, strict=False):
-            bare = unit.strip("[]()-")
-            if name == "time" and bare and folded(f"time [{bare}]") != "time":
-                raise self._error(number, f'time is in "{bare}": give it in seconds')
-        return True
+    def _describes_columns(self, cells: list[str]) -> bool:
+        """Whether `cells`, right below the header, are units or metadata and not a row."""
+        if all(map(_UNITS.fullmatch, cells)) or all(map(_METADATA.fullmatch, cells)):
+            return True
+        # Below a unit of time, any other word is a unit too.
+        pairs = zip(self._header.cells, cells, strict=False)
+        timed = any(unit_of(cell) and find_time([name]) for name, cell in pairs)
+        return timed and not any(map(is_number, cells))
 
     @cached_property
     def _sample(self) -> list[str]:
@@ -137,8 +142,9 @@ class Rows:
         def continued() -> Iterator[str]:
             yield line + "\n"
             for later, text in rest:
-                cells = text.split(separator)
-                if len(cells) >= self._width and sum(map(is_number, cells)) >= self._numbers(line):
+                # After a note's last line, the rest of its own row is no second row.
+                inside = text if self._is_like_row(line, text) else text.partition('"')[0]
+                if self._is_like_row(inside, line):
                     raise self._error(
                         number, f"a quote opens here and hides the row on line {later}: close it"
                     )
@@ -150,9 +156,11 @@ class Rows:
         except csv.Error as error:
             raise self._error(number, f"{error}: shorten the cell or close its quote") from None
 
-    def _numbers(self, line: str) -> int:
-        """How many numbers make a line look like the row `line`."""
-        return max(1, sum(map(is_number, line.split(self._header.separator))) - 1)
+    def _is_like_row(self, text: str, row: str) -> bool:
+        """Whether `text` has a row's cells, and about as many numbers among them as `row`."""
+        cells, others = (line.split(self._header.separator) for line in (text, row))
+        enough = max(1, sum(map(is_number, others)) - 1)
+        return len(cells) >= self._width and sum(map(is_number, cells)) >= enough
 
     def _trimmed(self, number: int, cells: list[str]) -> list[str]:
         """`cells` without trailing separators, and without notes in nameless last columns."""

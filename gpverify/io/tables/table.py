@@ -1,6 +1,6 @@
 """The one reader and writer of tables: traces, points and results. Imports no torch."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
@@ -14,14 +14,14 @@ from gpverify.atomic import replacing
 from gpverify.errors import InputError, suggest
 from gpverify.io.tables.cells import END, csv_line, folded, plain_cell, safe_cell
 from gpverify.io.tables.decimals import AmbiguousError, python_spellings, table_marks
-from gpverify.io.tables.encoding import read_text
+from gpverify.io.tables.encoding import read_decoded
 from gpverify.io.tables.header import HEADER_LINES, filled, find_header
 from gpverify.io.tables.rows import Rows
 
 __all__ = ["Table", "plain_cell", "read_table", "safe_cell", "write_table"]
 
 TABLE_BYTES = 2**30
-TABLE_ROWS = constants.MAX_TRACE_SAMPLES + 1
+TABLE_ROWS = constants.MAX_TRACE_SAMPLES
 
 
 class Table:
@@ -35,14 +35,16 @@ class Table:
         lines: The line of the file, from 1, on which each row starts.
     """
 
-    def __init__(self, path: Path, lines: Sequence[str], expect: Collection[str]) -> None:
-        self.path = path
+    def __init__(
+        self, path: Path, lines: Sequence[str], expect: Collection[str], code_page: str = ""
+    ) -> None:
+        self.path, self._code_page = path, code_page
         self._header = find_header(path, lines, expect)
         rows = Rows(path, lines, self._header)
         cells = self._header.cells
         self._names = [plain_cell(cell.strip()).strip() for cell in cells[: filled(cells)]]
         self._expected = {name.strip() for name in expect}
-        self._columns = rows.columns
+        self._columns, self._notes = rows.columns, rows.notes
         self.names = tuple(name for name in self._names if name)
         self.lines: Sequence[int] = rows.lines
 
@@ -57,17 +59,35 @@ class Table:
         """The column's cells, without the spaces around them."""
         return _cells(self._column(name))
 
-    def numbers(self, name: str, *, finite: bool = True) -> NDArray[np.float64]:
-        """The column `(rows,)`. Unless `finite`, nan and inf are allowed and a blank is NaN."""
-        cells = self._spellings(name)
+    def notes(self, name: str) -> list[str]:
+        """What stands between the column's name and its first row, such as a unit."""
+        return [row[index] for index in self._matches(name) for row in self._notes if row[index:]]
+
+    def numbers(
+        self, name: str, *, finite: bool = True, words: Mapping[str, str] | None = None
+    ) -> NDArray[np.float64]:
+        """The column `(rows,)`. Unless `finite`, nan and inf are allowed and a blank is NaN.
+
+        `words` gives the number for which each word, in lower case, stands.
+        """
+        return self._floats(name, self.spellings(name), finite, words or {})
+
+    def as_numbers(self, name: str, parts: Sequence[str]) -> NDArray[np.float64]:
+        """The finite numbers `(rows,)` that are spelled by a part of each of the column's cells."""
+        return self._floats(name, self._spelled(name, END.join(["", *parts, ""])), True, {})
+
+    def _floats(
+        self, name: str, cells: list[str], finite: bool, words: Mapping[str, str]
+    ) -> NDArray[np.float64]:
         try:
             values = np.fromiter(map(float, cells), np.float64, len(cells))
         except ValueError:
+            cells = [words.get(cell.strip().casefold(), cell) for cell in cells]
             values = np.array([self._number(name, row, cell) for row, cell in enumerate(cells)])
         if finite and not (usable := np.isfinite(values)).all():
             row = int(usable.argmin())
             fault = "is not a finite number" if cells[row].strip() else "is blank"
-            raise self._error(name, row, f"{fault}: write a number there, or delete the row")
+            raise self.cell_error(name, row, f"{fault}: write a number there, or delete the row")
         return values
 
     def points(self, names: Sequence[str]) -> NDArray[np.float64]:
@@ -77,22 +97,34 @@ class Table:
             raise InputError(f"{self.path} has column names but no rows: add a line per point")
         return points
 
-    def others(self, taken: Collection[str]) -> dict[str, list[str]]:
-        """The cells of each column that is neither expected nor named as one of `taken`."""
+    def others(
+        self, taken: Collection[str], notify: Callable[[str], None] | None = None
+    ) -> dict[str, list[str]]:
+        """The cells of each column that is neither expected nor named as one of `taken`.
+
+        `notify` is told if their letters rest on a guess at the file's code page.
+        """
         seen = {folded(name) for name in taken}
         claimed = {index for name in self._expected for index in self._matches(name)}
-        return {
+        columns = {
             name: _cells(self._columns[index])
             for index, name in enumerate(self._names)
             if name and index not in claimed and folded(name) not in seen
         }
+        texts = (text for name, cells in columns.items() for text in (name, *cells))
+        if notify and self._code_page and (text := next((t for t in texts if not t.isascii()), "")):
+            notify(
+                f"{self.path} is not UTF-8, so its text is read as {self._code_page}, as in "
+                f'"{text[:40]}". If that looks wrong, save the file as UTF-8.'
+            )
+        return columns
 
     def resolution(self, name: str) -> NDArray[np.float64]:
         """Half a unit of each cell's last written digit `(rows,)`; 0 where it is not finite."""
         finite = np.isfinite(self.numbers(name, finite=False))
         halves = [
             float(f"0.5e{Decimal(cell).as_tuple().exponent}") if usable else 0.0
-            for cell, usable in zip(self._spellings(name), finite, strict=True)
+            for cell, usable in zip(self.spellings(name), finite, strict=True)
         ]
         return np.array(halves, dtype=np.float64)
 
@@ -136,13 +168,17 @@ class Table:
     def _marks(self) -> set[str]:
         return table_marks(self._columns, self._header.separator)
 
-    def _spellings(self, name: str) -> list[str]:
+    def spellings(self, name: str) -> list[str]:
+        """The column's cells, with its numbers spelled as `float` and `Decimal` read them."""
+        return self._spelled(name, self._column(name))
+
+    def _spelled(self, name: str, column: str) -> list[str]:
         try:
-            return python_spellings(self._column(name), lambda: self._marks)
+            return python_spellings(column, lambda: self._marks)
         except AmbiguousError as error:
             cell = self.texts(name)[error.row]
             whole = cell.replace(",", "").replace(".", "")
-            raise self._error(
+            raise self.cell_error(
                 name,
                 error.row,
                 f"may be {cell.replace(',', '.')} or {whole}: save the numbers without thousands "
@@ -154,9 +190,10 @@ class Table:
             return float(cell.strip() or "nan")
         except ValueError:
             fix = "write a plain number there, or start the line with # if it is no row of data"
-            raise self._error(name, row, f"is not a number: {fix}") from None
+            raise self.cell_error(name, row, f"is not a number: {fix}") from None
 
-    def _error(self, name: str, row: int, fault: str) -> InputError:
+    def cell_error(self, name: str, row: int, fault: str) -> InputError:
+        """An error that shows a cell and its line. `fault` completes the sentence."""
         cell = self.texts(name)[row]
         shown = f'"{" ".join(cell[:60].split())}"' if cell else "the cell"
         return InputError(
@@ -168,18 +205,19 @@ def _cells(column: str) -> list[str]:
     return [plain_cell(cell.strip()) for cell in column.split(END)[1:-1]]
 
 
-def read_table(path: str | Path, *, expect: Collection[str] = ()) -> Table:
-    """The table in a text file. `expect` holds names that help to find its header."""
+def read_table(path: str | Path, *, expect: Collection[str] = (), most: int = TABLE_ROWS) -> Table:
+    """The table in a text file, of at most `most` rows. `expect` helps to find its header."""
     path = Path(path)
-    text = read_text(path, kind="CSV", most=TABLE_BYTES, expect=expect)
-    if (count := text.count("\n")) > TABLE_ROWS + HEADER_LINES:
-        raise InputError(
-            f"{path} has {count:,} lines, past the limit of {TABLE_ROWS - 1:,}: "
-            "split the file, or keep fewer rows"
-        )
+    text, code_page = read_decoded(path, kind="CSV", most=TABLE_BYTES, expect=expect)
+    limit = f"past the limit of {TABLE_ROWS:,}: split the file, or keep fewer rows"
+    if (count := text.count("\n")) > most + HEADER_LINES:
+        raise InputError(f"{path} has {count:,} lines, {limit}")
     lines = text.split("\n")
     del text
-    return Table(path, lines, expect)
+    table = Table(path, lines, expect, code_page)
+    if len(table) > most:
+        raise InputError(f"{path} has {len(table):,} rows, {limit}")
+    return table
 
 
 def write_table(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:

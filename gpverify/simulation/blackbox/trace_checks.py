@@ -1,9 +1,10 @@
-"""Recorded traces made ready for the monitor: evenly sampled, and known to be long enough."""
+"""Recorded traces made ready for the monitor: with their formulas, and known to be long enough."""
 
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +13,11 @@ from torch import Tensor
 from gpverify import constants
 from gpverify.errors import InputError
 from gpverify.problem import Problem
-from gpverify.simulation.blackbox.outputs import InvalidOutput, Recording
+from gpverify.simulation.blackbox.outputs import Array, InvalidOutput, Recording
 from gpverify.stl import Specification, resample
+from gpverify.stl.binding import TooShortError
+from gpverify.stl.recorded import EndedEarly, specify
+from gpverify.stl.resampling import elapsed, even_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +26,7 @@ class ScorableTrace:
 
     Attributes:
         signals: Those that the formulas read, each `(specification.samples,)`, on the CPU.
-        step: Seconds between their samples.
+        step: Seconds between their samples; the mean if they are uneven and no step is set.
         open_ended: The formulas read to the trace's end, and nothing says where that should be.
     """
 
@@ -58,17 +62,20 @@ class Formulas:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._specification = lru_cache(maxsize=64)(self._parse)
+        self._uneven = lru_cache(maxsize=16)(self._parse_uneven)
 
     def _parse(self, signals: tuple[str, ...], step: float, samples: int) -> Specification:
-        problem = self._problem
         return Specification(
-            problem.requirements,
-            signals=signals,
-            parameters=problem.grid.names,
-            step=step,
-            samples=samples,
-            source=problem.name,
+            self._problem.requirements, step=step, samples=samples, **self._names(signals)
         )
+
+    def _parse_uneven(self, signals: tuple[str, ...], stamps: bytes) -> Specification:
+        problem, time = self._problem, np.frombuffer(stamps).copy()
+        return specify(problem.requirements, time, problem.step, **self._names(signals))
+
+    def _names(self, signals: tuple[str, ...]) -> dict[str, Any]:
+        problem = self._problem
+        return {"signals": signals, "parameters": problem.grid.names, "source": problem.name}
 
     def prepare(
         self, recording: Recording
@@ -87,38 +94,73 @@ class Formulas:
 
     def _prepare(self, recording: Recording) -> ScorableTrace | TruncatedTrace | float:
         names, span, duration = tuple(recording.signals), recording.span, self._problem.duration
-        step, _ = self.even(recording, ())
-        # Parsed for the longest trace first: what fails then is not a matter of length.
-        longest = self._specification(names, step, constants.MAX_TRACE_SAMPLES)
-        read = longest.signals or names[:1]
-        _, signals = self.even(recording, read)
-        samples = len(signals[read[0]]) if read else int(span / step + 1e-6) + 1
-        short = None
+        time = elapsed(torch.from_numpy(recording.time))
+        even = even_step(time, self._problem.step)
+        step = even or self._problem.step or span / (len(time) - 1)
         try:
-            fitted = longest
-            if samples < longest.samples:
-                fitted = self._specification(names, step, samples)
-        except InputError as error:
-            short = TruncatedTrace(span, str(error), self._fits(names, step, duration))
-        unbounded = fitted is not longest and recording.success is None
+            if even is None:
+                fitted = self._uneven(names, time.numpy().tobytes())
+            else:
+                # For the longest trace first: bounded formulas then suit traces of any length.
+                fitted = self._specification(names, step, constants.MAX_TRACE_SAMPLES)
+                if len(time) < fitted.samples:
+                    fitted = self._specification(names, step, len(time))
+        except TooShortError as error:
+            expected = self._fits(names, time.numpy(), even, duration)
+            return self._truncated(recording, TruncatedTrace(span, str(error), expected))
+        unbounded = fitted.open_ended and recording.success is None
         # One step of grace, for stamps that stop just before the end as numpy's arange does.
         if unbounded and duration is not None and span < duration - 1.001 * step:
             message = (
                 f"{self._problem.name}: the traces end after {span:g} s, but duration is "
                 f"{duration:g} s: simulate for that long, or lower duration"
             )
-            short = TruncatedTrace(span, message, expected=True)
-        if short is not None:
-            return short if all(x.isfinite().all() for x in signals.values()) else np.nan
-        signals = {name: signals[name][: fitted.samples] for name in fitted.signals}
+            return self._truncated(recording, TruncatedTrace(span, message, expected=True))
+        signals = _read(recording, fitted)
         return ScorableTrace(fitted, signals, step, recording, unbounded and duration is None)
 
-    def _fits(self, names: tuple[str, ...], step: float, duration: float | None) -> bool:
+    def _truncated(self, recording: Recording, trace: TruncatedTrace) -> TruncatedTrace | float:
+        """`trace`, or NaN if a signal that the formulas name is not finite."""
+        read = (x for name, x in recording.signals.items() if mentions(self._problem, name))
+        return trace if all(np.isfinite(x).all() for x in read) else np.nan
+
+    def _fits(
+        self, names: tuple[str, ...], time: Array, step: float | None, duration: float | None
+    ) -> bool:
+        """Whether the formulas would be decided had the trace gone on for `duration`."""
+        if duration is None or duration <= time[-1]:
+            return False
         try:
-            self._specification(names, step, int((duration or 0) / step + 1e-6) + 1)
-        except InputError:
+            if step is None:
+                self._uneven(names, np.r_[time, np.linspace(time[-1], duration)[1:]].tobytes())
+            else:
+                self._specification(names, step, int(duration / step + 1e-6) + 1)
+        except TooShortError:
             return False
         return True
+
+    def decided(self, recording: Recording, point: Sequence[float]) -> ScorableTrace | None:
+        """A trace that ended early, if its verdict is certain however it would have gone on."""
+        problem, time = self._problem, recording.time
+        if recording.success is False or not len(time):
+            return None
+        named = self._names(tuple(recording.signals))
+        try:
+            early = EndedEarly(problem.requirements, time, problem.step, problem.duration, **named)
+        except InputError:  # `prepare` reports what is wrong with the trace or the formulas
+            return None
+        signals = _read(recording, early)
+        values = torch.tensor(point, dtype=torch.float64, device="cpu")[:, None]
+        batch = {name: signal[:, None] for name, signal in signals.items()}
+        if not early.decided(batch, dict(zip(problem.grid.names, values, strict=True))):
+            return None
+        step = problem.step or recording.span / max(len(time) - 1, 1)
+        return ScorableTrace(early, signals, step, recording, open_ended=False)
+
+    def shown(self, recording: Recording) -> tuple[list[float], dict[str, list[float]]]:
+        """Every row, for plots and files: seconds since the first, and the signals."""
+        time = [float(f"{seconds:.12g}") for seconds in recording.time - recording.time[:1]]
+        return time, {name: values.tolist() for name, values in recording.signals.items()}
 
     def _dropped(self, recording: Recording) -> str | None:
         """Why an entry that the formulas name is not among the signals."""
@@ -131,6 +173,13 @@ class Formulas:
         """The step in seconds, and the named signals at that step, on the CPU."""
         signals = {name: torch.from_numpy(recording.signals[name]) for name in names}
         return resample(torch.from_numpy(recording.time), signals, self._problem.step)
+
+
+def _read(recording: Recording, specification: Specification) -> dict[str, Tensor]:
+    return {
+        name: torch.from_numpy(recording.signals[name][: specification.samples])
+        for name in specification.signals
+    }
 
 
 def stack(traces: Sequence[ScorableTrace], device: torch.device) -> dict[str, Tensor]:

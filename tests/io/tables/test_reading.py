@@ -94,6 +94,8 @@ FORMS = {
     "quoted cells": rows('"{}", "{}"', '"time", "x"'),
     "every cell quoted": rows('"{}","{}","a,b"', '"time","x","note"'),
     "text column": rows('{},"a, ""b""; 1,5\n# c\n\nd",{}', "time,note,x"),
+    "two-line note first": rows('"first line\nsecond line",{},{}', "note,time,x"),
+    "units in words": CLEAN.replace("x\n", "x\nsecond,Furlongs\n"),
     "inch marks": rows('{},5" rotor,{}', "time,note,x"),
     "dates": rows("0{i}.02.2024 10:00;{};{}", "date;time;x"),
     "repeated unrelated name": rows("{},{},a,b", "time,x,note,note"),
@@ -154,7 +156,7 @@ REFUSED = {
     "duplicate in case": ("TIME,Time,x\n0,1,2\n", 'columns 1 and 2 are both named "time"'),
     "missing column": ("\ntine,x\n0,1\n", 'line 2: there is no column "time".*mean "tine"'),
     "time in other units": ("time (ms),x\n0,1\n", 'no column "time"'),
-    "units row, not seconds": ("time,x\nms,V\n0,1\n", 'line 2: time is in "ms"'),
+    "ditto marks first": ('note,time,x\n",0,1\n",1,2\n', "line 2: .*hides the row on line 3"),
     "no header": ("0,1\n1,2\n", 'line 1: there are no column names.*"time,x"'),
     "row above the header": ("0,1\ntime,x\n1,2\n", "line 1: there are numbers above"),
     "joined unlike files": ("x,a,b\n0,1,c\ntime,x\n1,2\n", "line 2: there are numbers above"),
@@ -267,6 +269,20 @@ def test_limit_on_size(tmp_path):
 def test_limit_on_rows(saved):
     with pytest.raises(InputError, match="limit of 10,000,000"):
         read_table(saved(b"x\n" + b"1\n" * 10_100_000))
+
+
+def test_limit_on_rows_is_exact(saved):
+    path = saved("# note\nx\n" + "1\n" * 5)
+    assert len(read_table(path, most=5)) == 5
+    with pytest.raises(InputError, match="has 5 rows, past the limit"):
+        read_table(path, most=4)
+
+
+@pytest.mark.parametrize(("note", "page"), [("Ящик первый", "cp1251"), ("Größe", "cp1252")])
+def test_copied_text_in_a_code_page_is_kept_and_the_guess_is_stated(saved, note, page):
+    table, warnings = read_table(saved(f"note,x\n{note},1\n".encode(page)), expect=["x"]), []
+    assert table.others((), warnings.append) == {"note": [note]}
+    assert [page in warning for warning in warnings] == [True]
 
 
 def test_limit_on_columns(saved):

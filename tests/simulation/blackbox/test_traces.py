@@ -45,15 +45,14 @@ def test_scores(convert, monitor):
     assert scores["rises"].tolist() == pytest.approx([0.5, 2])
 
 
-def test_uneven_stamps_are_resampled_at_the_step():
+@pytest.mark.parametrize("step", [0.5, None])
+def test_uneven_stamps_need_no_step(step):
     def model(p):
         return {"time": [0, 0.3, 2], "x": [0, 0.3 * p["a"], 2 * p["a"]]}
 
     formulas = {"r": "always[0, 1] (x < 1)"}
-    samples = simulate(Problem(model, BOX, formulas, step=0.5), [0.75])
+    samples = simulate(Problem(model, BOX, formulas, step=step), [0.75])
     assert samples.robustness.item() == pytest.approx(0.25)
-    with pytest.raises(InputError, match=r"uneven.*step"):
-        simulate(Problem(model, BOX, formulas), [1])
 
 
 @pytest.mark.parametrize("axis", [0, 1])
