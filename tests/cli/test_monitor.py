@@ -1,6 +1,7 @@
 """`gpverify monitor` on logs as other tools write them."""
 
 import pytest
+
 from tests.workflows.disc import cli, cli_json
 
 BELOW = "always (x < 1)"
@@ -9,6 +10,12 @@ ROS = "%time,field.data|" + "|".join(
     f"{1_700_000_000 * 10**9 + k * 500_000_000},{x}" for k, x in enumerate([0.2, 3, 0.2, 0.2, 0.2])
 )
 MILLISECONDS = "time,speed|1000,0|1020,40|1040,90|1060,130|1080,100|1100,100"
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
 
 
 def monitor(here, formula, table, *flags):
