@@ -60,10 +60,6 @@ class Simulator(ABC):
         """`map`, in order, on whatever machines this simulator has."""
         return map(work, items)
 
-    def spread(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
-        """`parallel_map`."""
-        return self.parallel_map(work, items)
-
     def close(self) -> None:  # noqa: B027
         """Release workers and files."""
 

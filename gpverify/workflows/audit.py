@@ -16,7 +16,7 @@ from gpverify.io.store.json_log import JsonLog
 from gpverify.io.store.logs import open_log
 from gpverify.io.store.result_files import audit_counts_of, write_pictures
 from gpverify.io.store.sample_log import SampleLog
-from gpverify.io.store.writer import execution_for, require_same_problem
+from gpverify.io.store.writer import Store, execution_for
 from gpverify.numerics import stream
 from gpverify.problem import Problem
 from gpverify.samples import Samples
@@ -61,7 +61,7 @@ def audit(
                 "simulate random points yourself, and compare them with gpverify predict"
             )
         problem = as_problem(problem or locate(description, folder.path))
-        require_same_problem(folder, description, describe(problem, folder.path))
+        store = Store(folder, "run", describe(problem, folder.path, description), display.notify)
         device, logged = device_for(problem, device), open_log(folder, manifest).counts.logged
         if not folder.result.exists():
             raise InputError(f"the run in {folder.path} is unfinished: finish it, then audit it")
@@ -77,7 +77,9 @@ def audit(
             place.mkdir(parents=True, exist_ok=True)
             watch = ErrorWatch(simulator)
             watch.note(result.samples[result.samples.judged])
-            drawn = _simulate(watch, points, JsonLog(place, grid), display)
+            log = JsonLog(place, grid)
+            with store.watching(problem, simulator.files, log):
+                drawn = _simulate(watch, points, log, display)
         counts = counts.plus(drawn, result.predict(drawn.points).satisfied)
         write_audit_counts(folder, logged, counts)
         if counts.audits > 1:

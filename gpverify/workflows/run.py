@@ -1,7 +1,7 @@
 """A `Verifier` whose every step is stored, where there is a folder to store it in."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -126,6 +126,11 @@ class Run:
             return Samples.empty(self._problem.grid.dimension, self._device)
         return self._store.log.read(self._device)
 
+    def watching(self, simulator: Simulator) -> AbstractContextManager[None]:
+        """A block in which the files that the model opens are stored with its simulations."""
+        store = self._store
+        return nullcontext() if store is None else store.watching(self._problem, simulator.files)
+
     def begin(self) -> None:
         """Start writing, now that the input has been checked."""
         if self._store is None or self._begun:
@@ -236,7 +241,7 @@ class Run:
             map_path=store.folder.map if store else None,
             full_map=full_map,
             progress=display.progress,
-            spread=simulator.spread if simulator else map,
+            spread=simulator.parallel_map if simulator else map,
         )
         traces = _worst_traces(result, simulator) if simulator else ()
         if store is not None and not traces:

@@ -93,7 +93,8 @@ def sweep(
         with open_simulator(problem, execution, device, sweeper.warn) as simulator:
             simulator.expect(grid.feasible_size, -(-grid.size // options["block"]))
             store.begin(options)
-            found = sweeper.run(simulator, options["block"], retry_errors)
+            with store.watching(problem, simulator.files):
+                found = sweeper.run(simulator, options["block"], retry_errors)
         write_json(store.folder.result, asdict(found))
         if store.log.counts.logged > logged:
             return found

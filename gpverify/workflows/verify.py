@@ -67,7 +67,8 @@ def verify(
             return result
         display.progress("Checking the model")
         with open_simulator(problem, execution, device, run.warn) as simulator:
-            agreement = SearchLoop(run, simulator, display).spend(retry_errors=retry_errors)
+            with run.watching(simulator):
+                agreement = SearchLoop(run, simulator, display).spend(retry_errors=retry_errors)
             result = run.finish(simulator, agreement, full_map or None)
         if run.changed:
             return result

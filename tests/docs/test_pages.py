@@ -16,7 +16,6 @@ from tests.workflows.fixtures import quick_pictures  # noqa: F401
 
 DOCS = ROOT / "docs"
 WITH_OWN_TEST = {"README.md", "tutorial.md", "training.md", "api.md"}
-WITH_OWN_TEST |= {"simulators.md"}  # until its commands run in order
 
 
 @pytest.fixture(autouse=True)

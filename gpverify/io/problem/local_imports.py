@@ -163,7 +163,7 @@ class LocalModules:
 
 def with_plain_names(message: str) -> str:
     """`message` with local modules named as the user knows them."""
-    return re.sub(rf"{_PREFIX}\w+\.", "", message)
+    return re.sub(rf"{_PREFIX}\w+\.?", "", message)
 
 
 class _Redirect(ast.NodeTransformer):

@@ -4,14 +4,18 @@ import glob
 import importlib
 import inspect
 import sys
+import time
+import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path, PureWindowsPath
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpverify.errors import InputError, suggest
+from gpverify.io.problem.file_digest import changed_at, file_digest
 from gpverify.io.problem.local_imports import LocalModules, with_plain_names
+from gpverify.simulation.file_watch import Access, FileWatch
 from gpverify.simulation.ode.system import System
 from gpverify.simulation.tracebacks import user_error
 
@@ -19,6 +23,28 @@ Model = Callable[..., Any] | Path
 
 _FORMS = {"ode": "model.py:Name", "function": "simulator.py:run", "fmu": "plant.fmu"}
 KINDS = tuple(_FORMS)
+
+
+class Loading(NamedTuple):
+    """How a model was loaded. The digests are of that moment, as the model in memory is.
+
+    Attributes:
+        name: As the problem file has it.
+        sources: Digests of its source files.
+        files: For each other file that it opened, "read", "named" or "output", and a digest.
+    """
+
+    name: str
+    sources: dict[Path, str | None]
+    files: dict[Path, tuple[str, str | None]]
+
+
+_loadings: dict[int, Loading] = {}  # by the model's id, for as long as it lives
+
+
+def loading_of(model: object) -> Loading | None:
+    """How `model` was loaded, if it came from a problem file."""
+    return _loadings.get(id(model))
 
 
 def load_model(kind: str, reference: object, folder: Path) -> tuple[Model, list[Path]]:
@@ -37,11 +63,27 @@ def load_model(kind: str, reference: object, folder: Path) -> tuple[Model, list[
     place, _, name = (part.strip() for part in reference.rpartition(":"))
     if not place or not _is_dotted(name):
         raise malformed
-    with _importing_from(folder) as others:
+    began = time.time_ns()
+    with _importing_from(folder) as others, FileWatch() as watch:
         module, files = _module(place, folder)
         found = _attribute(module, name, place)
         model = _system(found, name) if kind == "ode" else _function(found, name)
+    sources = {file: file_digest(file, if_empty=True) for file in files + others}
+    with suppress(TypeError):  # a callable that takes no weak reference is known by its own name
+        weakref.finalize(model, _loadings.pop, id(model), None)
+        _loadings[id(model)] = Loading(name, sources, _opened(watch.take(), began))
     return model, files + others
+
+
+def _opened(accesses: list[Access], began: int) -> dict[Path, tuple[str, str | None]]:
+    opened: dict[Path, tuple[str, str | None]] = {}
+    written = {name for use, name in accesses if use == "written"}
+    for use, name in accesses:
+        if name in written or changed_at(Path(name)) >= began:
+            opened[Path(name)] = ("output", None)
+        elif digest := file_digest(Path(name)):
+            opened[Path(name)] = (use, digest)
+    return opened
 
 
 def listed_files(listed: object, folder: Path) -> list[Path]:

@@ -1,17 +1,13 @@
 """A problem as plain data: enough to rebuild it without its model, and to notice a change."""
 
-import codecs
-import hashlib
 import os
 from contextlib import suppress
 from pathlib import Path
 
 from gpverify.errors import InputError
 from gpverify.io.problem.examples import example_path, list_examples
-from gpverify.io.problem.model_loader import KINDS
-from gpverify.io.problem.toml_text import read_toml
 from gpverify.io.store.folder import Json
-from gpverify.io.store.model_digest import live_digest
+from gpverify.io.store.model_inputs import describe_model, model_changes, problem_file
 from gpverify.io.store.space_description import (
     describe_space,
     described_space,
@@ -21,8 +17,13 @@ from gpverify.io.store.space_description import (
 from gpverify.problem import Problem, Search
 
 
-def describe(problem: Problem, folder: Path) -> Json:
-    """The problem's entry in the run.json of `folder`."""
+def describe(problem: Problem, folder: Path, earlier: Json | None = None) -> Json:
+    """The problem's entry in the run.json of `folder`.
+
+    Args:
+        earlier: The entry that it is to be compared with, which lists the files that the model
+            has been seen to open.
+    """
     return {
         "name": problem.name,
         "argument": argument_for(problem),
@@ -33,7 +34,7 @@ def describe(problem: Problem, folder: Path) -> Json:
         "step": problem.step,
         "solver": problem.solver,
         "search": {key: getattr(problem, key) for key in Search._fields},
-        "model": _model(problem),
+        "model": describe_model(problem, folder, (earlier or {}).get("model", {})),
     }
 
 
@@ -47,9 +48,8 @@ def without_model(description: Json) -> Problem:
 
 def argument_for(problem: Problem) -> str | None:
     """What names `problem` on the command line, if it came from a file."""
-    if not problem.files:
+    if (path := problem_file(problem)) is None:
         return None
-    path = problem.files[0]
     if path.stem in list_examples() and example_path(path.stem).resolve() == path:
         return path.stem
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
@@ -76,53 +76,13 @@ def changes(before: Json, now: Json) -> list[str]:
     found = [f"its {key}" for key in ("duration", "step", "solver") if before[key] != now[key]]
     found += space_changes(before, now)
     found += table_changes(before["requirements"], now["requirements"], "requirement")
-    old, new = before["model"], now["model"]
-    if old["name"] != new["name"]:
-        return [*found, f"its model ({old['name'] or 'none'}, now {new['name'] or 'none'})"]
-    if sorted(old["files"].values()) != sorted(new["files"].values()):
-        files = old["files"] | new["files"]
-        found += [f"the file {n}" for n in files if old["files"].get(n) != new["files"].get(n)]
-    elif old["contents"] != new["contents"]:
-        found.append("the model's code, weights or settings (random weights need a fixed seed)")
-    return found
+    return found + model_changes(before["model"], now["model"])
 
 
 def _paths(problem: Problem, folder: Path) -> list[str]:
     """Ways from `folder` to the problem file; none for an example, which is found by name."""
-    if not problem.files or argument_for(problem) in list_examples():
+    if (path := problem_file(problem)) is None or argument_for(problem) in list_examples():
         return []
     with suppress(ValueError):  # on Windows, no relative path leads to another drive
-        relative = Path(os.path.relpath(problem.files[0], folder.resolve()))
-        return [relative.as_posix(), str(problem.files[0])]
-    return [str(problem.files[0])]
-
-
-def _model(problem: Problem) -> Json:
-    model, files, name = problem.model, list(problem.files[1:]), None
-    if isinstance(model, Path | str):
-        files, name = files or [Path(model)], "FMU"
-    elif model is not None:
-        name = getattr(model, "__qualname__", type(model).__qualname__)
-        if problem.files and problem.files[0].is_file():
-            # Two factories, or two lambdas, may differ in nothing but the name that is written.
-            section = read_toml(problem.files[0]).get("model", {})
-            written = [section[kind] for kind in KINDS if kind in section]
-            name = written[0].rpartition(":")[2].strip() if written else name
-    digests = {
-        f"{file.parent.name}/{file.name}" if _shares_name(file, files) else file.name: _digest(file)
-        for file in files
-        if file.is_file()
-    }
-    return {"name": name, "files": digests, "contents": live_digest(model, source=not files)}
-
-
-def _shares_name(file: Path, files: list[Path]) -> bool:
-    return sum(other.name == file.name for other in files) > 1
-
-
-def _digest(file: Path) -> str:
-    if file.suffix.lower() == ".py":
-        lines = file.read_bytes().removeprefix(codecs.BOM_UTF8).splitlines()
-        return hashlib.sha256(b"\n".join(lines)).hexdigest()
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
+        return [Path(os.path.relpath(path, folder.resolve())).as_posix(), str(path)]
+    return [str(path)]

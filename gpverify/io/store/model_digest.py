@@ -1,7 +1,8 @@
-"""A digest of what a model holds in memory, by which changed weights and settings are noticed.
+"""One digest of a model's weights, public numbers and source, which every run folder holds.
 
-Models also keep logs, counters and caches, which must not count. So what a function assigns is
-left out, and of lists, dicts, globals and private attributes only torch weights are taken.
+Folders of earlier releases know a model by this alone, so its value must never change.
+model_values.py notices more. What a function assigns is left out here, and of lists, dicts,
+globals and private attributes only torch weights are taken.
 """
 
 import dis
@@ -10,12 +11,13 @@ import inspect
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from gpverify.simulation.tracebacks import origin
 
 
 def live_digest(model: object, *, source: bool) -> str:
@@ -43,7 +45,7 @@ def _is_users(code: FunctionType | type) -> bool:
     """Libraries are left out, since they may be upgraded in the middle of a run."""
     file = getattr(inspect.getmodule(code), "__file__", None) or ""
     library = (code.__module__ or "").partition(".")[0] in ("builtins", "gpverify")
-    return not library and not {"site-packages", "dist-packages"} & set(Path(file).parts)
+    return not library and (not file or origin(file) != "library")
 
 
 def _members(value: object) -> list[object]:
@@ -87,7 +89,7 @@ def _attributes(value: object) -> list[object]:
 
 def _captured(function: FunctionType) -> list[object]:
     """Defaults, enclosed variables, and the global tensors, modules and helpers that it reads."""
-    steps = list(_instructions(function.__code__))
+    steps = list(instructions(function.__code__))
     assigned = {step.argval for step in steps if step.opname in ("STORE_DEREF", "STORE_GLOBAL")}
     found = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
@@ -103,8 +105,9 @@ def _captured(function: FunctionType) -> list[object]:
     return found
 
 
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+def instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    """Those of `code` and of the functions that it defines."""
     yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _instructions(constant)
+            yield from instructions(constant)

@@ -10,7 +10,10 @@ from gpverify.execution import Execution, Notify
 from gpverify.io.store.fingerprint import changes, describe
 from gpverify.io.store.folder import BINARY_LOG, FORMAT, JSON_LOG, Json, RunFolder, write_json
 from gpverify.io.store.logs import log_of, new_log, open_log
+from gpverify.io.store.model_inputs import InputWatch, unrecorded_files
+from gpverify.io.store.sample_log import SampleLog
 from gpverify.problem import Problem
+from gpverify.simulation.file_watch import FileWatch
 
 # Options of the simulator that change scores, and so hold for a whole run.
 _SCORING = ("precision", "monitor")
@@ -39,6 +42,11 @@ class Store:
                     f"{folder.path} holds a {self.earlier['kind']}: give the {kind} another --out"
                 )
             require_same_problem(folder, self.earlier["problem"], description)
+            if names := unrecorded_files(self.earlier["problem"]["model"], description["model"]):
+                notify(
+                    f"{folder.path} was written by a release that did not watch data files. Its "
+                    f"simulations are reused, which is wrong if {', '.join(names)} changed since."
+                )
             self.log = open_log(folder, self.earlier)
         else:
             self.log = new_log(folder, kind, description)
@@ -73,10 +81,26 @@ class Store:
         """Note that points were handed out, so that the run stands even before any is told."""
         self._write(asked=True)
 
-    def set_description(self, description: Json) -> None:
-        """Store a fuller description of the same problem. Call after `begin`."""
-        self.description = description
-        self._write(problem=description)
+    @contextmanager
+    def watching(
+        self, problem: Problem, files: FileWatch, log: SampleLog | None = None
+    ) -> Iterator[None]:
+        """While the model simulates, add the `files` that it opens to run.json.
+
+        They are stored before the simulations that depend on them go into `log`, which defaults
+        to the folder's own.
+        """
+        watch = InputWatch(problem, self.description["model"], self.folder.path, self._notify)
+
+        def keep(model: Json) -> None:
+            if self._manifest:  # else the work has not begun
+                self._write(problem=self._manifest["problem"] | {"model": model})
+
+        (self.log if log is None else log).before_append = lambda: keep(watch.update(files))
+        try:
+            yield
+        finally:
+            keep(watch.finish(files))
 
     @property
     def asked(self) -> bool:
@@ -114,7 +138,8 @@ def open_store(out: Path | str, kind: str, problem: Problem, notify: Notify) -> 
     """Lock `out` for a "run" or a "sweep" of `problem`."""
     folder = RunFolder(out)
     with folder.locked():
-        yield Store(folder, kind, describe(problem, folder.path), notify)
+        earlier = _begun(folder).get("problem")
+        yield Store(folder, kind, describe(problem, folder.path, earlier), notify)
 
 
 def require_same_problem(folder: RunFolder, before: Json, now: Json) -> None:

@@ -109,7 +109,7 @@ class FunctionSimulator(Simulator):
                     return again
                 failure = again
         raise SimulatorError(
-            "the machine failed, rather than the model, so no budget was spent on it. Once the "
+            "the machine failed, rather than the model, so that was not counted. Once the "
             f"cause is mended, the same command goes on.\n{failure.message}"
         )
 

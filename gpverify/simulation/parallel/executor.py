@@ -18,7 +18,7 @@ Piece = tuple[range, list[Any]]
 """Positions among the rows that were asked for, and the job's answers for them."""
 
 _FEW = 256  # requests of up to this many points are reported point by point
-_QUICK = 1e-3  # seconds: a slower call is reported at once
+QUICK = 1e-3  # seconds: a slower call is reported at once
 _PIECE = 0.02  # seconds of quicker calls that are reported together
 _LARGEST = 16_384  # points in a task
 
@@ -153,7 +153,7 @@ def _run_here(
                 yield range(first, first + len(answers)), answers
             raise
         now = clock()
-        if now - before > _QUICK or now - opened >= longest:
+        if now - before > QUICK or now - opened >= longest:
             yield range(first, first + len(answers)), answers
             if stop():
                 return
