@@ -6,7 +6,7 @@
 # The newest Python on which rtamt installs.
 FROM python:3.12-slim-bookworm
 
-# torch.compile needs a compiler, for CUDA too.
+# A model is compiled for the CPU when it is first run.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends g++ \
     && rm -rf /var/lib/apt/lists/*

@@ -146,7 +146,7 @@ def _compile_times(name: str, device: torch.device, numba_seconds: float) -> lis
     rows = []
     with tempfile.TemporaryDirectory() as cache:
         # Precompiled headers go under TMPDIR, wherever the rest of the cache is.
-        environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache, "TMPDIR": cache}
+        environment = os.environ | {"GPVERIFY_CACHE": cache, "TMPDIR": cache}
         environment["PYTHONPATH"] = os.pathsep.join(sys.path)
         for state in ("cold", "warm"):
             command = [sys.executable, "-c", _COMPILE, name, str(device)]

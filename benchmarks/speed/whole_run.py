@@ -11,7 +11,7 @@ from benchmarks.speed.timing import Device, Row, Stopwatch, peak_bytes
 from gpverify import Execution, Problem, Result, load_problem, verify
 
 _PARTS = {
-    "load the compiled step": "gpverify.simulation.ode.simulator.fuse",
+    "load the compiled step": "gpverify.simulation.ode.simulator.compiled_path",
     "simulate": "gpverify.workflows.error_watch.ErrorWatch.simulate",
     "store samples": "gpverify.workflows.run.Run.record",
     "check step and scores": "gpverify.simulation.ode.simulator.OdeSimulator.check",
