@@ -1,11 +1,13 @@
 """What a verification found."""
 
+import math
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from torch import Tensor
 
+from gpverify.estimation.interval import blind_spot
 from gpverify.estimation.map_file import open_map
 from gpverify.estimation.sensitivity import predicted_robustness
 from gpverify.estimation.unknown import share_where
@@ -63,7 +65,7 @@ class Result:
     @property
     def grid(self) -> Grid:
         """The grid that was mapped."""
-        return self.surrogate.grid
+        return self.surrogate.grid.coarse
 
     @property
     def samples(self) -> Samples:
@@ -89,6 +91,11 @@ class Result:
     def expected_error(self) -> float:
         """Share of the grid that is expected to be mislabelled: the mean of min(p, 1 - p)."""
         return self.summary.expected_error
+
+    @property
+    def blind_spot(self) -> float:
+        """Share that a failure region could cover and still have escaped every simulation."""
+        return self.summary.blind_spot
 
     @property
     def failure_probability(self) -> float:
@@ -132,7 +139,8 @@ class Result:
         """Verdicts at `points`: `(n, d)` in the parameters' order, or values by name.
 
         The points need not be on the grid. One that was simulated gets the simulated verdict.
-        One that is `unknown` is never satisfied. A tensor's answer is on that tensor's device.
+        One that is `unknown` is never satisfied, nor one that breaks a constraint, whose
+        probability is NaN. A tensor's answer is on that tensor's device.
         """
         with plain_torch(self.surrogate.device):
             inside = self._inside(points)
@@ -142,6 +150,7 @@ class Result:
                 judged = judged[~judged.robustness.isnan()]
             row = same_point(self.grid, inside, judged.points)
             probability = probability.where(row < 0, (judged.robustness[row] > 0).double())
+            probability = probability.masked_fill(~self.grid.feasible(inside), math.nan)
             satisfied = probability > 0.5
             if not self._errors_mapped:
                 satisfied &= ~self.unknown(inside)
@@ -203,9 +212,11 @@ class Result:
         }
         with plain_torch(samples.points.device):
             surrogate = Surrogate(
-                grid, samples, [ComponentSpec.from_json(spec) for spec in state["parts"]]
+                grid.refined, samples, [ComponentSpec.from_json(spec) for spec in state["parts"]]
             )
         stored_map = open_map(map_path, grid.shape) if map_path and map_path.exists() else None
+        # Formats 1 and 2 have no blind spot. Their history starts at the random initial set.
+        stored.setdefault("blind_spot", blind_spot(surrogate, stored["history"][0][0]))
         result = cls(surrogate, Summary(**stored), stored_map)
         if result.summary.errors and "unknown_fraction" not in stored:
             return replace(result, summary=_allowing_for_errors(result), _errors_mapped=False)

@@ -93,6 +93,8 @@ class Summary:
         unknown_fraction: Share of the grid where the simulator is predicted to give no verdict.
             It is no part of `satisfied_fraction`, and `failure_probability` includes it. The
             intervals allow for all of it to pass and for all of it to fail.
+        blind_spot: Share that a failure region could cover and still have escaped every
+            simulation, with 95 % confidence and under the parameters' weights.
     """
 
     method: str
@@ -114,6 +116,7 @@ class Summary:
     stopped_early: bool
     warnings: tuple[str, ...]
     unknown_fraction: float = 0.0
+    blind_spot: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +145,6 @@ class Provenance:
 class Trace:
     """One simulation's signals, each as long as `time` (seconds)."""
 
-    point: dict[str, float]
+    point: dict[str, Any]
     time: list[float]
     signals: dict[str, list[float]]

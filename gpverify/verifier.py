@@ -10,6 +10,7 @@ from torch import Tensor
 from gpverify.acquisition.designs import farthest_first
 from gpverify.acquisition.repeats import repeat_warnings
 from gpverify.acquisition.strategies import STRATEGIES, AcquisitionContext, Batch, fill_at_random
+from gpverify.assessment.summarise import SearchHistory, summarise
 from gpverify.constants import DEFAULT_METHOD, METHODS
 from gpverify.dataset import Dataset, first_rows, told_samples
 from gpverify.errors import InputError, one_of, positive, whole
@@ -21,7 +22,6 @@ from gpverify.points import as_asked, as_points, same_point
 from gpverify.problem import Problem
 from gpverify.result import Result
 from gpverify.samples import Samples, Status
-from gpverify.summarise import SearchHistory, summarise
 from gpverify.surrogate.model import ComponentSpec
 from gpverify.surrogate.training import Learner
 
@@ -58,7 +58,7 @@ class Verifier:
         target_error: float | None = None,
         previous: Result | None = None,
     ) -> None:
-        self._grid = problem.grid
+        self._grid = problem.grid.refined
         self._method = one_of(method, "method", METHODS)
         self._strategy = STRATEGIES[self._method]
         self._seed = whole(seed, "seed", least=0)

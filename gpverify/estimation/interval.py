@@ -1,4 +1,4 @@
-"""A 95 % interval on the share of the grid that truly fails.
+"""A 95 % interval on the share that truly fails, and the share that could have been missed.
 
 Each joint draw from the GPs is one possible truth, and gives the amount by which the labels
 understate the failing share. The interval is the central 95 % of those amounts, inflated, and
@@ -40,11 +40,13 @@ def failure_interval(
     unseen the GP cannot vouch for its absence, and the interval is at least their binomial one.
     `total.failed` includes the `unknown` share, where the simulator gives no verdict.
     """
-    found = importance_sample(surrogate, generator, weighted=weighted, size=_SAMPLE_POINTS)
+    found = total.sample or importance_sample(
+        surrogate, generator, weighted=weighted, size=_SAMPLE_POINTS
+    )
     uncertainty = (found.probability * (1 - found.probability)).sqrt()
     rows, factors = priority_sample(found.weights * uncertainty, _JOINT_POINTS, generator)
     weights = found.weights[rows] * factors * (uncertainty[rows] > 0)
-    points = surrogate.grid.unit(surrogate.grid.points(found.cells[rows]))
+    points = found.units[rows]
     satisfied = torch.ones((_DRAWS, len(rows)), dtype=torch.bool, device=surrogate.device)
     for gp, z in zip(surrogate.gps, (found.mean / found.sd)[rows].T, strict=True):
         if z.min() < 6:
@@ -57,14 +59,28 @@ def failure_interval(
     # Doubt that leans one way moves one end out; it never pulls the other end in.
     half, sampling = (high - low) / 2, _STANDARD_ERRORS * total.sampling_error
     # Lone cells that go against their neighbours are in no draw. Allow one Poisson sd of them.
-    margin = sampling + math.sqrt(total.expected_error / surrogate.grid.size)
+    margin = sampling + math.sqrt(total.expected_error * (1 / surrogate.grid.size))
     low = total.failed - _INTERVAL_INFLATION * max(half, -low) - margin
     high = total.failed + _INTERVAL_INFLATION * max(half, high) + margin
     if not surrogate.exhaustive:
-        # Half of the space-filling samples of a weighted grid come from a wider distribution.
-        unseen = clopper_pearson(
-            0, n_space_filling // 2 if surrogate.grid.weighted else n_space_filling
-        )[1]
+        unseen = clopper_pearson(0, _unbiased(surrogate, n_space_filling))[1]
         high = high if surrogate.failures else max(high, unknown + (1 - unknown) * unseen)
         low = low if surrogate.passes else min(low, 1 - unseen)
     return with_unknown((low, min(1.0, high)), unknown, stray_error_rate(surrogate))
+
+
+def blind_spot(surrogate: Surrogate, n_space_filling: int) -> float:
+    """The share that a failure region could cover and still have escaped every simulation.
+
+    A region of share s escapes n random simulations with probability (1 - s)ⁿ. This is the s at
+    which that is 5 %. The simulations that the GP chose say nothing about regions that it ignores.
+    """
+    if surrogate.exhaustive:
+        return 0.0
+    count = _unbiased(surrogate, n_space_filling)
+    return 1 - 0.05 ** (1 / count) if count else 1.0
+
+
+def _unbiased(surrogate: Surrogate, n_space_filling: int) -> int:
+    """How many follow the problem's weights: with distributions, half come from wider ones."""
+    return n_space_filling // 2 if surrogate.grid.weighted else n_space_filling

@@ -70,6 +70,7 @@ def requirement_summaries(
     grid, observed = surrogate.grid, surrogate.samples.by_requirement()
     cells = grid.quantiles(sobol(_POINTS, grid.dimension, generator), widen=torch.inf)
     points = grid.points(cells)
+    points = points[grid.feasible(points)]
     table = predicted_robustness(surrogate, points)[~surrogate.unknown(points)]
     if not (table <= 0).any():  # too rare to meet by chance: go by the simulations
         table = predicted_robustness(surrogate, surrogate.samples.points)
@@ -93,13 +94,15 @@ def importance(surrogate: Surrogate, generator: torch.Generator) -> dict[str, fl
     grid = surrogate.grid
     count = max(512, _FLIP_EVALUATIONS // (grid.dimension + 1))
     uniforms = sobol(count, 2 * grid.dimension, generator).view(count, 2, -1)
-    base, other = grid.unit(grid.points(grid.quantiles(uniforms, widen=torch.inf))).unbind(1)
+    base, other = grid.points(grid.quantiles(uniforms, widen=torch.inf)).unbind(1)
 
-    def verdicts(unit: Tensor) -> Tensor:
-        return torch.stack([gp.mean(unit) > 0 for gp in surrogate.gps]).all(0)
+    def verdicts(points: Tensor) -> Tensor:
+        return torch.stack([gp.mean(grid.unit(points)) > 0 for gp in surrogate.gps]).all(0)
 
     before, axes = verdicts(base), torch.arange(grid.dimension, device=surrogate.device)
-    return {
-        name: float((verdicts(other.where(axes == axis, base)) != before).double().mean())
-        for axis, name in enumerate(grid.names)
-    }
+    feasible, chances = grid.feasible(base), {}
+    for axis, name in enumerate(grid.names):
+        redrawn = other.where(axes == axis, base)
+        flips = (verdicts(redrawn) != before)[feasible & grid.feasible(redrawn)]
+        chances[name] = int(flips.sum()) / max(1, len(flips))
+    return chances

@@ -98,8 +98,9 @@ class Surrogate:
     @property
     def exhaustive(self) -> bool:
         """Whether every grid point has been simulated, so that nothing is left to predict."""
-        on_grid = self.grid.nearest(self.samples.points)[1]
-        return int(on_grid.sum()) >= self.grid.size
+        if any(axis.drawn_anywhere for axis in self.grid.axes):
+            return False
+        return int(self.grid.nearest(self.samples.points)[1].sum()) >= self.grid.feasible_size
 
     @property
     def error_gp(self) -> GaussianProcess | None:
