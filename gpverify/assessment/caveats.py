@@ -96,7 +96,7 @@ def _unconfirmed(summary: Summary) -> list[str]:
     names = [
         name
         for name, own in summary.requirements.items()
-        if own.binding_fraction > 0 and own.failures <= summary.diverged
+        if own.binding_fraction > 0 and not own.failures
     ]
     if not names:
         return []

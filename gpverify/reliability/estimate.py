@@ -95,7 +95,7 @@ def _simulated(
 ) -> _Draws:
     """`count` simulations. A random model's seed is no part of the scores, and is drawn afresh."""
     mapped = grid.without_seed
-    scores, feasible = [], []
+    scores, feasible = list[Tensor](), list[Tensor]()
     while sum(int(mask.sum()) for mask in feasible) < count:
         scores.append(proposal.draw(uniform((count, mapped.dimension + 1), generator)))
         feasible.append(mapped.feasible(points_at(mapped, scores[-1])))

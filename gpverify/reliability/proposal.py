@@ -85,7 +85,8 @@ class Proposal:
     def log_weights(self, scores: Tensor) -> Tensor:
         """log(φ / q) `(n,)` at `scores` `(n, d)`."""
         terms = [math.log(share) + kernels.log_density(scores) for share, kernels in self.parts]
-        return -scores.square().sum(1) / 2 - torch.stack(terms).logsumexp(0)
+        log_density: Tensor = torch.stack(terms).logsumexp(0)
+        return -scores.square().sum(1) / 2 - log_density
 
 
 def centred(like: Tensor, width: float = 1.0) -> Kernels:

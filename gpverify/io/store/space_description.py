@@ -65,7 +65,7 @@ def table_changes(old: Json, new: Json, noun: str) -> list[str]:
 
 
 def _declarations(description: Json) -> Json:
-    entries: Json = description.get("declared", description["parameters"])
+    entries: Json = description["declared" if "declared" in description else "parameters"]
     return entries
 
 
