@@ -145,8 +145,7 @@ def _compile_times(name: str, device: torch.device, numba_seconds: float) -> lis
     """The first simulation in a new process, with an empty cache and then with a full one."""
     rows = []
     with tempfile.TemporaryDirectory() as cache:
-        # Precompiled headers go under TMPDIR, wherever the rest of the cache is.
-        environment = os.environ | {"GPVERIFY_CACHE": cache, "TMPDIR": cache}
+        environment = os.environ | {"GPVERIFY_CACHE": cache}
         environment["PYTHONPATH"] = os.pathsep.join(sys.path)
         for state in ("cold", "warm"):
             command = [sys.executable, "-c", _COMPILE, name, str(device)]
