@@ -8,7 +8,7 @@ import torch
 from gpverify import constants
 from gpverify.errors import InputError
 from gpverify.execution import Notify
-from gpverify.io.tables.recorded_trace import is_held, read_signal, read_stamps
+from gpverify.io.tables.recorded_trace import components, is_held, read_signal, read_stamps
 from gpverify.io.tables.table import read_table
 from gpverify.samples import Samples
 from gpverify.stl import check_syntax
@@ -37,7 +37,7 @@ def score_trace(
     stamps = read_stamps(table, time, time_unit)
     if len(table) > 1 and not stamps.seconds[-1]:
         raise InputError(f'{path}: "{stamps.column}" is the same in every row: it must increase')
-    names = dict.fromkeys([*table.names, *filter(table.has, spelled)])
+    names = dict.fromkeys([*table.names, *components(table), *filter(table.has, spelled)])
     held = [name for name in spelled if table.has(name) and is_held(table, name)]
     try:
         specification = specify(

@@ -35,6 +35,7 @@ def monitor(here, formula, table, *flags):
         ("always[0,2] (field.data < 1)", ROS, -2),
         ("always (ch1 < 1)", "time,ch1|second,Volt|0,0.1|0.001,0.4|0.002,0.2", 0.6),
         ("eventually (closed > 0.5)", "time,closed|0,false|1,true|2,TRUE", 0.5),
+        ("always (y[1] < 9)", "time,y|0,1 2 3|1,4 5.5 6", 3.5),
         ("G[0,2] x < 1", "time,x|,Unit: m|,Interp: zoh|0,0.1|1,0.4|3,7.5", 0.6),
     ],
 )

@@ -22,6 +22,11 @@ from tests.stl.helpers import noise, robustness, specify
         ("x > 0 U_[0,5] y > 0", "x > 0 until[0, 5] y > 0"),
         ("x > 0 R_[0,5] y > 0", "not ((x <= 0) until[0, 5] (y <= 0))"),
         ("formula f = globally [0, 15] ((x > 0) & ! (y > 0));", "G[0, 15] (x > 0 and y <= 0)"),
+        ("signal x, y\nparam T=2, top=-.5  # s, m\nlow := x[t] < top\nrise := y[t] > 0\n"
+         "phi := alw_[0, 2*T] (rise => not low)", "G[0, 4] (y > 0 -> x >= -0.5)"),
+        (r"p1 := x <= 1 p2 := y <= 0 \/ x > 0 phi := []_[0,9]p1 /\ <>_[0,3]p2",
+         "G[0, 9] x <= 1 and F[0, 3] (y <= 0 or x > 0)"),
+        ("formula f = !{globally [0 4] g}; formula g = x > 0;", "not G[0, 4] x > 0"),
         ("eventually [1 3] (x > 0)", "F[1, 3] x > 0"),
     ],
 )  # fmt: skip
@@ -48,6 +53,10 @@ def test_the_new_words_are_still_names(name):
         ("alw (x[t] > 0 or y[t] > 0 => z[t] > 0)", "Breach applies this before"),
         ("alw_[0, t_end] (x[t] > 0)", "ends must be numbers"),
         ("alw (x[t] > x[t-1])", r"write x\[t \+ d\] - x\[t\]"),
+        ("a := alw x[t] > 0\nb := ev y[t] > 0", "exactly one definition"),
+        ("a := b b := c c := b", "circular"),
+        ("param x = 2 a := alw y[t] > x", "already has a meaning"),
+        ("a := alw b b :=", "syntax error"),
         ("alw (x[t] > x[0])", r"initial\(x\)"),
     ],
 )

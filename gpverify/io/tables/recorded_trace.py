@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpverify.errors import InputError, suggest
+from gpverify.io.tables.cells import is_number
 from gpverify.io.tables.table import Table
 from gpverify.io.tables.time_column import (
     UNITS,
@@ -58,11 +59,32 @@ def read_stamps(table: Table, column: str | None = None, unit: str | None = None
 
 def read_signal(table: Table, name: str) -> Floats:
     """A column `(rows,)`, with true as 1. NaN is a divergence, but a blank is a gap in the log."""
+    if not table.has(name) and (found := components(table).get(name)):
+        return _component(table, *found)
     values = table.numbers(name, finite=False, words=_FLAGS)
     if np.isnan(values).any() and "" in (cells := table.texts(name)):
         fault = "is blank: write a number there, or delete the row"
         raise table.cell_error(name, cells.index(""), fault)
     return values
+
+
+def components(table: Table) -> dict[str, tuple[str, int]]:
+    """By a name such as "y[1]", its column and place, where cells hold arrays as FMI 3 writes."""
+    arrays = {name: cell.split(" ") for name, cell in table.first_row().items()}
+    return {
+        f"{name}[{index}]": (name, index)
+        for name, parts in arrays.items()
+        if len(parts) > 1 and all(map(is_number, parts))
+        for index in range(len(parts))
+    }
+
+
+def _component(table: Table, column: str, index: int) -> Floats:
+    rows = [cell.split() for cell in table.texts(column)]
+    for row, parts in enumerate(rows):
+        if len(parts) != len(rows[0]):
+            raise table.cell_error(column, row, f"must hold {len(rows[0])} numbers, as above")
+    return table.as_numbers(column, [parts[index] for parts in rows])
 
 
 def is_held(table: Table, name: str) -> bool:

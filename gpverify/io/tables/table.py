@@ -59,6 +59,11 @@ class Table:
         """The column's cells, without the spaces around them."""
         return _cells(self._column(name))
 
+    def first_row(self) -> dict[str, str]:
+        """Each named column's first cell. The table must have a row."""
+        cells = (column[1 : column.index(END, 1)].strip() for column in self._columns)
+        return {name: cell for name, cell in zip(self._names, cells, strict=True) if name}
+
     def notes(self, name: str) -> list[str]:
         """What stands between the column's name and its first row, such as a unit."""
         return [row[index] for index in self._matches(name) for row in self._notes if row[index:]]

@@ -160,6 +160,8 @@ def _check(text: Text, root: Syntax) -> None:
         is_condition = syntax.data not in _ARITHMETIC or (syntax.data == "call" and head in EDGES)
         if wants_condition and not is_condition:
             message = 'this is a number where a condition belongs: compare it, as in "x > 0"'
+            if syntax.data == "name":
+                message += f', or define it on a line of its own, as in "{head} := x > 0"'
             raise text.error(message, *span(syntax))
         if is_condition and not wants_condition:
             message = 'this is a condition where a number belongs: join conditions by "and" or "or"'

@@ -9,6 +9,7 @@ from lark import Token
 
 from gpverify import constants
 from gpverify.errors import InputError
+from gpverify.stl.syntax.definitions import write_out
 
 # By token type, then by meaning: its spellings.
 _SPELLINGS = {
@@ -45,14 +46,15 @@ _SPELLINGS = {
     "_POWER": {"pow": "^ ** .^"},
     "EXPONENT": {"2": "²", "3": "³"},
     "NAME": {"inf": "∞", "true": "⊤", "false": "⊥"},
-    "_OPEN": {"(": "("},
-    "_CLOSE": {")": ")"},
+    "_OPEN": {"(": "( {"},
+    "_CLOSE": {")": ") }"},
     "FROM": {"[": "["},
     "TO": {"]": "]"},
     "_COMMA": {",": ","},
     "_COLON": {":": ":"},
     "_END": {";": ";"},
-    "ASSIGN": {"=": "= :="},
+    "ASSIGN": {"=": "="},
+    "DEFINE": {":=": ":="},
 }
 OPERATORS = {
     spelling: (kind, meaning)
@@ -74,7 +76,7 @@ _SYMBOLS = sorted((s for s in OPERATORS if not s.isidentifier()), key=len, rever
 _DIGITS = r"[0-9](?:_*[0-9])*"
 _LETTER = r"(?:[^\W²³]|[$\u0300-\u036f])"
 _TOKEN = re.compile(
-    rf"""(?P<skip>[\s\ufeff\u200b]+|//[^\n]*|/\*.*?\*/)
+    rf"""(?P<skip>[\s\ufeff\u200b]+|(?://|\#)[^\n]*|/\*.*?\*/)
     |(?P<NUMBER>0[xX][0-9a-fA-F][0-9a-fA-F_]*|0[bB][01][01_]*
         |(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+−]?{_DIGITS})?)
     |(?P<word>{_LETTER}+(?:\.{_LETTER}+|\[\s*[0-9]+\s*\])*)
@@ -122,11 +124,9 @@ def _width(text: str) -> int:
 
 def tokenize(text: Text, names: Collection[str] | None) -> list[Token]:
     """The tokens, whose values are meanings and not spellings. `names` is `None` if not known."""
-    tokens = list(_scan(text))
-    if tokens[:1] == ["formula"] and [token.type for token in tokens[1:3]] == ["word", "ASSIGN"]:
-        del tokens[0]
+    tokens = write_out(list(_scan(text)), names or (), text.error)
     kinds = [token.type for token in tokens[:3]]
-    # rtamt's `out = ...`, Breach's `phi := ...` and MoonLight's `formula f = ...` only name it.
+    # rtamt's `out = formula` only names the result.
     labelled = kinds[:2] == ["word", "ASSIGN"] and kinds[2:] not in (["NUMBER"], ["SIGN"], [])
     if labelled and tokens[0] not in (names or ()):
         del tokens[:2]
@@ -190,7 +190,8 @@ def _scan(text: Text) -> Iterator[Token]:
     formula, position, depth = text.formula, 0, 0
     while position < len(formula):
         match = _TOKEN.match(formula, position)
-        if match is None:
+        # Only Breach's definitions take # for a comment. Elsewhere it may be meant as "not equal".
+        if match is None or (formula[position] == "#" and ":=" not in formula):
             character = formula[position]
             shown = f'"{character}"' if character.isprintable() else f"U+{ord(character):04X}"
             message = f"unexpected character {shown}: remove it, or put the whole name in quotes"
