@@ -102,7 +102,7 @@ def first_rows(grid: Grid, points: Tensor) -> Tensor:
 
 
 def told_samples(points: Tensor, robustness: Any, errors: Any) -> tuple[Samples, Tensor]:
-    """The arguments of `Verifier.tell` as samples, and `(n,)` which were told as NaN or +inf."""
+    """The arguments of `Verifier.tell` as samples, and `(n,)` which were told as +inf."""
     errors = errors.tolist() if hasattr(errors, "tolist") else errors
     errors = list(errors) if isinstance(errors, list | tuple) else [errors] * len(points)
     if len(errors) != len(points) or not all(
@@ -119,7 +119,7 @@ def told_samples(points: Tensor, robustness: Any, errors: Any) -> tuple[Samples,
     if not named:
         raise InputError("robustness is an empty dict: give a value for each requirement")
     scores = torch.stack([_scores(values, str(name), failed) for name, values in named.items()], 1)
-    unclear = (scores.isnan() | scores.isposinf()).any(1) & ~failed
+    unclear = scores.isposinf().any(1) & ~failed
     columns = [Column(str(name)) for name in named]
     samples = Samples.scored(points, scores.masked_fill(failed[:, None], torch.nan), columns)
     status = samples.status.masked_fill(failed, Status.ERROR)

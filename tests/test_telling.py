@@ -27,15 +27,15 @@ def test_an_error_has_no_verdict_until_a_result_takes_its_place(verifier):
         verifier.tell(points, points[:, 0], errors=[0, 3])
 
 
-def test_nan_draws_a_warning_and_a_correction_leaves_no_mark_on_the_map(verifier):
+def test_plus_infinity_draws_a_warning_and_a_correction_leaves_no_mark_on_the_map(verifier):
     points = verifier.ask()
-    verifier.tell(points, [math.nan, *(-points[1:, 0]).tolist()])
+    verifier.tell(points, [math.inf, *(-points[1:, 0]).tolist()])
     verifier.ask()
-    assert any("told as NaN" in warning for warning in verifier.result().warnings)
+    assert any("+inf" in warning for warning in verifier.result().warnings)
     with pytest.raises(InputError, match="replace=True"):
         verifier.tell(points, points[:, 0])
     verifier.tell(points, points[:, 0], replace=True)
     result = verifier.result()
     assert torch.equal(result.samples.robustness, result.samples.points[:, 0])
     assert result.predict([-0.9, 0.9]).satisfied.tolist() == [False, True]
-    assert not any("told as NaN" in warning for warning in result.warnings)
+    assert not any("+inf" in warning for warning in result.warnings)

@@ -73,7 +73,7 @@ def simulate(
         )
         columns = given.sample_columns(loaded, samples)
         if table is not None:
-            columns |= table.others(columns)
+            columns |= table.others(columns, display.notify)
         _save(columns, out)
         counts = Counter(columns["status"])
         for message, count in Counter(filter(None, samples.messages)).most_common(1):

@@ -38,13 +38,18 @@ def predict(directory: Path, path: Path, *, device: str, notify: Notify) -> dict
         for warning in result.warnings:
             notify(warning)
         satisfied, probability = result.predict(points)
+        if result.summary.errors and (count := int(result.unknown(points).sum())):
+            notify(
+                f"{count:,} of the {len(points):,} points lie where the simulator fails. Their "
+                "verdict is unknown, so they are not given as satisfied."
+            )
     written = grid.columns(torch.from_numpy(read_points(table, grid)))
     columns: dict[str, list[Any]] = {
         f"{name} (parameter)" if name in _ADDED else name: values
         for name, values in written.items()
     }
     columns |= zip(_ADDED, (satisfied.long().tolist(), probability.tolist()), strict=True)
-    return columns | table.others(columns)
+    return columns | table.others(columns, notify)
 
 
 def _swept(folder: RunFolder, grid: Grid, points: Tensor, notify: Notify) -> Tensor:

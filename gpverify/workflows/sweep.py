@@ -95,7 +95,7 @@ def sweep(
             store.begin(options)
             with store.watching(problem, simulator.files):
                 found = sweeper.run(simulator, options["block"], retry_errors)
-        write_json(store.folder.result, asdict(found))
+        write_json(store.folder.result, asdict(found) | {"logged": store.log.counts.logged})
         if store.log.counts.logged > logged:
             return found
         display.note(reuse_notice(out))
@@ -109,6 +109,7 @@ def read_sweep(folder: RunFolder, grid: Grid) -> Sweep | None:
         return None
     check_map(folder.truth, grid.shape)
     with reading(folder.result):
+        stored.pop("logged", None)
         agreement, warnings = stored.pop("agreement"), tuple(stored.pop("warnings"))
         return Sweep(**stored, agreement=agreement and Agreement(**agreement), warnings=warnings)
 

@@ -32,7 +32,7 @@ def test_a_run_goes_on_behind_a_closed_pipe_and_the_gate_decides_its_status(tmp_
 
 
 def test_a_model_that_the_closed_pipe_does_break_spends_no_budget(tmp_path, closed, quick_pictures):
-    body = "len(log.read_text().splitlines()) == 3 and os.write(1, b'x')\nreturn x"
+    body = "len(log.read_text().splitlines()) >= 3 and os.write(1, b'x')\nreturn x"
     command = ("run", write_problem(tmp_path, body), *FLAGS, "--out", tmp_path / "run")
     assert status(*command, stdout=closed, stderr=closed) == 3
     assert cli_json(*command)["errors"] == 0

@@ -73,9 +73,12 @@ def test_an_outage_stops_the_run_and_costs_no_budget(tmp_path, start):
     assert "no licence" in (tmp_path / "scores.jsonl").read_text()
 
 
-def test_a_full_disk_in_the_model_stops_the_run_at_once(tmp_path):
-    with pytest.raises(SimulatorError, match="not counted"):
-        verify(on(Machine([5], OSError(errno.ENOSPC, "full"))), out=tmp_path, **SIZES)
+@pytest.mark.parametrize(
+    "error", [OSError(errno.ENOSPC, "full"), RuntimeError("solver: No space left on device")]
+)
+def test_a_full_disk_in_the_model_stops_the_run_at_once(tmp_path, error):
+    with pytest.raises(SimulatorError, match="the same command goes on"):
+        verify(on(Machine([5], error)), out=tmp_path, **SIZES)
     assert statuses(tmp_path) == ["ok"] * 5
 
 
@@ -102,7 +105,8 @@ def test_errors_are_retried_on_request_and_an_audit_then_lapses(tmp_path):
     result = verify(on(mended), out=tmp_path, retry_errors=True)
     assert (result.simulations, result.summary.errors, len(mended.calls)) == (12, 0, 4)
     assert (statuses(tmp_path), result.audit, result.reused) == (["ok"] * 12, None, False)
-    assert load_result(tmp_path).warnings == result.warnings == ()
+    assert load_result(tmp_path).warnings == result.warnings
+    assert not any("verdict" in warning for warning in result.warnings)
 
 
 def test_a_sweep_stops_in_an_outage_and_retries_errors_on_request(tmp_path):
@@ -132,7 +136,7 @@ def test_both_commands_take_the_flag_and_say_when_they_simulate_nothing(tmp_path
         (tmp_path / "in.csv").write_text("x,y\n0.5,0.5\n")
         looked_up = cli_json("predict", tmp_path / name, "--points", tmp_path / "in.csv")
         assert looked_up["satisfied"] == 0
-        assert looked_up["warnings"] == cli_json(*command)["warnings"]
+        assert set() < set(cli_json(*command)["warnings"]) <= set(looked_up["warnings"])
         assert cli_json(*command, "--retry-errors")["errors"] == 0
 
 

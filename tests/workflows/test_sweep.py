@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from gpverify import InputError, Parameter, Problem, SimulatorError, load_result
-from gpverify.simulation.parallel.executor import QUICK
 from gpverify.workflows.error_watch import SEVERAL
 from gpverify.workflows.sweep import sweep
 from tests.workflows.disc import Counting, disc, rows
@@ -59,7 +58,7 @@ def test_a_corner_of_errors_does_not_stop_it_but_a_broken_model_does(tmp_path):
     assert np.isnan(truth[0]).all()
     assert np.isneginf(truth[-1]).all()
     # Quicker calls are reported together, as many as the machine gets through.
-    broken = Counting(lambda point: time.sleep(2 * QUICK) or 1 / 0)
+    broken = Counting(lambda point: time.sleep(0.002) or 1 / 0)
     with pytest.raises(SimulatorError, match="ZeroDivisionError"):
         sweep(broken.problem, tmp_path / "broken")
     assert len(broken.calls) == 2 * SEVERAL
