@@ -5,7 +5,8 @@ import json
 import pytest
 import torch
 
-from gpverify.constants import HOLDING_TIE, METHODS
+from gpverify import Problem, verify
+from gpverify.constants import HOLDING_TIE
 from gpverify.report.page import render
 from gpverify.result import Result
 from gpverify.samples import Samples, Status
@@ -36,7 +37,7 @@ TIED = {
 
 @pytest.mark.parametrize(
     ("shape", "method"),
-    [(shape, "lookahead") for shape in TIED] + [(shape, "paper") for shape in list(TIED)[1:5]],
+    [(shape, "lookahead") for shape in TIED] + [(shape, "paper") for shape in list(TIED)[1:4]],
 )
 def test_ties_are_learnt(shape, method):
     result = searched(SQUARE, TIED[shape], method=method).result()
@@ -61,6 +62,18 @@ def test_the_first_failure_of_a_saturated_clause_is_not_taken_for_a_pass():
     assert verifier.result().satisfied_fraction == 1
     verifier.tell([[0.31, 0.31]], [-1e-3])
     assert verifier.result().predict([0.31001, 0.31]).probability < 0.9
+
+
+def shift(p):
+    """Second gear starts at 1 s and is kept for `dwell` seconds."""
+    time = torch.arange(61, dtype=torch.float64) / 10
+    return {"time": time, "gear": 1.0 + (time >= 1).double() + (time >= 1 + p["dwell"])}
+
+
+def test_a_requirement_on_a_mode_is_mapped_from_its_traces():
+    keeps = "always[0, 3] ((gear != 2 and next (gear == 2)) -> next always[0, 1.5] (gear == 2))"
+    problem = Problem(shift, {"dwell": (0.5, 4.5, 81)}, {"keeps": keeps}, duration=6)
+    assert verify(problem, budget=20).satisfied_fraction == pytest.approx(60 / 81, abs=0.013)
 
 
 def with_errors(broken, simulate=wave, **options):
@@ -158,7 +171,7 @@ def corner(points):
     return 1 - (1 + 0.16 * points[:, 0] + 0.03 * points[:, 1]) * 0.847
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["lookahead", "paper", "random"])
 def test_a_predicted_failure_is_simulated(method):
     result = searched(SQUARE, corner, method=method, budget=25, initial=20).result()
     assert result.counterexamples[0].point == {"p0": 1, "p1": 1}

@@ -112,6 +112,7 @@ def _broken(bound: Bound, time: Floats, values: Floats) -> bool:
         return False
     inside = values[(time >= bound.start) & (time <= bound.end)]
     met = inside > bound.level if bound.above else inside < bound.level
+    met |= bound.inclusive & (inside == bound.level)
     return not (met.all() if bound.every else met.any())
 
 

@@ -39,6 +39,9 @@ class Known:
         self.asked += len(points)
         return SimpleNamespace(probability=self.probability(points))
 
+    def unknown(self, points):
+        return self.grid.unit(points)[:, 0] > 1 - self.summary.unknown_fraction
+
     def binding(self, points):
         self.asked += len(points)
         return self.scores(points).argmin(1)

@@ -3,6 +3,7 @@
 import json
 import shutil
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -155,3 +156,14 @@ def test_a_real_run_with_one_parameter(opened):
         assert page.locator("#history .point").count() == len(result.summary.history)
         trace = eval(page.text_content(".example code"), {"problem": problem})
         assert 0.2 - trace["x"][10] == pytest.approx(result.counterexamples[0].robustness)
+
+
+def test_the_unknown_region_covers_both_maps(opened):
+    result = known(2, points=21, stored=True, errors=["crashed"])
+    result.summary = replace(result.summary, unknown_fraction=0.22)
+    with opened(result) as page:
+        for plot in ("map", "causes"):
+            x, _, classes = drawn(page, plot)
+            assert ((classes == 3) == (np.array(x) > 2 * 0.78)).all()
+        assert "unknown" in page.inner_text("#map-key")
+        assert "22.0 %" in page.inner_text("#unknown")
