@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from gpverify.constants import MAX_TRACE_SAMPLES
 from gpverify.errors import InputError, positive
 from gpverify.report.protocol import Floats
 from gpverify.stl import Bound, Specification
@@ -16,6 +17,7 @@ from gpverify.summary import Trace
 _POINTS = 800  # per curve: about a plot's width in pixels
 _REACH = 25  # a diverging curve is shown to this many times its bounds or its first value
 _RUNAWAY = 1e6  # a finite curve this many times beyond that counts as diverging
+_UNEVEN_REFINEMENT = 1000  # steps to a mean gap: places a window's ends to well within a pixel
 
 
 class Curve(NamedTuple):
@@ -88,6 +90,10 @@ def _quantities(name: str, formula: str, trace: Trace) -> dict[Bound, Floats]:
     """Each of the formula's bounds, with the values `(time,)` that it limits."""
     samples = len(trace.time)
     step = (trace.time[-1] - trace.time[0]) / (samples - 1) if samples > 1 else math.nan
+    # On the mean gap of an uneven trace, a short window might hold no sample.
+    if samples > 1 and not np.allclose(np.diff(trace.time), step, rtol=1e-6, atol=0):
+        finer = max(1, min(_UNEVEN_REFINEMENT, MAX_TRACE_SAMPLES // samples))
+        step, samples = step / finer, (samples - 1) * finer + 1
     specification = Specification(
         {name: formula},
         signals=list(trace.signals),

@@ -35,6 +35,14 @@ def errors_cluster(grid: Grid, samples: Samples) -> bool:
     return bool(bdtrc(joins - 1, _NEIGHBOURS * errors, rate) < _SIGNIFICANCE)
 
 
+def lone_errors(grid: Grid, samples: Samples) -> int:
+    """How many errors have no other among the simulations all round them, and so mark no region."""
+    failed, inputs = samples.status == Status.ERROR, grid.unit(samples.points)
+    around = min(len(inputs), 2 * grid.dimension + 1)  # itself, and about one on every side
+    nearest = torch.cdist(inputs[failed], inputs).topk(around, largest=False).indices
+    return int((failed[nearest].sum(1) == 1).sum())
+
+
 def chance_loss(values: Tensor) -> float:
     """The negative log evidence, in nats, that `error_data`'s `values` are tosses of one coin.
 
