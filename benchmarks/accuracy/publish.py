@@ -1,8 +1,7 @@
 """The tables and curves of docs/accuracy.md, from the study's records."""
 
 import math
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from statistics import mean, stdev
 from typing import Any
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 from benchmarks.accuracy.problems import OUTSIDE, PAPER
 from benchmarks.accuracy.records import Records, Runs
 from benchmarks.accuracy.trial import FIXED
+from benchmarks.pages import fill_in, markdown_table
 from gpverify.constants import METHODS
 
 PROBLEMS = (*PAPER, *OUTSIDE)
@@ -40,18 +40,9 @@ def publish(records: Records, docs: Path) -> None:
         "claims": _claims,
         "sure": _sure,
     }
-    page = (docs / "accuracy.md").read_text()
     for name, table in tables.items():
-        start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
-        page = re.sub(f"{start}.*{end}", f"{start}\n{table(records)}\n{end}", page, flags=re.DOTALL)
-    (docs / "accuracy.md").write_text(page)
+        fill_in(docs / "accuracy.md", name, table(records))
     _curves(records).savefig(docs / "images" / "accuracy.png", dpi=110)
-
-
-def _table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
-    header = list(header)
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
 def _values(runs: Runs, key: str, weighting: str = "weighted") -> list[Any]:
@@ -81,7 +72,7 @@ def _errors(records: Records) -> str:
         counts = sorted({len(runs) for runs in records[name].values() if runs})
         cells = [cell(records[name][method]) for method in METHODS]
         rows.append([f"`{name}`", " to ".join(map(str, counts)), *cells])
-    return _table(["problem", "runs", *(f"`{method}`" for method in METHODS)], rows)
+    return markdown_table(["problem", "runs", *(f"`{method}`" for method in METHODS)], rows)
 
 
 def _mean_curve(runs: Runs) -> tuple[list[int], list[float]]:
@@ -113,7 +104,7 @@ def _gain(records: Records) -> str:
         "runs won against `paper`",
         "against `sobol`",
     ]
-    return _table(
+    return markdown_table(
         [*header, "simulations to pass `paper`'s final error", "CPU time, default / `paper`"], rows
     )
 
@@ -156,7 +147,7 @@ def _confidence(records: Records) -> str:
         "in the worst run, %",
         "expected error divided by true error",
     ]
-    return _table([*header, "intervals that hold the truth", "their width, %"], rows)
+    return markdown_table([*header, "intervals that hold the truth", "their width, %"], rows)
 
 
 def _answers(records: Records) -> str:
@@ -184,7 +175,7 @@ def _answers(records: Records) -> str:
             ]
         )
     header = ["problem", "quantity", "simulations", "published", "mean found"]
-    return _table([*header, "mean miss, %", "worst miss, %"], rows)
+    return markdown_table([*header, "mean miss, %", "worst miss, %"], rows)
 
 
 def _claims(records: Records) -> str:
@@ -213,9 +204,9 @@ def _claims(records: Records) -> str:
     fixed, fitted = (mean(_values(records["mrac"][m], "error")) for m in (FIXED, "paper"))
     first = _mean_curve(records["mrac"][FIXED])[1][0]
     return (
-        f"{_table(header, rows)}\n\nWith the hyperparameters of the initial set kept to the end, "
-        f"the error on `mrac` goes from {_percent(first)} % to {_percent(fixed)} %; refitted, to "
-        f"{_percent(fitted)} %."
+        f"{markdown_table(header, rows)}\n\nWith the hyperparameters of the initial set kept to "
+        f"the end, the error on `mrac` goes from {_percent(first)} % to {_percent(fixed)} %; "
+        f"refitted, to {_percent(fitted)} %."
     )
 
 
@@ -224,7 +215,7 @@ def _sure(records: Records) -> str:
         [f"`{name}`", *(_percent(_sure_wrong(records[name][m])) for m in METHODS[1:])]
         for name in PAPER
     ]
-    return _table(["problem", *(f"`{method}`" for method in METHODS[1:])], rows)
+    return markdown_table(["problem", *(f"`{method}`" for method in METHODS[1:])], rows)
 
 
 def _curves(records: Records) -> Figure:

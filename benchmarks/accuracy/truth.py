@@ -63,6 +63,17 @@ class Truth:
                 points = grid.points(grid.quantiles(uniforms[rows], widen=widen))
                 self.tests.append((points, factors / factors.sum(), scores[rows] > 0))
                 self.shares.append(share)
+        if grid.weighted:
+            self.shares[-1] = self._continuous_share()
+
+    def _continuous_share(self) -> float:
+        """The chance of satisfaction under the distributions themselves, between the cells too."""
+        passed = 0
+        for scramble in range(_SCRAMBLES):
+            generator = stream(scramble, "truth", 0, self._device)
+            for uniforms in sobol(_SHARE_POINTS, self.grid.dimension, generator).split(_CHUNK):
+                passed += int((self.simulate(self.grid.draw(uniforms)).robustness > 0).sum())
+        return passed / (_SCRAMBLES * _SHARE_POINTS)
 
     def _scores(self, cells: Tensor) -> Tensor:
         return self.simulate(self.grid.points(cells)).robustness

@@ -10,7 +10,13 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 FILES = sorted(path.relative_to(ROOT) for path in ROOT.glob("benchmarks/**/*.py"))
-PEERS = {"dppy", "numba", "stlcgpp", "rtamt"}  # not installed for the tests, or not everywhere
+PEERS = {
+    "dppy",
+    "numba",
+    "openturns",
+    "stlcgpp",
+    "rtamt",
+}  # not installed for the tests, or not everywhere
 
 
 def named(path):
