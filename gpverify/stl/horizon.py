@@ -36,7 +36,9 @@ def unchecked_tail(lowered: Node) -> int:
         if universal and window.end is None and not window.past:
             ahead = horizon(node.args[0])
             tail = max(tail, ahead if inner[0] < ahead - 1 else 0)  # `next` alone leaves no gap
-        if universal or node.op == "until":
+        if node.op in TIE_RULES:
+            soonest[node, sign] = horizon(node)
+        elif universal or node.op == "until":
             soonest[node, sign] = min(inner) + (0 if window.past else window.begin)
         else:
             soonest[node, sign] = max(inner) + _reach(window)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpverify.stl.algebra import economise, lower
-from gpverify.stl.sliding import sliding_extreme, sliding_until
+from gpverify.stl.sliding import sliding_extreme, sliding_until, whole_extreme
 from gpverify.stl.tree import COMPARISONS, TIE_RULES, Node, nodes, number, rewrite
 
 POINTWISE: dict[str, Callable[..., Tensor]] = {
@@ -33,6 +33,7 @@ class _Step(NamedTuple):
     span: Span
     reads: list[tuple[int, slice]]  # earlier steps, and which of their rows
     frees: list[int]
+    reduces: bool  # a window over all the rows that it reads, with one result
 
 
 def reach(node: Node, span: Span, samples: int) -> tuple[Span, Span]:
@@ -78,7 +79,7 @@ class Monitor:
             first_step[node] = len(self._steps)
             for span in spans[node]:
                 reads = [locate(*need) for need in self._needs(node, span)]
-                self._steps.append(_Step(node, span, reads, []))
+                self._steps.append(_Step(node, span, reads, [], self._reduces(node, span)))
         self._outputs = [locate(root, (0, times)) for root in roots]
         last_reader = {index: step for step in self._steps for index, _ in step.reads}
         for index in last_reader.keys() - {index for index, _ in self._outputs}:
@@ -89,6 +90,12 @@ class Monitor:
         if node.op in TEMPORAL:
             span = reach(node, span, self._samples)[1]
         return [(arg, span) for arg in node.args if span[0] < span[1]]
+
+    def _reduces(self, node: Node, span: Span) -> bool:
+        if node.op not in ("always", "eventually") or not node.args[0].varies:
+            return False
+        covered, (start, stop) = reach(node, span, self._samples)
+        return span[1] - span[0] == 1 and covered == (start, stop) and start < stop
 
     def _rows_made(self, step: _Step) -> int:
         start, stop = step.span
@@ -104,21 +111,25 @@ class Monitor:
         """
         room = _CPU_VALUES if like.device.type == "cpu" else _GPU_VALUES
         width = max(room // self._longest // _NARROWEST, 1) * _NARROWEST
+        if len(like) <= width:
+            values, finite = self._run(inputs, like)
+            return values, torch.stack([finite, *map(_all_finite, inputs.values())]).all(0)
         chunks = {leaf: values.split(width, 1) for leaf, values in inputs.items()}
         results = [
             self._run({leaf: parts[index] for leaf, parts in chunks.items()}, chunk)
             for index, chunk in enumerate(like.split(width))
         ]
-        values, finite = zip(*results, strict=True)
-        checks = [torch.cat(finite), *map(_all_finite, inputs.values())]
-        return torch.cat(values, 2), torch.stack(checks).all(0)
+        checks = [torch.cat([ok for _, ok in results]), *map(_all_finite, inputs.values())]
+        return torch.cat([part for part, _ in results], 2), torch.stack(checks).all(0)
 
     def _run(self, inputs: Mapping[Node, Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
         finite = torch.ones_like(like, dtype=torch.bool)
         held: dict[int, Tensor] = {}
-        for index, (node, span, reads, frees) in enumerate(self._steps):
-            args = [held[source][rows] for source, rows in reads]
-            if node.op in TEMPORAL:
+        for index, (node, span, reads, frees, reduces) in enumerate(self._steps):
+            args = [_rows(held[source], rows) for source, rows in reads]
+            if reduces:
+                held[index] = whole_extreme(args[0], least=node.op == "always")
+            elif node.op in TEMPORAL:
                 held[index] = self._temporal(node, span, args, like)
             elif args:
                 held[index] = POINTWISE[node.op](*args)
@@ -130,8 +141,9 @@ class Monitor:
                 finite = finite & _all_finite(held[index])
             for source in frees:
                 del held[source]
-        outputs = [held[source][rows] for source, rows in self._outputs]
-        return torch.stack([output.expand(self._times, len(like)) for output in outputs]), finite
+        shape = (self._times, len(like))
+        outputs = [_rows(held[source], rows) for source, rows in self._outputs]
+        return torch.stack([o if o.shape == shape else o.expand(shape) for o in outputs]), finite
 
     def _temporal(self, node: Node, span: Span, args: list[Tensor], like: Tensor) -> Tensor:
         (low, high), (start, stop) = reach(node, span, self._samples)
@@ -147,6 +159,12 @@ class Monitor:
         if node.op == "until":
             return sliding_until(args[0], args[1], width, past=node.window.past)
         return sliding_extreme(args[0], width, least=node.op == "always")
+
+
+def _rows(values: Tensor, rows: slice) -> Tensor:
+    """`values[rows]`. On a small batch, a needless view costs as much as the arithmetic."""
+    whole = not rows.start and rows.stop in (None, values.shape[0])
+    return values if whole else values[rows]
 
 
 def _all_finite(values: Tensor) -> Tensor:

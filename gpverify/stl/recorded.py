@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from functools import partial
 from itertools import groupby
 from time import monotonic
 from typing import Any
@@ -58,6 +59,7 @@ class UnevenSpecification(Specification):
     ) -> None:
         self._declare(requirements, Uneven(timeline), **named)
         self.samples = rows
+        self._rebuild = partial(UnevenSpecification, requirements, timeline, rows, **named)
         self._monitors: dict[tuple[str, bool], UnevenMonitor] = {}
 
     def _evaluate(

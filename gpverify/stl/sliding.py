@@ -18,7 +18,7 @@ _LARGE, _BLOCK = 2**17, 16  # values, and rows
 def sliding_extreme(values: Tensor, width: int, *, least: bool) -> Tensor:
     """The minimum or maximum of each `width` rows: `(n, batch)` to `(n - width + 1, batch)`."""
     if width == len(values) > 1:
-        return _extreme(values, torch.amin if least else torch.amax)
+        return whole_extreme(values, least=least)
     return _slide([values], width, _extreme_join(least))[0]
 
 
@@ -30,7 +30,7 @@ def sliding_until(left: Tensor, right: Tensor, width: int, *, past: bool) -> Ten
 def range_extreme(values: Tensor, low: Rows, high: Rows, *, least: bool) -> Tensor:
     """The minimum or maximum of rows `low` to `high`, both `(m,)`: `(n, batch)` to `(m, batch)`."""
     if len(low) == 1 and low[0] <= high[0]:
-        return _extreme(values[low[0] : high[0] + 1], torch.amin if least else torch.amax)
+        return whole_extreme(values[low[0] : high[0] + 1], least=least)
     return _ranges([values], low, high, _extreme_join(least), torch.inf if least else -torch.inf)
 
 
@@ -71,7 +71,9 @@ def _until_join(past: bool) -> Join:
     return join
 
 
-def _extreme(values: Tensor, reduce: Callable[..., Tensor]) -> Tensor:
+def whole_extreme(values: Tensor, *, least: bool) -> Tensor:
+    """The minimum or maximum of all rows: `(n, batch)` to `(1, batch)`."""
+    reduce = torch.amin if least else torch.amax
     # torch walks down whole columns; a few rows at a time keeps to the cache and is twice as fast.
     if values.numel() > _LARGE and (whole := len(values) // _BLOCK * _BLOCK):
         blocks = reduce(values[:whole].unflatten(0, (-1, _BLOCK)), 1)

@@ -96,6 +96,10 @@ def test_a_unit_that_the_file_does_not_give(here):
     renamed = MILLISECONDS.replace("time", "clock")
     found = monitor(here, formula, renamed, "--time", "clock", "--time-unit", "ms")
     assert (found["robustness"], found["warnings"]) == (-10, [])
+    sheet = "time,x|45352.5,0.1|45353.5,0.4"
+    assert "spreadsheet" in monitor(here, "always[0, 1] (x < 1)", sheet)["warnings"][0]
+    dotted = "time,x|01.03.2024,0.1|02.03.2024,0.4|03.03.2024,9"
+    assert monitor(here, "always[0, 86400] (x < 1)", dotted)["robustness"] == 0.6
     px4 = "timestamp,x|81000000,0.1|81504000,0.4|82000000,0.2|82500000,9"
     found = monitor(here, "always[0, 1] (x < 1)", px4)
     assert found["robustness"] == pytest.approx(0.6)

@@ -139,6 +139,14 @@ def test_between_the_rows(formula, time, x, expected):
     assert score(formula, time, x=x) == pytest.approx(expected, nan_ok=True)
 
 
+def test_stamps_in_float32_reach_the_step_that_they_stand_for():
+    time = np.float32([0, 0.25, 0.3, 0.7])
+    assert (
+        score("always[0, 0.7] (x < 2) and eventually[0, 0.3] (x > 0)", time, 0.1, x=[0, 0, 1, 0])
+        == 1
+    )
+
+
 def test_even_and_uneven_traces_have_the_same_columns():
     formulas = {"a": "always (abs(x) < 1)", "b": "always[0, 1] (x > 0)", "c": "G[0, 3] x > 1"}
     even = np.arange(41) / 10
@@ -178,6 +186,7 @@ def test_a_verdict_that_is_called_certain_is_that_of_the_whole_trace(even):
         ("always (x > 0 -> always[0, 2] (x < 1))", 1, "stops 2 s before the trace does"),
         ("always (x < 1 and eventually[0, 2] (x > 0))", 1, "stops 2 s before"),
         ("always (x > 0 -> eventually[0, 2] (x < 1))", 1, None),
+        ("always (x[t + 3] > x[t])", 1, None),
         ("always[0, 7] (x > 0 -> always[0, 2] (x < 1))", 1, None),
     ],
 )

@@ -24,6 +24,7 @@ from gpverify.io.tables.time_column import (
 
 _FLAGS = {"true": "1", "false": "0", "on": "1", "off": "0", "yes": "1", "no": "0"}
 _WITH_UNIT = re.compile(r"(.*[\d.])\s*([^\W\d]+)")
+_SPREADSHEET_DAYS = (32_874, 73_051)  # 1990 and 2100
 _PX4_GAP = 100  # microseconds: no topic is logged faster, and no log in seconds is that slow
 
 
@@ -170,4 +171,6 @@ def _likely_unit(table: Table, column: str, start: float, gaps: Floats) -> tuple
         if not dated or gap % 60:
             return 1e-6, "microseconds, as PX4 writes them"
         return 1.0, "seconds since 1970"
+    if _SPREADSHEET_DAYS[0] < start < _SPREADSHEET_DAYS[1]:
+        return 1.0, "seconds, though a spreadsheet would count days so"
     return 1.0, "seconds" if gap >= 10 and not dated else ""

@@ -157,6 +157,8 @@ def _days(dates: list[str]) -> dict[str, int]:
         return {distinct[0]: 0}
     readings = set()
     for form in _DATES:
+        if form.startswith("%m") and "." in distinct[0]:
+            continue  # those who write dots put the day first
         days = [_day(date, form) for date in distinct]
         if all(days):
             readings.add(tuple(day - days[0] for day in days))

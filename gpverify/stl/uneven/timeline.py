@@ -20,6 +20,7 @@ from gpverify.stl.tree import NOW, Node, Window, nodes, read_throughout
 Integers = NDArray[np.int64]
 
 _DIGITS = 11  # of the trace's length that a tick resolves: sums of steps are no more exact
+_ROUNDED = 2.0**-22  # relative: two roundings to float32
 _MOST_SAMPLES = 2 * constants.MAX_TRACE_SAMPLES  # before duplicates go; this bounds the memory
 
 
@@ -48,6 +49,10 @@ class Timeline:
     ) -> None:
         self._time, self.step, self._held = time, step, held
         self.tick = 10.0 ** (math.ceil(math.log10(time[-1])) - _DIGITS)
+        if step is not None:  # a stamp that was rounded, as in float32, stands for its multiple
+            multiples = np.rint(time / step) * step
+            rounded = np.abs(time - multiples) <= np.minimum(_ROUNDED * time, step / 1000)
+            time = np.maximum.accumulate(np.where(rounded, multiples, time))
         self._stamps = stamps = np.rint(time / self.tick).astype(np.int64)
         gaps = np.diff(stamps)
         self.gap = float(np.median(gaps[gaps > 0])) * self.tick
@@ -70,11 +75,7 @@ class Timeline:
                 f"the trace has {steps:,.0f} steps, past the limit of "
                 f"{constants.MAX_TRACE_SAMPLES:,}: lengthen the step, or give none"
             )
-        grid = np.rint(np.arange(int(steps) + 1) * (step / self.tick)).astype(np.int64)
-        # A row whose stamp was rounded, as in float32, stands for the grid time beside it.
-        slack = int(min(step, self.gap) / self.tick / 1000)
-        nearest = self._stamps[np.searchsorted(self._stamps[:-1], grid - slack)]
-        return np.asarray(grid[np.abs(nearest - grid) > slack])
+        return np.rint(np.arange(int(steps) + 1) * step / self.tick).astype(np.int64)
 
     def values(self, name: str, recorded: Tensor, count: int) -> Tensor:
         """A signal at the first `count` samples, from its rows. Both are `(time, batch)`."""
