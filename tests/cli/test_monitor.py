@@ -43,6 +43,13 @@ def test_every_row_counts_and_no_other(here, formula, table, expected, flags):
     assert monitor(here, formula, table, *flags)["robustness"] == pytest.approx(expected)
 
 
+def test_whole_numbers_that_may_be_a_ramp_or_modes(here):
+    found = monitor(here, "always[0, 1] (x < 1)", "time,x|0,0|0.2,0|2,90")
+    assert found["robustness"] == pytest.approx(-39)
+    assert "interpolating x" in found["warnings"][-1]
+    assert monitor(here, "always[0, 1] (x == 0)", "time,x|0,0|0.2,0|2,90")["satisfied"]
+
+
 def test_a_tie_is_shown_as_0_with_its_verdict(here):
     holds = monitor(here, DWELL, "time,gear|0,1|1,1|2,2|3,2|4,2|5,2|6,2")
     assert (holds["robustness"], holds["satisfied"]) == (0, True)

@@ -21,6 +21,7 @@ Integers = NDArray[np.int64]
 
 _DIGITS = 11  # of the trace's length that a tick resolves: sums of steps are no more exact
 _ROUNDED = 2.0**-22  # relative: two roundings to float32
+_MODE_JUMP = 8  # as across a gearbox; a quantity that was typed in round figures moves further
 _MOST_SAMPLES = 2 * constants.MAX_TRACE_SAMPLES  # before duplicates go; this bounds the memory
 
 
@@ -63,7 +64,10 @@ class Timeline:
 
     def refined(self, formula: Node) -> "Timeline":
         """This timeline with the samples that `formula` needs."""
-        return Timeline(self._time, self.step, self._held, formula)
+        # Only a flag or a mode is worth comparing for equality.
+        sides = (arg for node in nodes(formula) if node.op in ("==", "!=") for arg in node.args)
+        modes = [side.name for side in sides if side.op == "signal"]
+        return Timeline(self._time, self.step, [*self._held, *modes], formula)
 
     def __len__(self) -> int:
         return len(self.ticks)
@@ -182,7 +186,9 @@ def _shifts(node: Node) -> list[int]:
 
 
 def _is_discrete(recorded: Tensor) -> Tensor:
-    """`(rows, batch)` to `(batch,)` bool: the values are whole, or a few levels that recur."""
-    levels = 1 + (recorded.sort(0).values.diff(dim=0) != 0).sum(0)
+    """`(rows, batch)` to `(batch,)` bool: it moves in small whole steps, or its levels recur."""
+    jumps = recorded.nan_to_num(0, 0, 0).diff(dim=0).abs()
     whole = ((recorded == recorded.round()) | recorded.isnan()).all(0)
-    return whole | (levels <= max(2, len(recorded) // 2))
+    levels = 1 + (recorded.sort(0).values.diff(dim=0) != 0).sum(0)
+    toggles = (levels == 2) & ((jumps > 0).sum(0) > 1)
+    return (whole & (jumps <= _MODE_JUMP).all(0)) | toggles | (levels <= len(recorded) // 2)
