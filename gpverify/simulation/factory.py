@@ -9,7 +9,7 @@ from gpverify.execution import Execution, Notify
 from gpverify.problem import Problem
 from gpverify.simulation.base import Simulator
 from gpverify.simulation.blackbox.fmu import pack_fmu
-from gpverify.simulation.blackbox.outputs import Call
+from gpverify.simulation.blackbox.function_call import Call
 from gpverify.simulation.blackbox.simulator import FunctionSimulator
 from gpverify.simulation.file_watch import FileWatch
 from gpverify.simulation.ode.simulator import OdeSimulator
@@ -55,7 +55,7 @@ def _simulator(
         # An FMU always gets a process of its own: it is foreign code that may print, crash or leak.
         problem, job = pack_fmu(problem, Path(model), notify, runs_here=execution.cluster is None)
     elif uses_dask(execution) or execution.timeout is not None:
-        job = pack_function(model, problem.grid.names, problem.files)
+        job = pack_function(model, problem.grid.arguments, problem.duration, problem.files)
     else:
-        job = Call(model, problem.grid.names)
+        job = Call(model, problem.grid.arguments, problem.duration)
     return FunctionSimulator(problem, execution, notify, Executor(job, execution, notify, files))

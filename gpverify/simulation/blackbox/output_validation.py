@@ -5,13 +5,19 @@ seen, a few fixed points are simulated to find out. They are not recorded as sam
 
 Solvers that give up do so at different times, while a set end time is the same everywhere. So
 without a duration, a trace is taken to be complete only once another is just as long.
+A trace whose verdict is already certain, such as an episode that ends at its violation, needs none
+of this.
 """
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import torch
 
 from gpverify.errors import InputError
 from gpverify.execution import Notify
+from gpverify.numerics import stream
 from gpverify.problem import Problem
 from gpverify.samples import OVERALL
 from gpverify.simulation.blackbox.outputs import Failure, InvalidOutput, Outcome, Recording
@@ -19,6 +25,13 @@ from gpverify.simulation.blackbox.trace_checks import Formulas, ScorableTrace, T
 
 CheckedOutput = dict[str, float] | ScorableTrace | Failure | float
 """Robustness by requirement, a trace to score, an error, or NaN for a divergence."""
+
+Points = Sequence[list[float]]
+
+_Read = CheckedOutput | TruncatedTrace | InvalidOutput
+_SHARES = ((0.5, 0.5), (0, 0), (1, 1), (0, 1), (1, 0), (0.25, 0.75))
+_ALIKE = 32  # decided traces of one length that show it to be the full one
+_CPU = torch.device("cpu")
 
 
 class OutputValidator:
@@ -43,45 +56,70 @@ class OutputValidator:
         self.requirements: tuple[str, ...] = ()
         self._sound = False  # the model has shown that it fits the problem
         self._full = 0.0  # seconds in a complete open-ended trace, once that is known
-        self._warned = False
+        self._decided: list[ScorableTrace] = []  # the longest open-ended ones, until then
+        self._said: set[str] = set()
 
     @property
     def takes_numbers(self) -> bool:
         """Whether a bare number needs no check."""
         return self.requirements == (OVERALL,)
 
-    def needs_probes(self, outcomes: Sequence[Outcome]) -> bool:
+    def needs_probes(self, outcomes: Sequence[Outcome], points: Points) -> bool:
         """Whether to `check` just `outcomes` would take simulations of the fixed points."""
         if self._sound and (self._full or not self._may_be_open_ended):
             return False
-        read = [self._read(outcome) for outcome in outcomes]
+        read = self._settle(outcomes, points)
         return bool(not self._sound and _doubts(read)) or self._length_is_open(read)
 
-    def needs_more(self, outcomes: Sequence[Outcome]) -> bool:
+    def needs_more(self, outcomes: Sequence[Outcome], points: Points) -> bool:
         """Whether further outcomes may save the simulations that `outcomes` alone would take."""
         if self._full or not self._may_be_open_ended:
             return False
-        return self._length_is_open([self._read(outcome) for outcome in outcomes])
+        return self._length_is_open(self._settle(outcomes, points))
 
     @property
     def _may_be_open_ended(self) -> bool:
         return self._problem.duration is None and bool(self._problem.requirements)
 
-    def _length_is_open(self, read: Iterable[object]) -> bool:
-        return not self._full and bool(traces := _open_ended(read)) and not _end_is_set(traces)
+    def _length_is_open(self, read: Iterable[_Read]) -> bool:
+        traces = _open_ended(read)
+        return not self._full and bool(traces) and not _end_is_set([*traces, *self._decided])
 
-    def check(
-        self, outcomes: Sequence[Outcome], points: Sequence[list[float]] = ()
-    ) -> list[CheckedOutput]:
+    def check(self, outcomes: Sequence[Outcome], points: Points) -> list[CheckedOutput]:
         """What the outcome at each of `points` counts as. A wrong set-up raises `InputError`."""
-        read = [self._read(outcome) for outcome in outcomes]
+        read = self._settle(outcomes, points)
         if not self._sound:
             self._investigate(_doubts(read))
         if not self._full and (traces := _open_ended(read)):
-            self._full = self._find_length(traces, points)
-        return [self._checked(item) for item in read]
+            self._full = self._find_length([*traces, *self._decided], points)
+        elif not self._full and len(self._decided) >= _ALIKE:
+            self._full = self._decided[0].span
+        return [self._checked(item, point) for item, point in zip(read, points, strict=True)]
 
-    def _read(self, outcome: Outcome) -> CheckedOutput | TruncatedTrace | InvalidOutput:
+    def _settle(self, outcomes: Sequence[Outcome], points: Points) -> list[_Read]:
+        """Read `outcomes`, and take the doubt off the traces whose verdict is certain."""
+        read = [self._read(outcome) for outcome in outcomes]
+        for row, (item, outcome) in enumerate(zip(read, outcomes, strict=True)):
+            if isinstance(item, TruncatedTrace) and isinstance(outcome, Recording):
+                if item.expected or self._problem.duration is None:  # else the formula is too long
+                    read[row] = self._if_decided(outcome, points[row]) or item
+            elif isinstance(item, ScorableTrace) and item.open_ended and not self._full:
+                if self._if_decided(item.recording, points[row]) is None:
+                    continue
+                read[row] = replace(item, open_ended=False)
+                self._keep_if_longest(item)
+        return read
+
+    def _if_decided(self, recording: Recording, point: list[float]) -> ScorableTrace | None:
+        return None if recording.blew_up else self._formulas.decided(recording, point)
+
+    def _keep_if_longest(self, trace: ScorableTrace) -> None:
+        if all(other.recording is not trace.recording for other in self._decided):
+            traces = [*self._decided, trace]
+            longest = max(other.span for other in traces)
+            self._decided = [t for t in traces if math.isclose(t.span, longest)][:_ALIKE]
+
+    def _read(self, outcome: Outcome) -> _Read:
         if isinstance(outcome, Failure | InvalidOutput):
             return outcome
         if isinstance(outcome, Recording):
@@ -90,7 +128,7 @@ class OutputValidator:
             return self._scores(outcome)
         return self._scores({OVERALL: outcome}) if math.isfinite(outcome) else math.nan
 
-    def _trace(self, recording: Recording) -> CheckedOutput | TruncatedTrace | InvalidOutput:
+    def _trace(self, recording: Recording) -> _Read:
         if not self._problem.requirements:
             return InvalidOutput(
                 "the function returned a trace, and the problem has no requirements to score "
@@ -149,11 +187,12 @@ class OutputValidator:
             raise InputError(longest.message)
         self._sound = True
 
-    def _find_length(self, traces: list[ScorableTrace], points: Sequence[list[float]]) -> float:
+    def _find_length(self, traces: list[ScorableTrace], points: Points) -> float:
         """Seconds in a complete trace. Simulates elsewhere than at `points` until that shows."""
         probes = (point for point in self.probes() if point not in points)
         while not _end_is_set(traces) and (point := next(probes, None)) is not None:
             traces += _open_ended([self._read(self._simulate(point))])
+        self._decided = []
         shortest, longest = min(t.span for t in traces), max(t.span for t in traces)
         if _end_is_set(traces) or (len(traces) > 1 and longest - shortest <= _grace(traces[0])):
             return longest
@@ -168,39 +207,50 @@ class OutputValidator:
         )
 
     def probes(self) -> Iterator[list[float]]:
-        """The box's centre, the ends of two of its diagonals, and a point between."""
-        ranges = list(self._problem.grid.parameters.values())
-        seen = set()
-        for shares in ((0.5, 0.5), (0, 0), (1, 1), (0, 1), (1, 0), (0.25, 0.75)):
-            point = [
-                axis.low * (1 - shares[i % 2]) + axis.high * shares[i % 2]
-                for i, axis in enumerate(ranges)
-            ]
-            if tuple(point) not in seen:
-                seen.add(tuple(point))
-                yield point
+        """The box's centre, the ends of two of its diagonals, and a point between.
 
-    def _checked(self, item: CheckedOutput | TruncatedTrace | InvalidOutput) -> CheckedOutput:
+        Random points stand in for those that break the problem's constraints.
+        """
+        grid = self._problem.grid
+        cells = [
+            [round(shares[i % 2] * (count - 1)) for i, count in enumerate(grid.shape)]
+            for shares in _SHARES
+        ]
+        points = grid.points(torch.tensor(cells, device=_CPU))
+        if not (feasible := grid.feasible(points)).all():
+            others = grid.random_points(len(points), stream(0, "probes", 0, _CPU))
+            points = torch.where(feasible[:, None], points, others)
+        return map(list, dict.fromkeys(map(tuple, points.tolist())))
+
+    def _checked(self, item: _Read, point: list[float]) -> CheckedOutput:
         if isinstance(item, InvalidOutput):
             return Failure(item.message)
         if isinstance(item, TruncatedTrace):
             return self._cut_short(item.span)
-        if isinstance(item, ScorableTrace) and item.open_ended:
-            if item.span < self._full - _grace(item):
-                return self._cut_short(item.span)
-            if item.span > self._full + _grace(item):  # so those scored before were cut short
-                raise self._unknown_length(self._full, item.span)
+        if not isinstance(item, ScorableTrace):
+            return item
+        if item.open_ended and item.span > self._full + _grace(item):
+            raise self._unknown_length(self._full, item.span)  # those before were cut short
+        is_short = item.open_ended and item.span < self._full - _grace(item)
+        if is_short and not self._if_decided(item.recording, point):
+            return self._cut_short(item.span)
+        for warning in (*item.recording.warnings, *item.specification.warnings):
+            self._warn(warning, warning)
         return item
 
     def _cut_short(self, span: float) -> float:
-        if not self._warned:
-            self._warned = True
-            self._notify(
-                f"A trace ended after {span:g} s, before the formulas were decided. Such points "
-                "count as diverged, and so as failed. If the end is intended, hold the last values "
-                'until the full time or, for unbounded formulas, return "success": True with it.'
-            )
+        self._warn(
+            "cut short",
+            f"A trace ended after {span:g} s, before the formulas were decided. Such points "
+            "count as diverged, and so as failed. If the end is intended, hold the last values "
+            'until the full time or, for unbounded formulas, return "success": True with it.',
+        )
         return math.nan
+
+    def _warn(self, topic: str, warning: str) -> None:
+        if topic not in self._said:
+            self._said.add(topic)
+            self._notify(warning)
 
 
 def _doubts(items: Iterable[object]) -> list[InvalidOutput | TruncatedTrace]:

@@ -1,26 +1,20 @@
-"""What a user's function returns, as plain data. Imports no torch, so workers start quickly."""
+"""What a simulation ends in, as plain data. Imports no torch, so workers start quickly."""
 
 import errno
-import math
-import numbers
-import reprlib
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpverify.errors import suggest
-from gpverify.simulation.file_watch import calls_model, note_missing
 from gpverify.simulation.tracebacks import user_error
+from gpverify.space.arguments import InputSignal
 
 Array = NDArray[np.float64]
 
-_FORMS = (
-    "return a robustness, a dict of robustness by requirement, or a trace: "
-    'a dict of sequences with "time"'
-)
+_HUGE = 1e6  # times a signal's first value
+
 # What no choice of parameters causes: a full or broken disk, or no file handles left.
 _MACHINE = {"ENOSPC", "EDQUOT", "EROFS", "EIO", "ESTALE", "EMFILE", "ENFILE"}
 # What one point may cause as well: by taking all memory, or by crashing a program that it talks to.
@@ -79,12 +73,14 @@ class Recording:
         signals: Each `(n,)`. A vector's components are named "x[0]", "x[1]".
         success: Whether the solver says that it ended as intended; `None` if it did not say.
         dropped: Entries that are no signals, with the reason for each.
+        warnings: What the user should know about how it was read.
     """
 
     time: Array
     signals: dict[str, Array]
     success: bool | None = None
     dropped: dict[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     @property
     def span(self) -> float:
@@ -104,115 +100,33 @@ class Recording:
                     return True
         return False
 
+    @property
+    def blew_up(self) -> bool:
+        """Whether it runs away to a size at which only a solver that gives up would stop."""
+        sizes = (np.abs(signal) for signal in self.signals.values())
+        return self.runs_away and any(x[-1] > _HUGE * max(x[0], 1) for x in sizes)
+
 
 Outcome = float | dict[str, float] | Recording | Failure | InvalidOutput
 
 
-@dataclass(frozen=True)
-class Call:
-    """Calls a function on a row of parameter values. Only an interrupt gets past it."""
-
-    function: Callable[..., Any]
-    names: tuple[str, ...]
-
-    @calls_model
-    def __call__(self, row: Sequence[float]) -> Outcome:
-        try:
-            value = self.function(dict(zip(self.names, row, strict=True)))
-        except (Exception, SystemExit) as error:
-            if isinstance(error, FileNotFoundError):
-                note_missing(error)
-            return Failure.of(error)
-        return value if type(value) is float else read_return(value)
+def with_inputs(recording: Recording, arguments: Mapping[str, Any]) -> Recording:
+    """`recording` with the input signals among `arguments`, unless it has its own of that name."""
+    elapsed = recording.time - recording.time[:1]
+    inputs = {
+        name: signal(elapsed)
+        for name, signal in arguments.items()
+        if isinstance(signal, InputSignal) and name not in recording.signals
+    }
+    return replace(recording, signals=recording.signals | inputs) if inputs else recording
 
 
-def read_return(value: Any) -> Outcome:
-    """The robustness, robustness by requirement or trace that `value` holds."""
-    if (number := _number(value)) is not None:
-        return number
-    if names := getattr(getattr(value, "dtype", None), "names", None):  # a record array
-        value = {name: value[name] for name in names}
-    if not hasattr(value, "items"):  # dicts and data frames have it
-        return InvalidOutput(f"the function returned {_shown(value)}: {_FORMS}")
-    entries = dict(value.items())
-    if not entries or not all(isinstance(name, str) for name in entries):
-        return InvalidOutput(
-            f"the function returned a dict with the keys {list(entries)}: {_FORMS}"
-        )
-    scores = {name: n for name, entry in entries.items() if (n := _number(entry)) is not None}
-    if "time" in entries and not isinstance(entries["time"], numbers.Real):
-        return _recording(entries)
-    if len(scores) == len(entries):
-        return scores
-    odd = next(name for name in entries if name not in scores)
-    hint = "" if "time" in entries else f'; it has no "time"{_time_hint(entries)}'
-    return InvalidOutput(
-        f'the function returned a dict whose "{odd}" is {_shown(entries[odd])}{hint}: {_FORMS}'
-    )
+def as_float64(array: NDArray[Any]) -> Array:
+    """A copy in which a float32 is the decimal that it prints as.
 
-
-def _time_hint(entries: Mapping[str, Any]) -> str:
-    return ' (rename "t")' if "t" in entries else suggest("time", entries)
-
-
-def _number(value: Any) -> float | None:
-    """`value` as a robustness, if it is one number or one verdict."""
-    if (shape := getattr(value, "shape", None)) is not None:
-        if math.prod(shape) != 1 or not hasattr(value, "item"):
-            return None
-        value = value.item()
-    if isinstance(value, bool):
-        return 1.0 if value else -1.0
-    try:
-        return float(value) if isinstance(value, numbers.Real) else None
-    except OverflowError:
-        return math.inf
-
-
-def _array(value: Any) -> Array | None:
-    """A float64 copy, since the function may fill the same buffer on its next call."""
-    if hasattr(value, "detach"):
-        value = value.detach().cpu().double().numpy()
-    elif isinstance(value, list | tuple) and value and hasattr(value[0], "detach"):
-        value = [_array(item) for item in value]
-    try:
-        array = np.asarray(value)
-    except (TypeError, ValueError, RuntimeError):
-        return None
-    return array.astype(np.float64) if array.dtype.kind in "biuf" else None
-
-
-def _recording(entries: dict[str, Any]) -> Recording | InvalidOutput:
-    given = entries.pop("time")
-    time = _array(given)
-    if time is not None and time.ndim == 2 and 1 in time.shape:
-        time = time.ravel()
-    if time is None or time.ndim != 1:
-        return InvalidOutput(
-            f'the trace\'s "time" is {_shown(given)}: return a sequence of seconds'
-        )
-    success = None
-    if isinstance(entries.get("success"), bool | np.bool_):
-        success = bool(entries.pop("success"))
-    signals, dropped = {}, {}
-    for name, entry in entries.items():
-        array = _array(entry)
-        if array is None:
-            dropped[name] = f"is {_shown(entry)}, not a sequence of numbers"
-        elif array.shape == time.shape:
-            signals[name] = array
-        elif array.ndim == 2 and len(time) in array.shape:
-            rows = array.T if len(array) == len(time) else array
-            for index, row in enumerate(rows):
-                signals[f"{name}[{index}]"] = np.ascontiguousarray(row)
-        else:
-            dropped[name] = f'has shape {array.shape}, while "time" has {len(time)} samples'
-    return Recording(time, signals, success, dropped)
-
-
-def _shown(value: object) -> str:
-    if value is None:
-        return "None"
-    if (shape := getattr(value, "shape", None)) is not None:
-        return f"an array of shape {tuple(shape)} and type {getattr(value, 'dtype', 'object')}"
-    return f"the {type(value).__name__} {reprlib.repr(value)}"
+    Otherwise a signal that is clipped at 0.3 would be 0.30000001, and fail `x <= 0.3`.
+    """
+    if array.dtype != np.float32:
+        return array.astype(np.float64)
+    distinct, where = np.unique(array, return_inverse=True)
+    return distinct.astype(str).astype(np.float64)[where].reshape(array.shape)

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpverify.errors import InputError, SimulatorError
+from gpverify.errors import SimulatorError
 from gpverify.execution import Execution, Notify
 from gpverify.problem import Problem
 from gpverify.samples import OVERALL, Column, Samples, Status
@@ -70,9 +70,10 @@ class FunctionSimulator(Simulator):
                     outcomes.append(outcome)
             if outcomes and not isinstance(outcomes[-1], Failure):
                 self._control = rows[positions[-1]].tolist()
-            if len(outcomes) < _HELD and self._validator.needs_more(outcomes):
+            held = rows[positions].tolist()
+            if len(outcomes) < _HELD and self._validator.needs_more(outcomes, held):
                 continue
-            in_doubt = self._validator.needs_probes(outcomes)
+            in_doubt = self._validator.needs_probes(outcomes, held)
             if outcomes and not in_doubt:
                 yield self._samples(at(positions), outcomes)
                 positions, outcomes = [], []
@@ -139,7 +140,7 @@ class FunctionSimulator(Simulator):
             with torch.no_grad():
                 scores = first.specification.score(
                     stack(outputs, points.device),
-                    self._by_name(points),
+                    self._problem.grid.named(points),
                     monitor=self._execution.monitor,
                 )
             return Samples.scored(points, scores, first.specification.columns)
@@ -148,9 +149,6 @@ class FunctionSimulator(Simulator):
             scores = points.new_tensor([[output[name] for name in names] for output in outputs])
             return Samples.scored(points, scores, [Column(name) for name in names])
         return Samples.unscored(points, Status.DIVERGED)
-
-    def _by_name(self, points: Tensor) -> dict[str, Tensor]:
-        return dict(zip(self._problem.grid.names, points.unbind(1), strict=True))
 
     def traces(self, points: Tensor) -> list[Trace]:
         if not self._problem.requirements:
@@ -168,23 +166,14 @@ class FunctionSimulator(Simulator):
         return [self._trace(point, held[point]) for point in wanted if point in held]
 
     def _trace(self, point: Point, recording: Recording) -> Trace:
-        """The samples that the monitor saw, or else those that the model returned."""
-        named = dict(zip(self._problem.grid.names, point, strict=True))
-        try:
-            step, even = self._formulas.even(recording, recording.signals)
-        except InputError:
-            signals = {name: values.tolist() for name, values in recording.signals.items()}
-            return Trace(named, recording.time.tolist(), signals)
-        samples = max(map(len, even.values()), default=0)
-        time = [float(f"{index * step:.12g}") for index in range(samples)]
-        return Trace(named, time, {name: values.tolist() for name, values in even.items()})
+        return Trace(self._problem.grid.values(point), *self._formulas.shown(recording))
 
     def check(self, samples: Samples) -> Agreement | None:
         if not self._problem.requirements:
             return None
         chosen: list[tuple[Point, ScorableTrace]] = []
         for point, recording in self._kept.all().items():
-            [output] = self._validator.check([recording])
+            output = self._formulas.prepare(recording)
             if isinstance(output, ScorableTrace) and all(
                 x.isfinite().all() for x in output.signals.values()
             ):
@@ -196,7 +185,7 @@ class FunctionSimulator(Simulator):
             return Agreement(skipped="no finite trace was simulated since the run was last opened")
         points = samples.points.new_tensor([point for point, _ in chosen])
         signals = stack([trace for _, trace in chosen], points.device)
-        return chosen[0][1].specification.cross_check(signals, self._by_name(points))
+        return chosen[0][1].specification.cross_check(signals, self._problem.grid.named(points))
 
     def settings(self) -> dict[str, Any]:
         execution, is_function = self._execution, callable(self._problem.model)

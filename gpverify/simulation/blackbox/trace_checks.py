@@ -1,7 +1,7 @@
 """Recorded traces made ready for the monitor: with their formulas, and known to be long enough."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,7 +14,7 @@ from gpverify import constants
 from gpverify.errors import InputError
 from gpverify.problem import Problem
 from gpverify.simulation.blackbox.outputs import Array, InvalidOutput, Recording
-from gpverify.stl import Specification, resample
+from gpverify.stl import Specification
 from gpverify.stl.binding import TooShortError
 from gpverify.stl.recorded import EndedEarly, specify
 from gpverify.stl.resampling import elapsed, even_step
@@ -75,7 +75,7 @@ class Formulas:
 
     def _names(self, signals: tuple[str, ...]) -> dict[str, Any]:
         problem = self._problem
-        return {"signals": signals, "parameters": problem.grid.names, "source": problem.name}
+        return {"signals": signals, "parameters": problem.grid.scalars, "source": problem.name}
 
     def prepare(
         self, recording: Recording
@@ -150,9 +150,9 @@ class Formulas:
         except InputError:  # `prepare` reports what is wrong with the trace or the formulas
             return None
         signals = _read(recording, early)
-        values = torch.tensor(point, dtype=torch.float64, device="cpu")[:, None]
+        values = torch.tensor(point, dtype=torch.float64, device="cpu")[None]
         batch = {name: signal[:, None] for name, signal in signals.items()}
-        if not early.decided(batch, dict(zip(problem.grid.names, values, strict=True))):
+        if not early.decided(batch, problem.grid.named(values)):
             return None
         step = problem.step or recording.span / max(len(time) - 1, 1)
         return ScorableTrace(early, signals, step, recording, open_ended=False)
@@ -168,11 +168,6 @@ class Formulas:
             if mentions(self._problem, name):
                 return f'the trace\'s "{name}" {reason}: return a value for each time stamp'
         return None
-
-    def even(self, recording: Recording, names: Iterable[str]) -> tuple[float, dict[str, Tensor]]:
-        """The step in seconds, and the named signals at that step, on the CPU."""
-        signals = {name: torch.from_numpy(recording.signals[name]) for name in names}
-        return resample(torch.from_numpy(recording.time), signals, self._problem.step)
 
 
 def _read(recording: Recording, specification: Specification) -> dict[str, Tensor]:

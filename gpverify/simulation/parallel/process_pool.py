@@ -83,12 +83,14 @@ class ProcessPool:
     def _serve(self, task: Task, slot: int) -> list[bytes]:
         replies: list[bytes] = []
         done = tries = 0
+        lifetime = getattr(self._jobs.get(task.job), "lifetime", 1)
         hold = _HOLD if task.count > 1 else 0.0
         while True:
             process = None
             try:
                 process = self._process(task.job, slot)
-                request = (task.job, set(self._jobs), None, task.items, done, hold)
+                most = int(min(task.count, lifetime - process.calls))
+                request = (task.job, set(self._jobs), None, task.items, done, most, hold)
                 for reply in process.ask(request, task.timeout):
                     replies.append(reply)
                     answered = count(reply)
@@ -118,7 +120,7 @@ class ProcessPool:
                 process = self._processes[slot] = ModelProcess(self._environment)
         if key not in process.loaded:
             placed = replace(job, slot=job.slot._replace(number=slot))
-            request = (key, set(self._jobs), placed, b"", 0, 0.0)
+            request = (key, set(self._jobs), placed, b"", 0, 0, 0.0)
             decode_reply(list(process.ask(request, None)))
             process.loaded.add(key)
         return process

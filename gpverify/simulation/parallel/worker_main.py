@@ -72,7 +72,7 @@ def main(lifeline: int, stack_file: int) -> None:
     jobs: dict[str, Callable[[Any], Any]] = {}
     files = FileWatch()
     while (frame := read_frame(requests)) is not None:
-        key, live, bundle, items, start, hold = pickle.loads(frame)
+        key, live, bundle, items, start, most, hold = pickle.loads(frame)
         jobs = {name: job for name, job in jobs.items() if name in live}
         if bundle is not None:
             try:
@@ -80,7 +80,7 @@ def main(lifeline: int, stack_file: int) -> None:
             except (Exception, SystemExit) as error:
                 write_frame(replies, _raised(error, "a worker could not load the model"))
         else:
-            _answer(jobs[key], pickle.loads(items)[start:], hold, replies, files)
+            _answer(jobs[key], pickle.loads(items)[start : start + most], hold, replies, files)
         write_frame(replies, END)
 
 
