@@ -201,3 +201,13 @@ def test_a_failed_fit_of_the_overall_verdict_is_warned_of(monkeypatch):
         SQUARE, lambda p: {"a": wave(p), "b": disc(p)}, budget=20, initial=20
     ).result()
     assert any("not positive definite" in warning for warning in result.warnings)
+
+
+def test_lone_errors_beside_a_region_lower_the_interval_too():
+    def broken(points):
+        hashed = (1e4 * (points @ points.new_tensor([12.9898, 78.233])).sin()) % 1
+        return (hashed < 0.1) | (points[:, 0] > 0.75)
+
+    result = with_errors(broken, budget=80, seed=1)
+    assert result.satisfied_interval[0] <= share((wave(POINTS) > 0) & ~broken(POINTS))
+    assert "Some form no region" in result.warnings[0]

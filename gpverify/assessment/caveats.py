@@ -76,19 +76,19 @@ def error_warnings(surrogate: Surrogate, summary: Summary) -> list[str]:
     """What the simulations without a verdict mean for the map."""
     if not summary.errors:
         return []
-    if rate := stray_error_rate(surrogate):
-        effect = (
-            "They form no region, so the map between them is inferred from other points. The "
-            f"interval allows for errors at up to {percent(rate, 2, ROUND_CEILING)} of all points."
-        )
-    elif summary.unknown_fraction:
-        effect = (
+    sentences = [no_verdict(summary)]
+    if summary.unknown_fraction:
+        sentences.append(
             f"About {percent(summary.unknown_fraction, 2)} of the space is like them. It is "
             "unknown, and does not count as satisfied."
         )
-    else:
-        effect = "Those points do not count as satisfied."
-    return [f"{no_verdict(summary)} {effect}"]
+    if rate := stray_error_rate(surrogate):
+        sentences.append(
+            f"{'Some' if surrogate.error_gp else 'They'} form no region, so the map between them "
+            "is inferred from other points. The interval allows for such errors at up to "
+            f"{percent(rate, 2, ROUND_CEILING)} of all points."
+        )
+    return [" ".join(sentences)]
 
 
 def _unconfirmed(summary: Summary) -> list[str]:

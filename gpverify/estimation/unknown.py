@@ -9,6 +9,7 @@ from gpverify.grid import Grid
 from gpverify.numerics import clopper_pearson, sobol, stream
 from gpverify.samples import Status
 from gpverify.summary import Interval
+from gpverify.surrogate.error_region import lone_errors
 from gpverify.surrogate.model import Surrogate
 
 _POINTS = 2**15  # quasi-random: a share to about 0.1 %, finer than the classifier knows it
@@ -38,10 +39,13 @@ def unknown_share(surrogate: Surrogate, failed: float, *, weighted: bool) -> flo
 
 def stray_error_rate(surrogate: Surrogate) -> float:
     """A 97.5 % upper bound on the rate of errors that mark no region; 0 if there are none."""
-    errors = int((surrogate.samples.status == Status.ERROR).sum())
-    if not errors or surrogate.error_gp or surrogate.exhaustive:
+    samples = surrogate.samples
+    errors = int((samples.status == Status.ERROR).sum())
+    # A classifier shrinks a lone error to a dot, and knows nothing of the others like it.
+    stray = lone_errors(surrogate.grid, samples) if surrogate.error_gp else errors
+    if not stray or surrogate.exhaustive:
         return 0.0
-    return clopper_pearson(errors, len(surrogate.samples))[1]
+    return clopper_pearson(stray, len(samples) - errors + stray)[1]
 
 
 def with_unknown(failure: Interval, unknown: float, stray_rate: float) -> Interval:
