@@ -28,12 +28,12 @@ _UNIT = "|".join(sorted(UNITS, key=len, reverse=True))
 _SUFFIX = rf"(?: ?(?:in )?(?P<unit>{_UNIT}))?"
 # The likeliest first, on names in lower case whose punctuation has become spaces.
 _NAMES = [
-    re.compile(rf"time{_SUFFIX}"),
+    re.compile(rf"time{_SUFFIX}(?: h+ mm ss.*)?"),
     re.compile(rf"(?:time ?stamp|date ?time|date and time){_SUFFIX}(?: utc)?"),
     re.compile(
-        r"(?:(?:sim|simulation|elapsed|rel|relative|run|log|unix|epoch|utc|ros) ?time(?:stamp)?"
-        r"|time (?:boot|unix|utc|elapsed|rel)|elapsed|tout|(?:field )?(?:header )?stamp"
-        rf"|zeit|temps|tiempo|tempo){_SUFFIX}"
+        r"(?:(?:sim|simulation|elapsed|rel|relative|run|log|unix|epoch|utc|ros|rosbag)"
+        r" ?time(?:stamp)?|time (?:boot|unix|utc|elapsed|rel)|elapsed|tout"
+        rf"|(?:field )?(?:header )?stamp|zeit|temps|tiempo|tempo){_SUFFIX}"
     ),
     re.compile(rf"(?:t|ts)(?: (?:in )?(?P<unit>{_UNIT}))?"),
     re.compile(r"(?P<unit>secs?|seconds?|millis|milliseconds|micros|microseconds)|x axis|date"),

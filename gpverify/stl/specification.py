@@ -1,7 +1,7 @@
 """A problem's requirements, ready to score batches of traces."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -104,7 +104,7 @@ class Specification:
             )
         named: dict[str, Any] = {"signals": tuple(signals), "parameters": tuple(parameters)}
         named |= {"source": source, "outlook": outlook}
-        self._rebuild = partial(
+        self._rebuild: Callable[[], Specification] = partial(
             Specification, dict(requirements), step=step, samples=samples, **named
         )
         self._declare(requirements, Even(self._step, samples), **named)

@@ -51,20 +51,21 @@ class Boolean:
         if op == "window":
             op = rng.choice(["always", "eventually", "historically", "once"])
             past = op in ("historically", "once")
-            low, fold = 0 if past else low, all if op in ("always", "historically") else any
+            fold = all if op in ("always", "historically") else any
             truth = [fold(p[k] for k in ks) for _, ks in self.windows(len(p), low, high, past)]
-            return f"{op}[{low}, {high}] ({text})", truth
+            # A condition that changes nothing keeps an empty past window from being left out.
+            neutral = ("and x < 9" if fold is all else "or x > 9") * past
+            return f"{op}[{low}, {high}] ({text}) {neutral}", truth
         other, q = self.formula(rng.randrange(depth))
         if op == "connect":
             op = rng.choice(list(CONNECT))
             return f"({text}) {op} ({other})", list(map(CONNECT[op], p, q))
         past = op == "since"
-        low = 0 if past else low
         truth = [
             any(q[k] and all(p[k + 1 : i + 1] if past else p[i:k]) for k in ks)
             for i, ks in self.windows(min(len(p), len(q)), low, high, past)
         ]
-        return f"({text}) {op}[{low}, {high}] ({other})", truth
+        return f"({text}) {op}[{low}, {high}] ({other}){' or x > 9' * past}", truth
 
     def windows(self, length, low, high, past):
         for i, now in enumerate(self.time[:length]):
@@ -74,7 +75,7 @@ class Boolean:
                 inside = [k for k in inside if k < length]
             elif not past and (now + high > self.time[-1] or inside[-1] >= length):
                 return
-            if not inside:
+            if not inside and not past:
                 return
             yield i, inside
 

@@ -24,6 +24,7 @@ from gpverify.time_column import (
 
 _FLAGS = {"true": "1", "false": "0", "on": "1", "off": "0", "yes": "1", "no": "0"}
 _WITH_UNIT = re.compile(r"(.*[\d.])\s*([^\W\d]+)")
+_CLOCK_OR_DATE = re.compile(r"\d:\d|\d[-/.](?:\d+|[A-Za-z]{3})[-/.]\d{2}")
 _SPREADSHEET_DAYS = (32_874, 73_051)  # 1990 and 2100
 _PX4_GAP = 100  # microseconds: no topic is logged faster, and no log in seconds is that slow
 
@@ -112,9 +113,7 @@ def _nanoseconds_of(table: Table, name: str) -> str | None:
 
 def _read(table: Table, column: str, unit: float | None) -> Stamps:
     cells = table.texts(column)
-    if re.search(r"\d:\d|\d[-/.]\w+[-/.]\d{2}", cells[0]) and not re.fullmatch(
-        r"\d{1,3}(\.\d{3})+", cells[0]
-    ):
+    if _CLOCK_OR_DATE.search(cells[0]) and not is_number(cells[0]):
         if table.has("date") and re.match(r"\d+:", cells[0]):
             cells = [" ".join(pair) for pair in zip(table.texts("date"), cells, strict=True)]
         return Stamps(column, clock_seconds(cells))
