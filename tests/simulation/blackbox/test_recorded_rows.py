@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpverify import Problem
-from gpverify.simulation.blackbox.outputs import read_return
+from gpverify.simulation.blackbox.outputs import Recording
 from gpverify.simulation.blackbox.trace_checks import Formulas
 from tests.simulation.blackbox.running import simulate
 
@@ -49,7 +49,9 @@ def test_a_requirement_on_modes():
 )
 def test_a_trace_that_ends_early_is_scored_only_if_it_is_decided(formula, expected, duration, time):
     formulas = Formulas(Problem(dict, {"a": (0, 2)}, {"r": formula}, duration=duration))
-    trace = formulas.decided(read_return({"time": time, "x": [0.6, 0.8, 1.5]}), [1.0])
+    trace = formulas.decided(
+        Recording(np.array(time, float), {"x": np.array([0.6, 0.8, 1.5])}), [1.0]
+    )
     if expected is None:
         assert trace is None
     else:
