@@ -37,6 +37,11 @@ def test_the_same_meaning(theirs, ours):
     assert set(check_syntax({"r": theirs})) <= {"x", "y"}
 
 
+def test_elements_of_a_matrix_need_no_quotes():
+    signals = {"A[0,1]": [1, 1], "A[1,1]": [3, 4]}
+    assert robustness("G[0,1] (A[0, 1] < A[1,1] and abs(A[1,1]) > 0)", **signals) == 2
+
+
 def test_a_signal_at_a_later_time(monitor):
     assert robustness("alw (x[t+2] - x[t] < 9)", monitor=monitor, x=[0, 1, 3, 7, 8]) == 3
 

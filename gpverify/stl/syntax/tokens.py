@@ -85,6 +85,7 @@ _TOKEN = re.compile(
     |(?P<symbol>{"|".join(map(re.escape, _SYMBOLS))})""",
     re.VERBOSE | re.DOTALL,
 )
+_ELEMENT = re.compile(r"\[\s*[0-9]+(?:\s*,\s*[0-9]+)+\s*\]")  # of a matrix, or else a window
 _CONTEXT = 60  # characters shown on each side of an error in a long line
 
 
@@ -186,6 +187,13 @@ def _is_name(word: str, before: str, after: str, names: Collection[str] | None) 
     return (follows or leads) and (known or len(word) == 1)
 
 
+def _is_operand(formula: str, start: int, end: int) -> bool:
+    """Whether these characters stand where a number does, and a misspelled operator would not."""
+    before, after = formula[:start].rstrip(), formula[end:].lstrip()
+    follows = before.endswith(tuple("<>=+-*/^≤≥")) and not before.endswith(("->", "=>"))
+    return follows or after.startswith(tuple("<>=+-*/^≤≥≠),²³")) or after.startswith("!=")
+
+
 def _scan(text: Text) -> Iterator[Token]:
     formula, position, depth = text.formula, 0, 0
     while position < len(formula):
@@ -197,7 +205,14 @@ def _scan(text: Text) -> Iterator[Token]:
             message = f"unexpected character {shown}: remove it, or put the whole name in quotes"
             raise text.error(message, position, position + 1)
         kind, value, position = str(match.lastgroup), match.group(), match.end()
-        if kind == "symbol":
+        element = _ELEMENT.match(formula, position) if kind == "word" else None
+        if (
+            element
+            and value not in OPERATORS
+            and _is_operand(formula, match.start(), element.end())
+        ):
+            value, position = value + element.group(), element.end()
+        elif kind == "symbol":
             kind, value = OPERATORS[value]
         elif kind == "quoted":
             kind, value = "NAME", value[1:-1]
