@@ -42,6 +42,8 @@ def _simulator(
     if model is None:
         raise InputError(f"{problem.name} has no model to simulate: add one, or use ask and tell")
     if isinstance(model, System):
+        if execution.timeout is not None:
+            notify("The timeout has no effect on a System, whose points are simulated together.")
         if uses_dask(execution):
             return RemoteOdeSimulator(problem, execution, device, notify, files)
         return OdeSimulator(problem, execution, device, notify)

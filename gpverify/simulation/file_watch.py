@@ -133,7 +133,8 @@ def _accesses(event: str, arguments: tuple[Any, ...]) -> Iterator[Access]:
     if event == "open":
         path, flags = _absolute(arguments[0]), arguments[2]
         if flags & _WRITING:
-            yield from [] if "__pycache__" in path else [("written", path)]
+            if "__pycache__" not in path:
+                yield "written", path
         elif "__pycache__" in path:
             yield "read", importlib.util.source_from_cache(path)
         else:
@@ -147,7 +148,8 @@ def _accesses(event: str, arguments: tuple[Any, ...]) -> Iterator[Access]:
         for part in [command] if isinstance(command, str | bytes | os.PathLike) else command:
             for word in words(os.fsdecode(part)):
                 path = _absolute(os.path.join(os.fsdecode(folder or ""), word))
-                yield from [("named", path)] if os.path.isfile(path) else []
+                if os.path.isfile(path):
+                    yield "named", path
 
 
 def words(text: str) -> set[str]:

@@ -1,5 +1,6 @@
 """Matches a problem with an FMU's description, and packs the FMU for its processes."""
 
+import math
 import re
 import zipfile
 from dataclasses import replace
@@ -68,6 +69,12 @@ def pack_fmu(
     for name in read:  # a state whose start value is a parameter keeps that parameter's unit
         recorded[name] = settings.get(name) or _link(name, readable[name], None, notify)
     interface = description.coSimulation or description.modelExchange
+    own_step = float(getattr(interface, "fixedInternalStepSize", None) or step)
+    if not math.isclose(step / own_step, round(step / own_step), rel_tol=1e-6):
+        notify(
+            f"The FMU advances in steps of {own_step:g} s, so with a step of {step:g} s some "
+            f"samples show an earlier time's values. Make step a multiple of {own_step:g}."
+        )
     experiment = Experiment(
         arguments=grid.arguments,
         settings=settings,
@@ -126,7 +133,7 @@ def _settings(problem: Problem, scalars: dict[str, Scalar], notify: Notify) -> d
                 _check_input(scalar, grid.signals[name].hold)
             knots = grid.signals[name].names if name in grid.signals else (name,)
             axis = grid.parameters.get(knots[0])
-            link = settings[name] = _link(name, scalar, axis and axis.unit, notify)
+            link = settings[name] = _link(name, scalar, axis.unit if axis else None, notify)
             values = [grid.fixed[name]] if axis is None else _telling_values(axis)
             _check_range(name, scalar, [link.to_fmu(value) for value in values], notify)
         except ValueError as error:
@@ -182,7 +189,7 @@ def _telling_values(axis: Axis) -> list[Any]:
     if isinstance(axis, Listed):
         return list(axis.values)
     cells = torch.arange(min(axis.points, _TRIED), device="cpu")
-    between = [axis.low + (axis.high - axis.low) / torch.pi] if axis.drawn_anywhere else []
+    between = [axis.low + (axis.high - axis.low) / math.pi] if axis.drawn_anywhere else []
     return [axis.low, axis.high, *axis.at(cells).tolist(), *([] if axis.whole else between)]
 
 

@@ -53,7 +53,7 @@ def control_trace(response: Any) -> dict[str, Any]:
             f"the function returned a response of {response.ntraces} traces, one for each input: "
             "choose one with input=, or use forced_response"
         )
-    numbered, labelled = {}, {}
+    numbered, labelled = dict[str, Any](), dict[str, Any]()
     for letter, kind in (("u", "input"), ("x", "state"), ("y", "output")):
         if (values := getattr(response, letter)) is None or not np.size(values):
             continue

@@ -236,6 +236,12 @@ class OutputValidator:
             return self._cut_short(item.span)
         for warning in (*item.recording.warnings, *item.specification.warnings):
             self._warn(warning, warning)
+        if (start := item.recording.time[0]) > _grace(item) and not item.specification.open_ended:
+            self._warn(
+                "late start",
+                f"A trace starts at {start:g} s, and the formulas count time from there. If their "
+                "windows count from 0, return the trace from 0.",
+            )
         return item
 
     def _cut_short(self, span: float) -> float:

@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from subprocess import CalledProcessError
 from typing import Any, Literal
 
 import numpy as np
@@ -54,7 +55,9 @@ class Failure:
 def _lacks_resource(error: BaseException) -> bool:
     # torch reports a lack of memory as a RuntimeError.
     no_memory = "out of memory" in str(error) or "can't allocate memory" in str(error)
-    return no_memory or isinstance(error, MemoryError | ConnectionError)
+    # Linux ends a program with SIGKILL when memory runs out, and with SIGPIPE at a closed pipe.
+    killed = isinstance(error, CalledProcessError) and error.returncode in (-9, -13)
+    return no_memory or killed or isinstance(error, MemoryError | ConnectionError)
 
 
 @dataclass(frozen=True)

@@ -101,8 +101,8 @@ class FunctionSimulator(Simulator):
         To stop at every such failure would let one point that exhausts memory block a run for good.
         """
         if failure.cause != "machine":
-            others = [self._control, *self._validator.probes()]
-            control = self._call(next((p for p in others if p not in (None, point)), None) or point)
+            others = [self._control or point, *self._validator.probes()]
+            control = self._call(next((other for other in others if other != point), point))
             if not isinstance(control, Failure) or control.cause == "model":
                 # A killed process has had its tries.
                 again = failure if failure.cause == "process" else self._call(point)

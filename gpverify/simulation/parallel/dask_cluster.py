@@ -119,11 +119,11 @@ class Cluster:
     def _submit(self, task: Task, bundle: JobBundle | None, to: str | None) -> Any:
         # A bundle rides with a task to each worker that asks for it. As a shared future it
         # would draw every task to the one worker that held it.
-        task = partial(dask_worker.serve, self._run, self._environment, task, bundle)
+        call = partial(dask_worker.serve, self._run, self._environment, task, bundle)
         place = {"workers": [to], "allow_other_workers": True} if to else {}
         with self._guard(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(task, key=f"gpverify-{uuid.uuid4().hex}", **place)
+            return self._client.submit(call, key=f"gpverify-{uuid.uuid4().hex}", **place)
 
     def _wait(self, finished: "queue.SimpleQueue[Any]") -> Any:
         while True:

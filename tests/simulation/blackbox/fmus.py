@@ -122,9 +122,9 @@ def build_fmu(folder, version=2, kind="CoSimulation"):
     return _build(folder, "spring", version, kind, (_fmi2 if version == 2 else _fmi3)(kind))
 
 
-def build_tank(folder, version, kind="CoSimulation", once=False):
+def build_tank(folder, version, kind="CoSimulation", once=False, attributes=""):
     """The path of a new FMU of the tank. Its library stays loaded, as C++ libraries often do."""
-    flag = f'canBeInstantiatedOnlyOncePerProcess="{str(once).lower()}"'
+    flag = f'canBeInstantiatedOnlyOncePerProcess="{str(once).lower()}" {attributes}'
     description = (_tank2 if version == 2 else _tank3)(f'<{kind} modelIdentifier="tank" {flag}/>')
     linking = ["-Wl,-z,nodelete"] if sys.platform == "linux" else []
     return _build(folder, "tank", version, kind, description, linking)

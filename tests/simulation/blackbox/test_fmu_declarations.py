@@ -116,6 +116,12 @@ def test_ranges_and_units_draw_warnings(tanks, version, parameters, expected):
     assert all(words in warning for words, warning in zip(expected, warnings, strict=True))
 
 
+def test_a_step_that_misses_the_fmus_own_draws_a_warning(tmp_path):
+    path, warnings = build_tank(tmp_path, 3, attributes='fixedInternalStepSize="0.2"'), []
+    opened(tank(path, {"inflow": (0, 1)}, "always (level < 1)"), warnings.append).close()
+    assert ["a multiple of 0.2" in warning for warning in warnings] == [True]
+
+
 def test_display_units_are_converted(tanks):
     parameters = {"end": Parameter(0.01, 1, unit="min"), "inflow": 1 / 3}
     problem = tank(tanks[NEWEST], parameters, "always (level_ft <= 2)", "always (level <= 2)")

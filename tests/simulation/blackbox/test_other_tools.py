@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from gpverify import InputError, Parameter, Problem
+from gpverify import InputError, Parameter, Problem, load_problem
 from gpverify.samples import Status
+from tests.docs.pages import ROOT, blocks
 from tests.simulation.blackbox.running import opened, points, simulate
 
 BOX = {"a": (0, 2)}
@@ -126,6 +127,34 @@ def test_a_success_of_0_is_a_failure():
     trace = {"time": TIME, "x": TIME, "success": 0}
     problem = Problem(lambda p: trace, BOX, {"r": "always (x < 9)"}, duration=2)
     assert simulate(problem, [1]).status.item() == Status.DIVERGED
+
+
+def test_a_late_start_draws_a_warning():
+    warnings, trace = [], {"time": TIME + 5, "x": TIME}
+    simulate(Problem(lambda p: trace, BOX, {"r": "always[0, 1] (x < 9)"}), [1], warnings.append)
+    assert ["starts at 5 s" in warning for warning in warnings] == [True]
+
+
+def test_the_recipe_for_gymnasium(tmp_path):
+    gymnasium = pytest.importorskip("gymnasium")
+    for block in blocks(ROOT / "docs" / "simulators.md"):
+        if block.file:
+            (tmp_path / block.file).write_text(block.text)
+    problem, warnings = load_problem(tmp_path / "cartpole.toml"), []
+
+    def survives(damping):
+        """By the environment's own verdict, for the pole that it comes with."""
+        env = gymnasium.make("CartPole-v1", max_episode_steps=200)
+        state, _ = env.reset(seed=0)
+        while True:
+            state, _, fell, lasted, _ = env.step(int(state[2] + damping * state[3] > 0))
+            if fell or lasted:
+                return not fell
+
+    samples = simulate(problem, [[0.5, -0.1], [0.5, 0.4]], warnings.append)
+    assert samples.ok.all()
+    assert (samples.robustness > 0).tolist() == [survives(-0.1), survives(0.4)] == [False, True]
+    assert not warnings
 
 
 def test_a_square_array_draws_a_warning():
