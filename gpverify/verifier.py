@@ -22,6 +22,7 @@ from gpverify.points import as_asked, as_points, same_point
 from gpverify.problem import Problem
 from gpverify.result import Result
 from gpverify.samples import Samples, Status
+from gpverify.surrogate.distances import listed_axes, positions
 from gpverify.surrogate.model import ComponentSpec
 from gpverify.surrogate.training import Learner
 
@@ -227,11 +228,12 @@ class Verifier:
                 f"the previous result has the parameters {list(previous.grid.names)} and this "
                 f"problem {list(self._grid.names)}: they must be the same"
             )
-        if STRATEGIES[previous.summary.method].per_clause == self._strategy.per_clause:
+        alike = listed_axes(previous.grid) == listed_axes(self._grid)
+        if alike and STRATEGIES[previous.summary.method].per_clause == self._strategy.per_clause:
             self._learner = replace(self._learner, components=previous.surrogate.components)
         old, count = previous.samples.to(self.device), self.search.initial // 2
         near = old.points[old.ok][old.robustness[old.ok].abs().argsort()[: 3 * count]]
-        unit = self._grid.unit(near)
+        unit = positions(self._grid, near)
         self._boundary = near[farthest_first(unit, unit[:0], count)]
 
     def state(self) -> dict[str, Any]:

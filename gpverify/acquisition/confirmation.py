@@ -7,7 +7,7 @@ that is pure extrapolation and no simulation has failed.
 import torch
 from torch import Tensor
 
-from gpverify.acquisition.designs import distinct
+from gpverify.acquisition.designs import distinct, favouring_faces
 from gpverify.estimation.sensitivity import predicted_robustness
 from gpverify.numerics import uniform
 from gpverify.surrogate.model import Surrogate
@@ -38,8 +38,8 @@ def predicted_failures(
         scorable = grid.feasible(points) & ~surrogate.unknown(points) & (table[:, -1] > 0)
         return cells, table[:, unbroken].masked_fill(~scorable[:, None], torch.inf)
 
-    uniforms = uniform((_DRAWS, grid.dimension), generator) * (1 + 2 * _OVERHANG) - _OVERHANG
-    drawn = grid.quantiles(uniforms.clamp(0, 1), widen=torch.inf)
+    uniforms = favouring_faces(grid, uniform((_DRAWS, grid.dimension), generator), _OVERHANG)
+    drawn = grid.quantiles(uniforms, widen=torch.inf)
     pool = torch.cat([candidates, drawn])
     if not len(distinct(grid, pool, taken)):
         return candidates[:0]

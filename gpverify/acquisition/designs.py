@@ -32,6 +32,12 @@ def following_weights(grid: Grid, uniforms: Tensor, widened: Tensor) -> Tensor:
     return torch.where(widened[:, None], tails, grid.quantiles(uniforms))
 
 
+def favouring_faces(grid: Grid, uniforms: Tensor, overhang: float) -> Tensor:
+    """`uniforms` `(m, d)`, stretched by `overhang` past both ends of each ordered axis and cut."""
+    ordered = torch.tensor([axis.ordered for axis in grid.axes], device=uniforms.device)
+    return (uniforms * (1 + 2 * overhang) - overhang).clamp(0, 1).where(ordered, uniforms)
+
+
 def random_cells(grid: Grid, count: int, taken: Tensor, generator: torch.Generator) -> Tensor:
     """`count` distinct random cells whose keys are not in `taken`; fewer only if none is left."""
     draws = enough_draws(grid, 2 * count + 64)

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
-from gpverify.acquisition.designs import distinct, enough_draws, farthest_first
+from gpverify.acquisition.designs import distinct, enough_draws, farthest_first, favouring_faces
 from gpverify.estimation.importance_sample import PROPOSAL_SD_FACTOR
+from gpverify.gp.listed import columns_of
 from gpverify.numerics import uniform
+from gpverify.surrogate.distances import listed_axes, positions
 from gpverify.surrogate.model import Surrogate
 
 _CANDIDATES = 192  # for each point
@@ -35,8 +37,10 @@ def safe_gaps(
         cells, z = cells[z > 0], z[z > 0]
     # An axis that no GP finds relevant leaves no gaps.
     scales = torch.stack([gp.lengthscales for gp in surrogate.gps]).amin(0).clamp(*_GAP_SCALES)
-    anchors = grid.unit(torch.cat([surrogate.samples.points, grid.points(batch)])) / scales
-    points = grid.unit(grid.points(cells)) / scales
+    if listed := listed_axes(grid):
+        scales = scales[columns_of(listed)]
+    anchors = positions(grid, torch.cat([surrogate.samples.points, grid.points(batch)])) / scales
+    points = positions(grid, grid.points(cells)) / scales
     wide = torch.cdist(points, anchors).amin(1).argsort(descending=True)[: max(count, len(z) // 5)]
     least_sure = wide[z[wide].abs().argsort()[: 3 * count - 2]]
     return cells[least_sure[farthest_first(points[least_sure], anchors, count)]]
@@ -58,7 +62,7 @@ def probes(
     # To a factor, the log of how far a less certain GP would expect the verdict to be overturned.
     scores = gap.log() - (z / _DISTRUST).square() / 2
     cells = cells[scores[:, 0].argsort(descending=True)[: 10 * count - 9]]
-    points = grid.unit(grid.points(cells))
+    points = positions(grid, grid.points(cells))
     return cells[farthest_first(points, points[:0], count)]
 
 
@@ -68,4 +72,4 @@ def _uniforms(
     """Draws that land more often on the box's faces and corners, which failure favours."""
     grid = surrogate.grid
     draws = uniform((enough_draws(grid, _CANDIDATES * count), grid.dimension), generator)
-    return (draws * (1 + 2 * overhang) - overhang).clamp(0, 1)
+    return favouring_faces(grid, draws, overhang)

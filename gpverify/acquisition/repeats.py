@@ -6,6 +6,7 @@ from torch import Tensor
 from gpverify.grid import Grid
 from gpverify.points import describe, same_point
 from gpverify.samples import OVERALL, Samples, Status
+from gpverify.surrogate.distances import positions
 
 _LEAST_BUDGET = 5  # below this, a repeat would be a large part of all the evidence
 _BUDGET_PER_REPEAT, _MOST = 30, 4  # so that the check costs a few per cent
@@ -29,11 +30,11 @@ def next_repeat(grid: Grid, samples: Samples, repeated: Tensor, *, rough: bool) 
             Otherwise the first is the closest call, and each later one is far from the others.
     """
     judged = samples[samples.ok if samples.ok.any() else samples.status != Status.ERROR]
-    unit = grid.unit(judged.points)
+    unit = positions(grid, judged.points)
     if rough and judged.ok.all() and len(judged) > 2:
         merit = _roughness(unit, judged.scores)
     elif len(repeated):
-        merit = torch.cdist(unit, grid.unit(repeated)).amin(1)
+        merit = torch.cdist(unit, positions(grid, repeated)).amin(1)
     else:
         merit = -judged.robustness.abs().nan_to_num()
     merit = merit.masked_fill(same_point(grid, judged.points, repeated) >= 0, -torch.inf)

@@ -24,6 +24,7 @@ from gpverify.estimation.importance_sample import ImportanceSample
 from gpverify.grid import Grid
 from gpverify.numerics import priority_sample, stream
 from gpverify.samples import Status
+from gpverify.surrogate.distances import positions
 from gpverify.surrogate.error_region import nearest_is_error
 from gpverify.surrogate.model import Surrogate
 
@@ -121,7 +122,7 @@ def greedy(acquisition: type[PointScore], context: AcquisitionContext, count: in
 def spread_out(acquisition: type[PointScore], context: AcquisitionContext, count: int) -> Tensor:
     """The best point, then those of a shortlist that lie farthest from the batch so far."""
     cells = context.sample.cells[_best(acquisition, context, _SHORTLIST * count)]
-    points = context.unit(cells)
+    points = positions(context.surrogate.grid, context.surrogate.grid.points(cells))
     return cells[farthest_first(points, points[:0], count)]
 
 

@@ -148,7 +148,10 @@ def quick_sample(
 def typical_sd(gp: GaussianProcess) -> Tensor:
     """The sd beside the latest samples, which is where the boundary is."""
     latest = gp.inputs[-16:]
-    return gp.moments(latest.lerp(latest.roll(1, 0), 0.1))[1].median()
+    beside = latest.lerp(latest.roll(1, 0), 0.1)
+    if gp.hyper.listed:  # nothing lies between listed values
+        beside = beside.where(latest.new_tensor(gp.hyper.listed) == 0, latest)
+    return gp.moments(beside)[1].median()
 
 
 def with_verdicts(

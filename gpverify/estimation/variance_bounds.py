@@ -2,7 +2,7 @@
 
 Write f(x) as an interpolation from the nodes plus a remainder. By the triangle inequality its sd
 is at most the weighted sds at the nodes plus the remainder's, and data can only shrink the
-remainder's prior sd.
+remainder's prior sd. Listed values cannot be interpolated, so each of them is a node.
 """
 
 import math
@@ -44,7 +44,7 @@ def calibration_bound(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
     device, shape = axes[0].device, [len(values) for values in axes]
     if not gp.hyper.calibrated:
         return axes[0].new_full((1,), gp.spread).expand(math.prod(shape))
-    strides = _strides(torch.ones_like(gp.lengthscales), axes)
+    strides = _strides(gp, torch.ones_like(gp.lengthscales), axes)
     halves = [float(_step(v)) * (stride - 1) / 2 for v, stride in zip(axes, strides, strict=True)]
     centres = [v[::stride] + half for v, stride, half in zip(axes, strides, halves, strict=True)]
     bound = gp.calibration(pairings(centres, device), math.hypot(*halves))
@@ -77,7 +77,7 @@ def _product_sd(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
 
 def _radial_bounds(gp: GaussianProcess, axes: list[Tensor]) -> tuple[Tensor, Tensor]:
     """Linear interpolation on a regular lattice, whose cells all have the same remainder."""
-    device, strides = axes[0].device, _strides(gp.lengthscales, axes)
+    device, strides = axes[0].device, _strides(gp, gp.lengthscales, axes)
     nodes, spreads, offsets, corners, within = [], [], [], [], axes[0].new_ones((1, 1))
     for values, stride in zip(axes, strides, strict=True):
         count = math.ceil((len(values) - 1) / stride) + 1
@@ -119,7 +119,8 @@ def _node_counts(gp: GaussianProcess, axes: list[Tensor]) -> list[int]:
     """Nodes on each axis: as many to a lengthscale on all of them, within the allowance."""
     lengths = [len(values) for values in axes]
     spans = (torch.stack([values[-1] - values[0] for values in axes]) / gp.lengthscales).tolist()
-    counts = [min(2, length) for length in lengths]
+    listed = gp.hyper.listed or (0,) * len(axes)
+    counts = [length if n else min(2, length) for length, n in zip(lengths, listed, strict=True)]
     while math.prod(counts) * _THINNING < math.prod(lengths):
         growable = [axis for axis, length in enumerate(lengths) if counts[axis] < length]
         axis = max(growable, key=lambda axis: spans[axis] / (counts[axis] - 1))
@@ -127,12 +128,13 @@ def _node_counts(gp: GaussianProcess, axes: list[Tensor]) -> list[int]:
     return counts
 
 
-def _strides(scales: Tensor, axes: list[Tensor]) -> list[int]:
+def _strides(gp: GaussianProcess, scales: Tensor, axes: list[Tensor]) -> list[int]:
     """Grid steps between nodes on each axis: the same share of its scale on all of them."""
     steps = (torch.stack([_step(values) for values in axes]) / scales).tolist()
-    strides = [1] * len(axes)
+    strides, listed = [1] * len(axes), gp.hyper.listed or (0,) * len(axes)
+    ordered = [axis for axis, count in enumerate(listed) if not count]
     while math.prod(strides) < _THINNING and (
-        growable := [axis for axis, values in enumerate(axes) if strides[axis] < len(values) - 1]
+        growable := [axis for axis in ordered if strides[axis] < len(axes[axis]) - 1]
     ):
         strides[min(growable, key=lambda axis: steps[axis] * (strides[axis] + 1))] += 1
     return strides

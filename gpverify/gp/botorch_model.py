@@ -19,8 +19,8 @@ from torch import Tensor
 
 from gpverify.gp.hyperparameters import LENGTHSCALE_RANGE, Hyperparameters, typical_size
 from gpverify.gp.kernels import ORDERS
+from gpverify.gp.listed import Listed, columns_of, embedded
 from gpverify.gp.optimiser import minimise
-from gpverify.gp.radial_kernels import metric_matrix
 
 # In units of the typical squared robustness. Their ratio keeps the matrix factorisable.
 _VARIANCE_RANGE = (1e-3, 1e3)
@@ -68,15 +68,17 @@ class ExactModel(gpytorch.models.ExactGP, GPyTorchModel):  # type: ignore[misc]
             super().__init__(inputs, targets, likelihood)
             scales, metric = inputs.new_tensor(hyper.lengthscales), None
             if hyper.radial:
-                metric = metric_matrix(scales, inputs.new_tensor(hyper.metric_offdiag))
+                metric = hyper.metric(inputs)
                 kernel = _unit_kernel(hyper.kernel)
             else:
-                kernel = _product_kernel(hyper.kernel, scales)
+                kernel = _product_kernel(hyper.kernel, scales, hyper.listed)
+            self.listed = hyper.listed
             self.register_buffer("metric", metric)
             self.covar_module = ScaleKernel(kernel, outputscale_constraint=_logarithmic()).double()
 
     def forward(self, points: Tensor) -> Any:
         """The prior at `points` `(..., m, d)`."""
+        points = embedded(points, self.listed)
         if self.metric is not None:
             points = points @ self.metric
         return MultivariateNormal(points.new_zeros(points.shape[:-1]), self.covar_module(points))
@@ -92,12 +94,29 @@ def _unit_kernel(name: str) -> Any:
     return kernel.double().initialize(lengthscale=torch.ones((), dtype=torch.float64))
 
 
-def _product_kernel(name: str, lengthscales: Tensor) -> Any:
+class _SharedRBFKernel(RBFKernel):  # type: ignore[misc]
+    """A squared-exponential kernel in which column i has the lengthscale of the axis `axes[i]`."""
+
+    def __init__(self, axes: list[int], **options: Any) -> None:
+        super().__init__(**options)
+        self.axes = axes
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
+        scales = self.lengthscale[..., self.axes]
+        squares = self.covar_dist(x1 / scales, x2 / scales, square_dist=True, diag=diag, **params)
+        return (-squares / 2).exp()
+
+
+def _product_kernel(name: str, lengthscales: Tensor, listed: Listed) -> Any:
+    axes = columns_of(listed or (0,) * len(lengthscales))
     if math.isinf(ORDERS[name]):
-        kernel = RBFKernel(ard_num_dims=len(lengthscales), lengthscale_constraint=_logarithmic())
+        options = {"ard_num_dims": len(lengthscales), "lengthscale_constraint": _logarithmic()}
+        kernel = _SharedRBFKernel(axes, **options) if listed else RBFKernel(**options)
         return kernel.double().initialize(lengthscale=lengthscales)
     factors = [
-        MaternKernel(ORDERS[name], active_dims=(axis,)).double().initialize(lengthscale=scale)
+        MaternKernel(ORDERS[name], active_dims=[i for i, own in enumerate(axes) if own == axis])
+        .double()
+        .initialize(lengthscale=scale)
         for axis, scale in enumerate(lengthscales)
     ]
     return (
@@ -105,7 +124,9 @@ def _product_kernel(name: str, lengthscales: Tensor) -> Any:
     )
 
 
-def fit_paper(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
+def fit_paper(
+    inputs: Tensor, values: Tensor, start: Hyperparameters | None, listed: Listed = ()
+) -> Hyperparameters:
     """Maximum likelihood for the paper's GP: ARD squared-exponential, no warp, with a nugget."""
     size = max(float(typical_size(values)), float(values.abs().max()) / _OUTLIER)
     dimension, name = inputs.shape[1], "squared-exponential"
@@ -118,7 +139,9 @@ def fit_paper(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> 
     noise = 0.5 * float((2 * math.pi * math.e * targets.square().mean()).log())
     if not fits or len(inputs) < _FEW_SAMPLES or fits[0][0] > noise - _BETTER_THAN_NOISE:
         scales = (0.2 * math.sqrt(dimension),) * dimension
-        cold = Hyperparameters(kernel=name, lengthscales=scales, nugget=1e-2, amplitude=size)
+        cold = Hyperparameters(
+            kernel=name, lengthscales=scales, listed=listed, nugget=1e-2, amplitude=size
+        )
         fits.append(_maximise(inputs, targets, cold, size))
     return min(fits, key=lambda fit: fit[0])[1]
 
@@ -153,6 +176,7 @@ def _maximise(
     return loss, Hyperparameters(
         kernel=start.kernel,
         lengthscales=tuple(model.covar_module.base_kernel.lengthscale[0].tolist()),
+        listed=start.listed,
         nugget=float(model.likelihood.noise) / variance,
         amplitude=size * math.sqrt(variance),
     )

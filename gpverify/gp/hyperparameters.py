@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gpverify.constants import HOLDING_TIE
 from gpverify.gp.kernels import correlation
+from gpverify.gp.listed import Listed, embedded
 from gpverify.gp.radial_kernels import metric_matrix, radial_correlation
 
 LENGTHSCALE_RANGE = (2e-3, 30.0)  # from finer than a search resolves to an axis that has no effect
@@ -30,6 +31,7 @@ class Hyperparameters:
     Attributes:
         kernel: A key of `kernels.ORDERS`.
         lengthscales: One for each axis.
+        listed: Which axes list values in no order.
         radial: A kernel of the distance, and not a product over the axes.
         metric_offdiag: Of a radial kernel, as `radial_kernels.metric_matrix` takes it.
         nugget: Variance of the roughness that the kernel does not resolve.
@@ -50,6 +52,7 @@ class Hyperparameters:
 
     kernel: str
     lengthscales: tuple[float, ...]
+    listed: Listed = ()
     radial: bool = False
     metric_offdiag: tuple[float, ...] = ()
     nugget: float
@@ -64,14 +67,15 @@ class Hyperparameters:
 
     def to_json(self) -> dict[str, Any]:
         """The fields under the keys that run folders use."""
-        return {_STORED_KEYS.get(name, name): value for name, value in asdict(self).items()}
+        stored = {_STORED_KEYS.get(name, name): value for name, value in asdict(self).items()}
+        return {key: value for key, value in stored.items() if key != "listed" or value}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `to_json`. Fields that an older format lacks take their defaults."""
         names = {key: name for name, key in _STORED_KEYS.items()}
         fields = {names.get(key, key): value for key, value in stored.items()}
-        for name in ("lengthscales", "metric_offdiag"):
+        for name in ("lengthscales", "listed", "metric_offdiag"):
             fields[name] = tuple(fields.get(name, ()))
         return cls(**fields)
 
@@ -104,13 +108,15 @@ class Hyperparameters:
     def correlation(self, left: Tensor, right: Tensor, axes: slice = slice(None)) -> Tensor:
         """`(m, n)` prior correlations of unit points. A product kernel can take some `axes`."""
         if self.radial:
+            left, right = embedded(left, self.listed), embedded(right, self.listed)
             return radial_correlation(left, right, self.metric(left), self.kernel)
-        return correlation(left, right, left.new_tensor(self.lengthscales[axes]), self.kernel)
+        scales = left.new_tensor(self.lengthscales[axes])
+        return correlation(left, right, scales, self.kernel, listed=self.listed[axes])
 
     def metric(self, like: Tensor) -> Tensor:
-        """A radial kernel's `(d, d)` `metric_matrix`, with the dtype and device of `like`."""
+        """A radial kernel's `metric_matrix`, with the dtype and device of `like`."""
         return metric_matrix(
-            like.new_tensor(self.lengthscales), like.new_tensor(self.metric_offdiag)
+            like.new_tensor(self.lengthscales), like.new_tensor(self.metric_offdiag), self.listed
         )
 
 

@@ -8,6 +8,8 @@ With r = |x - x'| / lengthscale on one axis, the factors are (Rasmussen and Will
     matern32              (1 + s) exp(-s)           with s = √3 r
     matern52              (1 + s + s² / 3) exp(-s)  with s = √5 r
     squared-exponential   exp(-r² / 2)
+
+Between different listed values, |x - x'| is 1.
 """
 
 import math
@@ -15,6 +17,8 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+from gpverify.gp.listed import Listed
 
 ORDERS = {"matern32": 1.5, "matern52": 2.5, "squared-exponential": math.inf}
 """The kernels by name, roughest first, with their Matérn orders."""
@@ -31,8 +35,13 @@ def levels(points: Tensor) -> Levels:
     return [values.unique(return_inverse=True) for values in points.T]
 
 
-def _distances(here: Tensor, there: Tensor, lengthscale: Tensor, order: float) -> Tensor:
+def _distances(
+    here: Tensor, there: Tensor, lengthscale: Tensor, order: float, count: int
+) -> Tensor:
+    """`(m, n)` on one axis, which lists `count` values or is ordered."""
     scale = (1 if math.isinf(order) else math.sqrt(2 * order)) / lengthscale
+    if count:
+        return ((here * (count - 1)).round()[:, None] != (there * (count - 1)).round()) * scale
     return ((here * scale)[:, None] - there * scale).abs_()
 
 
@@ -47,7 +56,12 @@ def decay(distance: Tensor, order: float) -> Tensor:
 
 
 def correlation(
-    left: Tensor, right: Tensor, lengthscales: Tensor, kernel: str, known: Levels | None = None
+    left: Tensor,
+    right: Tensor,
+    lengthscales: Tensor,
+    kernel: str,
+    known: Levels | None = None,
+    listed: Listed = (),
 ) -> Tensor:
     """`(m, n)` correlations of `left` `(m, d)` with `right` `(n, d)`; all ones where d is 0.
 
@@ -56,23 +70,24 @@ def correlation(
     order = ORDERS[kernel]
     if not left.shape[1]:
         return left.new_ones((len(left), len(right)))
-    axes = list(zip(known or levels(left), right.T, lengthscales, strict=True))
+    counts = listed or (0,) * left.shape[1]
+    axes = list(zip(known or levels(left), right.T, lengthscales, counts, strict=True))
     tables = [
-        decay(_distances(values, there, scale, order), order)
+        decay(_distances(values, there, scale, order, count), order)
         if 3 * len(values) <= 2 * len(left)
         else None
-        for (values, _), there, scale in axes
+        for (values, _), there, scale, count in axes
     ]
     result = left.new_empty((len(left), len(right)))
     rows = max(1, CACHE_ENTRIES // max(1, len(right)) if left.is_cpu else len(left))
     for start in range(0, len(left), rows):
         block = result[start : start + rows]
-        for axis, (((values, which), there, scale), table) in enumerate(
+        for axis, (((values, which), there, scale, count), table) in enumerate(
             zip(axes, tables, strict=True)
         ):
             own = which[start : start + rows]
             if table is None:
-                factor = decay(_distances(values[own], there, scale, order), order)
+                factor = decay(_distances(values[own], there, scale, order, count), order)
             else:
                 factor = table.index_select(0, own)
             block.mul_(factor) if axis else block.copy_(factor)
@@ -81,7 +96,7 @@ def correlation(
 
 
 def product_gram(
-    inputs: Tensor, shape: Tensor, kernel: str, known: Levels | None = None
+    inputs: Tensor, shape: Tensor, kernel: str, known: Levels | None = None, listed: Listed = ()
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """The kernel matrix K `(n, n)`, and a function from W to the gradient of sum(W * K).
 
@@ -89,12 +104,15 @@ def product_gram(
     s² / (1 + s), s² (1 + s) / (3 + 3 s + s²) or r², in the order of `ORDERS`.
     """
     order, scales, known = ORDERS[kernel], shape.exp(), known or levels(inputs)
-    matrix = correlation(inputs, inputs, scales, kernel, known)
+    matrix = correlation(inputs, inputs, scales, kernel, known, listed)
+    counts = listed or (0,) * len(known)
 
     def gradient(weights: Tensor) -> Tensor:
         weighted, slopes = (weights * matrix).flatten(), []
-        for (values, which), there, scale in zip(known, inputs.T, scales, strict=True):
-            distance = _distances(values, there, scale, order)
+        for (values, which), there, scale, count in zip(
+            known, inputs.T, scales, counts, strict=True
+        ):
+            distance = _distances(values, there, scale, order, count)
             slope = distance.square()
             if order == 1.5:
                 slope.div_(distance.add_(1))

@@ -34,8 +34,8 @@ def gram(
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """The kernel matrix and its gradient at `shape`: log lengthscales, then `metric_offdiag`."""
     if hyper.radial:
-        return radial_gram(inputs, shape, hyper.kernel)
-    return product_gram(inputs, shape, hyper.kernel, known)
+        return radial_gram(inputs, shape, hyper.kernel, hyper.listed)
+    return product_gram(inputs, shape, hyper.kernel, known, hyper.listed)
 
 
 def warped_loss(

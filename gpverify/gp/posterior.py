@@ -15,6 +15,7 @@ from torch import Tensor
 from gpverify.gp.calibration import Calibration
 from gpverify.gp.ep import expectation_propagation, further_sites
 from gpverify.gp.hyperparameters import Hyperparameters
+from gpverify.gp.listed import embedded
 from gpverify.gp.radial_kernels import radial_product
 from gpverify.numerics import in_blocks
 
@@ -46,6 +47,7 @@ class GaussianProcess:
         known: "GaussianProcess | None" = None,
     ) -> None:
         self.inputs, self.hyper = inputs, hyper
+        self._embedded = embedded(inputs, hyper.listed)
         self.lengthscales = inputs.new_tensor(hyper.lengthscales)
         self.targets = hyper.warp(values)
         self.noise = hyper.noise(values)
@@ -61,7 +63,9 @@ class GaussianProcess:
         if hyper.calibrated:
             self._precisions: Tensor = self._precision_diagonal(known)
             earlier = None if known is None else known._calibration
-            self._calibration = Calibration(inputs, self._loo_z(), hyper.calibrated, earlier)
+            self._calibration = Calibration(
+                self._embedded, self._loo_z(), hyper.calibrated, earlier
+            )
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Mean and standard deviation `(n,)` at each input, given all the other samples."""
@@ -69,7 +73,7 @@ class GaussianProcess:
         precisions = self._precisions if calibration else self._precision_diagonal(None)
         sd = self._left_out_variance(precisions).sqrt()
         mean = self.targets - self.weights / precisions
-        return mean, sd * calibration.by_others(self.inputs) if calibration else sd
+        return mean, sd * calibration.by_others(self._embedded) if calibration else sd
 
     def _loo_z(self) -> Tensor:
         """`(n,)` size of each leave-one-out error, in the standard deviations the GP claims."""
@@ -164,7 +168,8 @@ class GaussianProcess:
         weights = self.weights if weights is None else weights
         if self.hyper.radial and points.is_cpu:
             metric = self.hyper.metric(points)
-            return radial_product(points, self.inputs, metric, self.hyper.kernel, weights)
+            points = embedded(points, self.hyper.listed)
+            return radial_product(points, self._embedded, metric, self.hyper.kernel, weights)
         return self._in_blocks(lambda kernel: kernel @ weights, points)
 
     def subgrid_mean(self, leading: Tensor, trailing: Tensor) -> Tensor:
@@ -209,6 +214,7 @@ class GaussianProcess:
         """The factor `(m,)` on the standard deviation at `points`, or a bound within `radius`."""
         if self._calibration is None:
             return torch.full_like(points[:, 0], self.spread)
+        points = embedded(points, self.hyper.listed)
         if radius:
             return self._calibration.most_near(points, radius)
         return self._calibration.at(points)

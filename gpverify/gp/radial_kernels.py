@@ -8,7 +8,8 @@ The kernels are those of `kernels`, of the Mahalanobis distance (Rasmussen and W
 
     r = |(x - x') M|,   M = diag(1 / lengthscales) S,
 
-where S is symmetric, with a unit diagonal and `metric_offdiag` beside it.
+where S is symmetric, with a unit diagonal and `metric_offdiag` beside it. Listed values enter as
+`listed.embedded` places them, and mix with no other axis.
 """
 
 import math
@@ -18,6 +19,7 @@ import torch
 from torch import Tensor
 
 from gpverify.gp.kernels import CACHE_ENTRIES, ORDERS, decay
+from gpverify.gp.listed import Listed, columns_of, embedded, ordered_count
 from gpverify.numerics import in_blocks
 
 
@@ -26,16 +28,16 @@ def offdiag_count(dimension: int) -> int:
     return dimension * (dimension - 1) // 2
 
 
-def metric_matrix(lengthscales: Tensor, metric_offdiag: Tensor) -> Tensor:
-    """The `(d, d)` matrix that takes a row of unit offsets to lengthscales.
+def metric_matrix(lengthscales: Tensor, metric_offdiag: Tensor, listed: Listed = ()) -> Tensor:
+    """The square matrix that takes a row of `embedded` unit offsets to lengthscales.
 
     `metric_offdiag` fills both triangles of a matrix with a unit diagonal, and is empty for none.
     """
+    ordered = ordered_count(len(lengthscales), listed)
+    lengthscales = lengthscales[columns_of(listed)] if listed else lengthscales
     mixing = torch.ones_like(lengthscales).diag()
     if len(metric_offdiag):
-        rows, columns = torch.triu_indices(
-            len(mixing), len(mixing), 1, device=metric_offdiag.device
-        )
+        rows, columns = torch.triu_indices(ordered, ordered, 1, device=metric_offdiag.device)
         mixing[rows, columns] = mixing[columns, rows] = metric_offdiag
     return mixing / lengthscales[:, None]
 
@@ -73,7 +75,7 @@ def radial_product(
 
 
 def radial_gram(
-    inputs: Tensor, shape: Tensor, kernel: str
+    inputs: Tensor, shape: Tensor, kernel: str, listed: Listed = ()
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """The kernel matrix K `(n, n)`, and a function from W to the gradient of sum(W * K).
 
@@ -81,7 +83,8 @@ def radial_gram(
     """
     order, dimension = ORDERS[kernel], inputs.shape[1]
     scales, metric_offdiag = shape[:dimension].exp(), shape[dimension:]
-    metric = metric_matrix(scales, metric_offdiag)
+    metric, inputs = metric_matrix(scales, metric_offdiag, listed), embedded(inputs, listed)
+    ordered, axes = ordered_count(dimension, listed), columns_of(listed or (0,) * dimension)
     distance = torch.mm(*_lifted(inputs, inputs, metric, order)).abs_().sqrt_()
     matrix = decay(distance.clone(), order)
     # -2 times the kernel's slope by the squared distance in lengthscales.
@@ -95,9 +98,12 @@ def radial_gram(
     def gradient(weights: Tensor) -> Tensor:
         pulls, centred = (weights * slope).fill_diagonal_(0), inputs - 0.5
         by_metric = 2 * centred.T @ (pulls @ centred - pulls.sum(1)[:, None] * centred) @ metric
-        by_mixing = by_metric / scales[:, None]
-        rows, columns = torch.triu_indices(dimension, dimension, 1, device=metric_offdiag.device)
+        by_mixing = by_metric / scales[axes, None]
+        rows, columns = torch.triu_indices(ordered, ordered, 1, device=metric_offdiag.device)
         by_offdiag = (by_mixing + by_mixing.T)[rows, columns][: len(metric_offdiag)]
-        return torch.cat([-(by_metric * metric).sum(1), by_offdiag])
+        by_scale = -(by_metric * metric).sum(1)
+        if listed:
+            by_scale = torch.ones_like(scales).diag()[:, axes] @ by_scale
+        return torch.cat([by_scale, by_offdiag])
 
     return matrix, gradient

@@ -13,6 +13,7 @@ from gpverify.gp.posterior import stable_cholesky
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.clause_groups import clause_sizes, group_columns
+from gpverify.surrogate.distances import listed_axes
 from gpverify.surrogate.error_region import chance_loss, error_data, errors_cluster
 from gpverify.surrogate.leave_one_out import passing_chances
 from gpverify.surrogate.model import ComponentSpec, training_data
@@ -24,7 +25,8 @@ from gpverify.surrogate.model_selection import (
 )
 from gpverify.surrogate.ties import scaled
 
-Fitter = Callable[[Tensor, Tensor, Hyperparameters | None], Hyperparameters]
+Fitter = Callable[..., Hyperparameters]
+"""From inputs, values, a start and the keyword `listed`."""
 
 # Hyperparameters come from at most this many samples, as a fit's cost is cubic in them.
 # The GP itself is always conditioned on every sample.
@@ -62,7 +64,7 @@ def learn(
         kept = _thin(values, _PAPER_ROWS if fitter is fit_single else rows)
         start = _closest(previous, group)
         return ComponentSpec(
-            tuple(group), own, _try(fitter, inputs[kept], values[kept], start, notify)
+            tuple(group), own, _try(fitter, grid, inputs[kept], values[kept], start, notify)
         )
 
     flexible = partial(fit_flexible, turn=turn, frozen=len(samples) > FREEZE_KERNEL_AFTER)
@@ -98,7 +100,7 @@ def _error_region(
     kept = _thin(values, _CLAUSE_ROWS)
     inputs, values = inputs[kept], values[kept]
     start = next((spec.hyper for spec in previous if spec.errors), None)
-    hyper = _try(fit_classifier, inputs, values, start, notify)
+    hyper = _try(fit_classifier, grid, inputs, values, start, notify)
     if hyper.classifier and not errors_cluster(grid, samples):
         sites = expectation_propagation(hyper.correlation(inputs, inputs), values > 0, hyper.nugget)
         if -float(sites.log_evidence) > chance_loss(values):
@@ -122,7 +124,9 @@ def _merged_if_better(
     if values.max() <= 0:
         return components
     chances = torch.stack([passing_chances(*data[spec], spec.hyper) for spec in failing]).prod(0)
-    signs = classifier_if_better(inputs, values, chances, _closest(previous, columns))
+    signs = classifier_if_better(
+        inputs, values, chances, _closest(previous, columns), listed=listed_axes(grid)
+    )
     if signs is None:
         return components
     return [
@@ -147,7 +151,7 @@ def _groups(
         sizes = clause_sizes(scores, samples.columns)
     kept = _thin(scores.amin(1), 2 * _CLAUSE_ROWS)
     inputs = grid.unit(samples.points[samples.ok])[kept]
-    hyper = previous[0].hyper if previous else _fallback(inputs, scores.amin(1))
+    hyper = previous[0].hyper if previous else _fallback(grid, scores.amin(1))
     covariance = hyper.correlation(inputs, inputs)
     covariance.diagonal().add_(hyper.nugget)
     precision = torch.cholesky_inverse(stable_cholesky(covariance))
@@ -175,20 +179,26 @@ def _closest(previous: Sequence[ComponentSpec], group: Sequence[int]) -> Hyperpa
 
 
 def _try(
-    fitter: Fitter, inputs: Tensor, values: Tensor, start: Hyperparameters | None, notify: Notify
+    fitter: Fitter,
+    grid: Grid,
+    inputs: Tensor,
+    values: Tensor,
+    start: Hyperparameters | None,
+    notify: Notify,
 ) -> Hyperparameters:
     try:
-        return fitter(inputs, values, start)
+        return fitter(inputs, values, start, listed=listed_axes(grid))
     except _FIT_ERRORS as error:
         kept = "the last good hyperparameters" if start else "cautious default hyperparameters"
         notify(f"A GP fit failed ({error}), so it went on with {kept}.")
-        return start or _fallback(inputs, values)
+        return start or _fallback(grid, values)
 
 
-def _fallback(inputs: Tensor, values: Tensor) -> Hyperparameters:
+def _fallback(grid: Grid, values: Tensor) -> Hyperparameters:
     return Hyperparameters(
         kernel="matern52",
-        lengthscales=usual_lengthscales(inputs.shape[1]),
+        lengthscales=usual_lengthscales(grid.dimension),
+        listed=listed_axes(grid),
         nugget=1e-4,
         warp_scale=float(typical_size(values)),
     )

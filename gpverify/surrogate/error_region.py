@@ -7,6 +7,7 @@ from torch import Tensor
 from gpverify.grid import Grid
 from gpverify.numerics import in_blocks
 from gpverify.samples import Samples, Status
+from gpverify.surrogate.distances import positions
 
 # Fewer errors than this show no pattern. Each is taken for the first sight of a region, and the
 # search then simulates round it, which settles the matter.
@@ -27,7 +28,7 @@ def errors_cluster(grid: Grid, samples: Samples) -> bool:
     This is a join-count test with a binomial tail. It is true of a few errors, and false of none.
     """
     failed = samples.status == Status.ERROR
-    errors, inputs = int(failed.sum()), grid.unit(samples.points)
+    errors, inputs = int(failed.sum()), positions(grid, samples.points)
     if errors < _TOO_FEW or 2 * errors > len(samples):  # a majority leaves little that is known
         return errors > 0
     nearest = torch.cdist(inputs[failed], inputs).topk(_NEIGHBOURS + 1, largest=False).indices
@@ -54,8 +55,8 @@ def chance_loss(values: Tensor) -> float:
 
 def nearest_is_error(grid: Grid, samples: Samples, points: Tensor) -> Tensor:
     """`(m,)` bool: the simulation nearest each of `points` `(m, d)` ended in an error."""
-    inputs, failed = grid.unit(samples.points), samples.status == Status.ERROR
+    inputs, failed = positions(grid, samples.points), samples.status == Status.ERROR
     rows = max(1, 2**20 // len(inputs))
     return in_blocks(
-        lambda unit: failed[torch.cdist(unit, inputs).argmin(1)], grid.unit(points), rows
+        lambda unit: failed[torch.cdist(unit, inputs).argmin(1)], positions(grid, points), rows
     )

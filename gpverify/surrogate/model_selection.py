@@ -8,6 +8,7 @@ from torch import Tensor
 from gpverify.gp.botorch_model import fit_paper
 from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
 from gpverify.gp.kernels import ORDERS
+from gpverify.gp.listed import Listed
 from gpverify.gp.marginal_likelihood import fit_verdicts
 from gpverify.surrogate.leave_one_out import passing_chances
 from gpverify.surrogate.regression import fit_regression, smoothness_candidates
@@ -28,6 +29,7 @@ def fit_flexible(
     start: Hyperparameters | None,
     turn: int = 0,
     frozen: bool = False,
+    listed: Listed = (),
 ) -> Hyperparameters:
     """The best model of robustness `values` `(n,)` at unit `inputs` `(n, d)`.
 
@@ -37,26 +39,28 @@ def fit_flexible(
     mixed = bool(values.min() <= 0 < values.max())
     threshold = regression_threshold(values)
     if threshold is None or (mixed and len(values.unique()) == 2):
-        return fit_classifier(inputs, values, start)
+        return fit_classifier(inputs, values, start, listed)
     values = values - threshold
     earlier = replace(start, threshold=0.0) if start and start.warp_scale else None
     frozen = frozen and earlier is not None
-    regression = fit_regression(inputs, values, earlier, turn, frozen)
+    regression = fit_regression(inputs, values, earlier, turn, frozen, listed)
     # Ties that hold beside failures that come ever closer leave a regression no room.
     tied = threshold < 0
     if mixed and (tied or not frozen):
         chances = passing_chances(inputs, values, regression)
-        if signs := classifier_if_better(inputs, values, chances, start, tied=tied):
+        if signs := classifier_if_better(inputs, values, chances, start, tied=tied, listed=listed):
             return signs
     return replace(regression, threshold=threshold)
 
 
-def fit_single(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
+def fit_single(
+    inputs: Tensor, values: Tensor, start: Hyperparameters | None, listed: Listed = ()
+) -> Hyperparameters:
     """The paper's GP; or a classifier where ties recur and some simulation has failed."""
     threshold = regression_threshold(values)
     if threshold is None or (threshold and values.min() <= 0):
-        return fit_classifier(inputs, values, start)
-    return replace(fit_paper(inputs, values - threshold, start), threshold=threshold)
+        return fit_classifier(inputs, values, start, listed)
+    return replace(fit_paper(inputs, values - threshold, start, listed), threshold=threshold)
 
 
 def classifier_if_better(
@@ -66,6 +70,7 @@ def classifier_if_better(
     start: Hyperparameters | None,
     *,
     tied: bool = False,
+    listed: Listed = (),
 ) -> Hyperparameters | None:
     """A model of the signs, if it beats the leave-one-out `chances` `(n,)` of passing.
 
@@ -79,7 +84,7 @@ def classifier_if_better(
     jumps = hard.sum() >= 3 and (values.abs() / side)[hard].quantile(0.75) >= _JUMP
     if not (jumps or tied):
         return None
-    signs, _ = fit_verdicts(inputs, satisfied, _sign_guess(inputs, values, start))
+    signs, _ = fit_verdicts(inputs, satisfied, _sign_guess(inputs, values, start, listed))
     own = passing_chances(inputs, values, signs) - satisfied.double()
     margin = 1.0 if tied or (start and start.classifier) else _SIGNS_WIN
     wins = own.square().sum() < margin * misses.square().sum()
@@ -87,10 +92,10 @@ def classifier_if_better(
 
 
 def fit_classifier(
-    inputs: Tensor, values: Tensor, start: Hyperparameters | None
+    inputs: Tensor, values: Tensor, start: Hyperparameters | None, listed: Listed = ()
 ) -> Hyperparameters:
     """A model of the signs of `values` alone."""
-    fits = [fit_verdicts(inputs, values > 0, _sign_guess(inputs, values, start))]
+    fits = [fit_verdicts(inputs, values > 0, _sign_guess(inputs, values, start, listed))]
     fits += [
         fit_verdicts(inputs, values > 0, candidate)
         for candidate in smoothness_candidates(fits[0][0])
@@ -99,10 +104,16 @@ def fit_classifier(
     return min(fits, key=lambda fit: fit[1] + prices[fit[0].kernel])[0]
 
 
-def _sign_guess(inputs: Tensor, values: Tensor, start: Hyperparameters | None) -> Hyperparameters:
+def _sign_guess(
+    inputs: Tensor, values: Tensor, start: Hyperparameters | None, listed: Listed = ()
+) -> Hyperparameters:
     if start is None or not start.classifier:
         scales = usual_lengthscales(inputs.shape[1])
         start = Hyperparameters(
-            kernel="matern32", lengthscales=scales, nugget=_SIGN_NUGGET, classifier=True
+            kernel="matern32",
+            lengthscales=scales,
+            listed=listed,
+            nugget=_SIGN_NUGGET,
+            classifier=True,
         )
     return replace(start, amplitude=float(typical_size(values)))

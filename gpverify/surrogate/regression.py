@@ -21,6 +21,7 @@ from torch import Tensor
 from gpverify.gp.calibration import NEWEST_RULE
 from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
 from gpverify.gp.kernels import ORDERS
+from gpverify.gp.listed import Listed, ordered_count
 from gpverify.gp.marginal_likelihood import fit_values
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.gp.radial_kernels import offdiag_count
@@ -43,7 +44,12 @@ _SUM_ROWS = 250  # a sum has shown itself by then, and fits get dear
 
 
 def fit_regression(
-    inputs: Tensor, values: Tensor, start: Hyperparameters | None, turn: int, frozen: bool
+    inputs: Tensor,
+    values: Tensor,
+    start: Hyperparameters | None,
+    turn: int,
+    frozen: bool,
+    listed: Listed = (),
 ) -> Hyperparameters:
     """The best model of `values` `(n,)` at unit `inputs` `(n, d)`.
 
@@ -75,6 +81,7 @@ def fit_regression(
     interpolating = Hyperparameters(
         kernel="matern52",
         lengthscales=usual_lengthscales(inputs.shape[1]),
+        listed=listed,
         radial=True,
         nugget=1e-6,
         noise_scale=size,
@@ -139,11 +146,11 @@ def _shape_candidates(hyper: Hyperparameters) -> list[Hyperparameters]:
 
 def _with_offdiag(hyper: Hyperparameters, count: int) -> Hyperparameters:
     """`hyper`, with a full metric to fit if it is radial and `count` samples are enough."""
-    n_offdiag = offdiag_count(len(hyper.lengthscales))
+    n_offdiag = offdiag_count(ordered_count(len(hyper.lengthscales), hyper.listed))
     if hyper.radial and 0 < _SAMPLES_PER_OFFDIAG * n_offdiag <= count:
         return replace(hyper, metric_offdiag=hyper.metric_offdiag or (0.0,) * n_offdiag)
     # Where the two are the same kernel, the product has the faster map.
-    differs = n_offdiag > 0 and math.isfinite(ORDERS[hyper.kernel])
+    differs = len(hyper.lengthscales) > 1 and math.isfinite(ORDERS[hyper.kernel])
     return replace(hyper, radial=hyper.radial and differs, metric_offdiag=())
 
 
