@@ -35,7 +35,7 @@ def test_botorch_scores_and_maximises_by_the_formula(score, functions):
     surrogate = surrogate_of(box(41, 41).grid, functions, 15)
     acquisition, expected = score(surrogate.model()), by_formula(score, surrogate)
     assert_allclose(acquisition(POINTS[:, None]).detach(), expected, atol=1e-6)
-    best, _ = optimize_acqf_discrete(acquisition, q=1, contexts=POINTS)
+    best, _ = optimize_acqf_discrete(acquisition, q=1, choices=POINTS)
     assert torch.equal(best[0], POINTS[expected.argmax()])
 
 
