@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from gpverify.estimation.interval import blind_spot
@@ -66,6 +67,11 @@ class Result:
     def grid(self) -> Grid:
         """The grid that was mapped."""
         return self.surrogate.grid.coarse
+
+    @property
+    def device(self) -> torch.device:
+        """Where predictions are computed."""
+        return self.surrogate.device
 
     @property
     def samples(self) -> Samples:
@@ -175,6 +181,21 @@ class Result:
             table = predicted_robustness(self.surrogate, self._inside(points))
             return table.argmin(1).masked_fill(table[:, -1] <= 0, -1)
 
+    def predicted_robustness(self, points: Any) -> Tensor:
+        """`(n,)` best guess at the robustness at `points`, or its value where one was simulated.
+
+        It is -inf where the loop diverges, and NaN where `unknown` or against the constraints.
+        The GPs are fitted for the sign, so it is rough far from the boundary.
+        """
+        with plain_torch(self.device):
+            inside, seen = self._inside(points), self.surrogate.samples
+            least = predicted_robustness(self.surrogate, inside).amin(1)
+            if self.surrogate.samples.points.shape == self.samples.points.shape:  # not random
+                row = same_point(self.grid, inside, seen.points)
+                least = least.where(row < 0, seen.robustness[row])
+            least = least.masked_fill(self.unknown(inside) | ~self.grid.feasible(inside), math.nan)
+            return least.to(points.device) if isinstance(points, Tensor) else least
+
     def _inside(self, points: Any) -> Tensor:
         table = as_points(self.grid, points, self.surrogate.device)
         check_inside(self.grid, table)
@@ -185,10 +206,17 @@ class Result:
         return self.surrogate.model()
 
     def plot(
-        self, x: str | None = None, y: str | None = None, at: dict[str, float] | None = None
+        self,
+        x: str | None = None,
+        y: str | None = None,
+        at: dict[str, Any] | None = None,
+        show: str = "verdict",
     ) -> "Figure":
-        """A matplotlib figure of the region over parameters `x` and `y`, with the others `at`."""
-        return region_figure(self, x=x, y=y, at=at)
+        """A matplotlib figure of the region over parameters `x` and `y`, with the others `at`.
+
+        `show` is "verdict" or "robustness".
+        """
+        return region_figure(self, x=x, y=y, at=at, show=show)
 
     def __repr__(self) -> str:
         return summary_text(self)

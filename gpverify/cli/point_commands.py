@@ -81,7 +81,7 @@ def simulate(
             if counts["error"] == len(samples):
                 raise SimulatorError(f"{failed}:\n{message}")
             display.notify(f"{failed}, {count:,} of them with:\n{message}")
-        given.save_traces(signals, loaded.requirements, table=traces, picture=plot)
+        given.save_traces(signals, loaded, table=traces, picture=plot)
     satisfied = sum(value > 0 for value in columns["robustness"])
     totals = {"simulations": len(samples), "satisfied": satisfied}
     totals |= {"diverged": counts["diverged"], "errors": counts["error"]}

@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
+from gpverify.grid import Grid
 from gpverify.report.protocol import ResultView
 from gpverify.summary import Provenance
 
@@ -11,7 +12,9 @@ _SEARCH = ("budget", "initial", "batch", "target_error")
 _USUAL = {"monitor": "torch", "precision": "float64"}
 
 
-def replay(point: Mapping[str, float], provenance: Provenance) -> str | None:
+def replay(
+    point: Mapping[str, Any], provenance: Provenance, grid: Grid | None = None
+) -> str | None:
     """The command or line of Python that simulates `point` again, if gpverify has a model."""
     model = provenance.settings.get("model")
     if model == "none":
@@ -19,16 +22,30 @@ def replay(point: Mapping[str, float], provenance: Provenance) -> str | None:
     unusual = _unusual(provenance)
     if provenance.argument is None:
         if model == "function":
-            return f"problem.model({dict(point)!r})"
+            return f"problem.model({_argument(point, grid)})"
         columns = {name: [value] for name, value in point.items()}
         more = f", precision={unusual['precision']!r}" if "precision" in unusual else ""
         return f"gpverify.robustness(problem, {columns!r}{more})" if model == "ode" else None
     words = ["gpverify", "simulate", _positional(provenance.argument)]
     for name, value in point.items():
-        words += ["--at", f"{name}={value!r}".removesuffix(".0")]
+        words += [
+            "--at",
+            f"{name}={value if isinstance(value, str) else repr(value).removesuffix('.0')}",
+        ]
     if provenance.formulas:
         words += ["--plot", "trace.png"]
     return shlex.join(words + _flags(unusual))
+
+
+def _argument(point: Mapping[str, Any], grid: Grid | None) -> str:
+    """The expression for what a function is handed at `point`."""
+    if grid is None or not grid.signals:
+        return repr({**point, **(grid.fixed if grid else {})})
+    coordinates = [
+        grid.parameters[name].coordinate(value) if name in grid.parameters else value
+        for name, value in point.items()
+    ]
+    return f"problem.grid.arguments({coordinates!r})"
 
 
 def repeat(result: ResultView) -> str:

@@ -3,14 +3,16 @@
 import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpverify.errors import InputError, finite, one_of
-from gpverify.report import palette, wording
+from gpverify.errors import InputError, one_of
+from gpverify.report import palette, plane, wording
+from gpverify.report.cuts import fields
+from gpverify.report.cuts.scales import Scale, scales_of
+from gpverify.report.cuts.slices import Block, anchors, nearest_cell, points_at
 from gpverify.report.protocol import Floats, ResultView, by_importance, outcomes
-from gpverify.report.slices import Block, anchors, nearest_cell
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -20,85 +22,106 @@ if TYPE_CHECKING:
 NEAR = 0.1
 """A simulation is near a cut if within this share of each held parameter's range."""
 
+_SIDE = 641  # halves evenly, and has steps of about a pixel
+_STORED_ENOUGH = 300  # points along a continuous axis at which no blocks show
+_ROBUSTNESS = 61**2  # predictions of it
+
 
 def region_figure(
     result: ResultView,
     x: str | None = None,
     y: str | None = None,
-    at: Mapping[str, float] | None = None,
+    at: Mapping[str, Any] | None = None,
+    show: str = "verdict",
 ) -> "Figure":
     """The map along two parameters, with its boundary and the simulations.
 
     Args:
         x, y: The parameters on the axes. By default, the most important.
-        at: Values of the other parameters, each moved to the nearest grid value. By default
+        at: Values of the other parameters, each moved to the nearest that it takes. By default
             the centre, or a counterexample if the boundary does not cross the central cut.
+        show: "verdict" or "robustness".
     """
     from gpverify.report.canvas import PLAIN, Picture
 
-    grid, summary = result.grid, result.summary
+    one_of(show, "value of show", ("verdict", "robustness"))
+    scales = scales_of(result)
+    shown, block = cut(result, x, y, at)
+    probability = fields.sharp_probability(result, block)
+    unknown = block.unknown(result) & ~np.isnan(probability)
+
+    figure = Picture(figsize=(7.2, 6.2 if len(shown) == 2 else 4.4), layout="constrained")
+    sheet = plane.Plane(figure.add_subplot(), scales, block, shown)
+    if show == "robustness":
+        values = fields.robustness(result, block, probability, _ROBUSTNESS)
+        areas = _draw_robustness(sheet, np.where(unknown, np.nan, values))
+    else:
+        areas = _draw_verdict(sheet, probability, unknown)
+    if len(shown) == 2:
+        sheet.contour(probability, 0.5)
+    marks = _draw_samples(sheet, result)
+    plane.legend(figure, areas, marks, sheet.draw_density() + sheet.draw_nominal())
+    problem = wording.shorten(result.provenance.problem, 40)
+    figure.suptitle(f"{problem}: {wording.headline(result)}", fontweight="bold", **PLAIN)
+    notes = [wording.byline(result), *cut_notes(result, scales, block, shown)]
+    if len(scales) > len(shown) and marks:
+        notes.append("Faint marks are simulations far from this cut.")
+    sheet.axes.set_title("\n".join(notes), fontsize=9, color="#4a5565", **PLAIN)
+    return figure
+
+
+def write_picture(result: ResultView, path: str | Path) -> None:
+    """Save the default `region_figure`: of robustness, where the verdict is the same all over."""
+    from gpverify.report.canvas import save
+
+    alike = result.summary.satisfied_fraction == 1
+    save(region_figure(result, show="robustness" if alike else "verdict"), path)
+
+
+def cut(
+    result: ResultView, x: str | None, y: str | None, at: Mapping[str, Any] | None
+) -> tuple[list[int], Block]:
+    """The parameters on the axes, and the cut that `region_figure`'s arguments ask for."""
+    grid, scales = result.grid, scales_of(result)
     held = _checked(result, at or {})
     shown = _axes(result, x, y, held)
     cell = anchors(result, shown)[0].cell
     for index, value in held.items():
         cell[index] = nearest_cell(grid, [value] * grid.dimension)[index]
-    side = 2001 if len(shown) == 1 else 151 if result.map is None else 1001
-    block = Block.through(grid, cell, shown, side)
-    ticks, probability = block.ticks(grid), block.probability(result)
-    probability = np.where(block.unknown(result), np.nan, probability)
-
-    figure = Picture(figsize=(7.2, 6.0 if len(shown) == 2 else 4.2), layout="constrained")
-    axes = figure.add_subplot()
-    if len(shown) == 1:
-        _draw_line(axes, ticks[0], probability)
-    else:
-        image = probability.reshape([block.shape[index] for index in sorted(shown)])
-        rows = image.T if shown[0] < shown[1] else image
-        _draw_plane(axes, ticks[shown[0]], ticks[shown[1]], rows)
-        axes.set_ylabel(grid.names[shown[1]], **PLAIN)
-    axes.set_xlabel(grid.names[shown[0]], **PLAIN)
-    others = {name: float(ticks[i][0]) for i, name in enumerate(grid.names) if i not in shown}
-    _draw_legend(
-        figure, _draw_samples(axes, result, shown, others), bool(np.isnan(probability).any())
+    stored = result.map is not None and all(
+        not scale.axis.continuous or (index in shown and scale.stored >= _STORED_ENOUGH)
+        for index, scale in enumerate(scales)
     )
+    side = 2001 if len(shown) == 1 else 1001 if stored else _SIDE
+    return shown, Block.through(scales, cell, shown, side, stored=stored)
 
-    title = (
-        f"{wording.shorten(result.provenance.problem, 40)}: {wording.satisfied(result)} satisfied"
-    )
-    notes = [
-        f"95 % interval {wording.interval(summary.satisfied_interval)}, expected error "
-        f"{wording.expected_error(summary)}, "
-        f"{wording.counted(summary.simulations, 'simulation')}"
-    ]
-    if others:
-        order = [grid.names[index] for index in by_importance(result)]
-        where = wording.located({name: others[name] for name in order if name in others}, grid)
-        cut = f"Cut at {', '.join(entry.replace(' = ', '=') for entry in where)}."
-        notes += textwrap.wrap(cut, 90, max_lines=2, placeholder=" ...")
-        notes.append("Faint marks are simulations far from this cut.")
-    if any(block.shape[index] < grid.shape[index] for index in shown):
+
+def cut_notes(
+    result: ResultView, scales: Sequence[Scale], block: Block, shown: Sequence[int]
+) -> list[str]:
+    """Lines that say where the cut lies, and what it leaves out."""
+    grid, notes = result.grid, []
+    point = grid.values(points_at(result, block.at(np.zeros(1, np.int64)))[0].tolist())
+    if others := [grid.names[index] for index in by_importance(result) if index not in shown]:
+        where = wording.located({name: point[name] for name in others}, grid)
+        text = f"Cut at {', '.join(entry.replace(' = ', '=') for entry in where)}."
+        notes += textwrap.wrap(text, 90, max_lines=2, placeholder=" ...")
+    if any(not scales[i].axis.continuous and block.shape[i] < scales[i].stored for i in shown):
         sizes = " × ".join(f"{block.shape[index]:,}" for index in shown)
         notes.append(f"Drawn at {sizes} points, coarser than the grid.")
-    figure.suptitle(title, fontweight="bold", **PLAIN)
-    axes.set_title("\n".join(notes), fontsize=9, color="#4a5565", **PLAIN)
-    return figure
+    if any(scales[index].cropped for index in shown):
+        notes.append("The far tails of the distributions are out of view.")
+    return notes
 
 
-def write_picture(result: ResultView, path: str | Path) -> None:
-    """Save the default `region_figure`."""
-    from gpverify.report.canvas import save
-
-    save(region_figure(result), path)
-
-
-def _checked(result: ResultView, at: Mapping[str, float]) -> dict[int, float]:
+def _checked(result: ResultView, at: Mapping[str, Any]) -> dict[int, float]:
     held = {}
     for name, given in at.items():
-        parameter = result.grid.parameters[one_of(name, "parameter", result.grid.names)]
-        value = finite(given, f'"{name}" in at')
-        if not parameter.low <= value <= parameter.high:
+        axis = result.grid.parameters[one_of(name, "parameter", result.grid.names)]
+        value = axis.coordinate(given.item() if hasattr(given, "item") else given)
+        if not axis.low <= value <= axis.high:
             raise InputError(
-                f'"{name}" is {value:g} in at: keep it from {parameter.low:g} to {parameter.high:g}'
+                f'"{name}" is {value:g} in at: keep it from {axis.low:g} to {axis.high:g}'
             )
         held[result.grid.names.index(name)] = value
     return held
@@ -119,73 +142,70 @@ def _axes(result: ResultView, x: str | None, y: str | None, held: Mapping[int, f
     return [next(chosen) if index is None else index for index in given]
 
 
-def _draw_classes(axes: "Axes", x: Floats, y: Floats, probability: Floats) -> None:
-    from matplotlib.colors import ListedColormap
-
+def _draw_verdict(sheet: plane.Plane, probability: Floats, unknown: Any) -> list["Artist"]:
     classes = (probability > 1 - palette.SURE).astype(int) + (probability >= palette.SURE)
-    classes[np.isnan(probability)] = len(palette.CLASSES)  # unknown
-    colours = ListedColormap([*palette.CLASSES.values(), palette.UNKNOWN])
-    axes.pcolormesh(x, y, classes, cmap=colours, vmin=0, vmax=3, shading="nearest", rasterized=True)
-    axes.set_xlim(x[0], x[-1])
+    classes[unknown], classes[np.isnan(probability)] = 3, 4
+    names = ("failed", f"under {100 * palette.SURE:g} % sure", "satisfied", "unknown", "left out")
+    colours = (*palette.CLASSES.values(), palette.UNKNOWN, palette.LEFT_OUT)
+    sheet.paint(classes, colours)
+    if len(sheet.shown) == 1:
+        sheet.axes.plot(sheet.ticks[0], probability, color=palette.INK, linewidth=1)
+        sheet.axes.set(ylim=(-0.14, 1.14), ylabel="probability of satisfaction")
+    listed = [2, 1, 0, *(code for code in (3, 4) if (classes == code).any())]
+    return [plane.patch(colours[code], names[code]) for code in listed]
 
 
-def _draw_plane(axes: "Axes", x: Floats, y: Floats, probability: Floats) -> None:
-    _draw_classes(axes, x, y, probability)
-    probability = np.nan_to_num(probability)
-    if probability.min() <= 0.5 < probability.max():
-        axes.contour(x, y, probability, levels=[0.5], colors=palette.INK, linewidths=1)
-    axes.set_ylim(y[0], y[-1])
+def _draw_robustness(sheet: plane.Plane, values: Floats) -> list["Artist"]:
+    from matplotlib.colors import LinearSegmentedColormap, TwoSlopeNorm
+
+    axes, (low, high) = sheet.axes, fields.span(values)
+    if len(sheet.shown) == 1:
+        axes.plot(sheet.ticks[0], values, color=palette.INK, linewidth=1)
+        axes.axhline(0, color=palette.LIMIT, linewidth=1)
+        margin = 0.14 * (high - low or 1)
+        axes.set(ylim=(low - margin, high + margin), ylabel="robustness")
+        return []
+    ramp = LinearSegmentedColormap.from_list("robustness", palette.ROBUSTNESS)
+    colours = ramp.with_extremes(bad=palette.LEFT_OUT)
+    norm = TwoSlopeNorm(0, low or -high or -1, high or -low or 1)
+    mesh = sheet.mesh(values.clip(min=low), cmap=colours, norm=norm)
+    bar = axes.figure.colorbar(mesh, ax=axes, label="robustness")
+    bar.ax.set_yscale("linear")
+    bar.ax.set_ylim(low, high if high > low else 1)
+    return [plane.patch(palette.LEFT_OUT, "no value")] if np.isnan(values).any() else []
 
 
-def _draw_line(axes: "Axes", x: Floats, probability: Floats) -> None:
-    _draw_classes(axes, x, np.array([0.0, 1.0]), np.stack([probability] * 2))
-    axes.plot(x, probability, color=palette.INK, linewidth=1)
-    axes.set(ylim=(-0.14, 1.14), ylabel="probability of satisfaction")
-
-
-def _draw_samples(
-    axes: "Axes", result: ResultView, shown: Sequence[int], others: Mapping[str, float]
-) -> list["Artist"]:
-    points, codes = result.samples.points.cpu().numpy(), outcomes(result.samples)
-    near = np.ones(len(points), dtype=bool)
-    for index, (name, parameter) in enumerate(result.grid.parameters.items()):
-        if name in others:
-            near &= abs(points[:, index] - others[name]) <= NEAR * (parameter.high - parameter.low)
-    across = points[:, shown[0]]
-    up = points[:, shown[1]] if len(shown) == 2 else np.array([1.07, -0.07, -0.07, 0.5])[codes]
+def _draw_samples(sheet: plane.Plane, result: ResultView) -> list["Artist"]:
+    grid, codes = result.grid, outcomes(result.samples)
+    points = result.samples.points[:, : grid.dimension].cpu()  # without a seed
+    units, near = grid.unit(points).numpy(), np.ones(len(points), dtype=bool)
+    places, visible = [], near.copy()
+    for index, (scale, cells) in enumerate(zip(sheet.scales, sheet.block.cells, strict=True)):
+        if index not in sheet.shown:
+            reach = NEAR if scale.axis.ordered else 1e-9
+            near &= abs(units[:, index] - cells[0] / (scale.axis.points - 1)) <= reach
+    for index in sheet.shown:
+        scale = sheet.scales[index]
+        places.append(scale.place(points[:, index].numpy()))
+        visible &= (places[-1] >= scale.limits[0]) & (places[-1] <= scale.limits[1])
+    if len(places) == 1:
+        bottom, top = sheet.axes.get_ylim()
+        places.append(bottom + (top - bottom) * np.array([0.945, 0.055, 0.055, 0.5])[codes])
     size = float(np.clip(6000 / len(points), 4, 20))
     handles: list[Artist] = []
     for code, mark in enumerate(palette.MARKS):
-        rows = codes == code
-        if not rows.any():
+        if not (count := int((codes == code).sum())):
             continue
-        style = {"c": mark.colour, "marker": mark.matplotlib, "clip_on": False, "zorder": 3}
-        area, far, close = size * (1.5 if code else 1), rows & ~near, rows & near
-        axes.scatter(across[far], up[far], 0.6 * area, alpha=0.4, linewidths=0, **style)  # type: ignore[arg-type]
-        label = f"{mark.label} ({rows.sum():,})"
-        style |= {"edgecolors": "white", "linewidths": 0.3, "label": label}
-        handles.append(axes.scatter(across[close], up[close], area, **style))  # type: ignore[arg-type]
-    for collection in axes.collections:
-        collection.set_in_layout(False)
+        style: dict[str, Any] = {"c": mark.colour, "marker": mark.matplotlib, "clip_on": False}
+        area, rows = size * (1.5 if code else 1), (codes == code) & visible
+        far, close = ([own[rows & chosen] for own in places] for chosen in (~near, near))
+        _scatter(sheet.axes, far, 0.6 * area, style | {"alpha": 0.4, "linewidths": 0})
+        style |= {"edgecolors": "white", "linewidths": 0.3, "label": f"{mark.label} ({count:,})"}
+        handles.append(_scatter(sheet.axes, close, area, style))
     return handles
 
 
-def _draw_legend(figure: "Figure", marks: list["Artist"], unknown: bool) -> None:
-    from matplotlib.patches import Patch
-
-    unsure = f"under {100 * palette.SURE:g} % sure"
-    labels = {"satisfied": "satisfied", "uncertain": unsure, "failed": "failed"}
-    labels |= {"unknown": "unknown"} if unknown else {}
-    colours = palette.CLASSES | {"unknown": palette.UNKNOWN}
-    areas = [
-        Patch(facecolor=colours[name], edgecolor="#8a93a0", linewidth=0.5, label=label)
-        for name, label in labels.items()
-    ]
-    # Legends fill by column: this puts the map's classes in one row and the simulations below.
-    blank = Patch(visible=False, label=" ")
-    columns = max(len(areas), len(marks))
-    rows = [[*row, *[blank] * (columns - len(row))] for row in (areas, marks)]
-    handles = [handle for column in zip(*rows, strict=True) for handle in column]
-    figure.legend(
-        handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
-    )
+def _scatter(
+    axes: "Axes", places: Sequence[Floats], area: float, style: dict[str, Any]
+) -> "Artist":
+    return axes.scatter(places[0], places[1], area, zorder=3, in_layout=False, **style)

@@ -6,11 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from gpverify.report import commands, page_data, palette, wording
-from gpverify.report.panels import Panel, requirement_panels
-from gpverify.report.protocol import ResultView, by_importance, worst
+from gpverify.report.cuts.views import TILED
+from gpverify.report.panels import Panel, input_panels, requirement_panels
+from gpverify.report.protocol import ResultView, by_importance, trace_at, worst
 from gpverify.summary import Counterexample, Trace
 
-_SCRIPTS = ("common.js", "map.js", "controls.js", "overview.js", "charts.js", "main.js")
+_SCRIPTS = (
+    "common.js",
+    "scales.js",
+    "overlays.js",
+    "map.js",
+    "controls.js",
+    "overview.js",
+    "charts.js",
+    "main.js",
+)
 _COUNTEREXAMPLES = 8
 _CURVES = 3
 _PANELS = 8
@@ -46,13 +56,20 @@ def render(result: ResultView) -> str:
     assets = files("gpverify.report") / "assets"
     examples = worst(result, _COUNTEREXAMPLES)
     panels = _panels(result, examples)
+    drawn = sorted({curve.trace for panel in panels for curve in panel.curves})
+    drawn = (drawn or [rank for rank, _ in examples])[: len(palette.LINES)]
+    inputs = {rank: example.point for rank, example in examples if rank in drawn}
+    panels += input_panels(inputs, result.grid)[:_PANELS_EACH] if inputs else []
     formulas = result.provenance.formulas
     longest = _FORMULA_CHARACTERS // max(1, len(formulas))
     data = page_data.map_data(result) | {
         "history": page_data.history_data(result),
         "panels": [page_data.panel_data(panel) for panel in panels],
+        "drawn": drawn,
         "colours": palette.CLASSES
-        | {"ink": palette.INK, "limit": palette.LIMIT, "unknown": palette.UNKNOWN},
+        | {"ink": palette.INK, "limit": palette.LIMIT, "unknown": palette.UNKNOWN}
+        | {"leftOut": palette.LEFT_OUT, "box": palette.BOX, "density": palette.DENSITY}
+        | {"robustness": palette.ROBUSTNESS, "diverges": palette.DIVERGENCE},
         "lines": palette.LINES,
         "marks": [mark._asdict() for mark in palette.MARKS],
     }
@@ -61,6 +78,7 @@ def render(result: ResultView) -> str:
         summary=result.summary,
         provenance=result.provenance,
         wording=wording,
+        tiled=TILED,
         data=data,
         panels=panels,
         examples=[_example(result, rank, example) for rank, example in examples],
@@ -81,7 +99,7 @@ def _example(result: ResultView, rank: int, example: Counterexample) -> dict[str
         "rank": rank,
         "breaks": wording.breaks(example),
         "where": wording.located(example.point, result.grid),
-        "replay": commands.replay(example.point, result.provenance),
+        "replay": commands.replay(example.point, result.provenance, result.grid),
     }
 
 
@@ -92,7 +110,7 @@ def _panels(result: ResultView, examples: list[tuple[int, Counterexample]]) -> l
     breaches = [(example.requirement, rank, example) for rank, example in examples]
     breaches += [(name, rank, one) for rank, one in examples for name in one.also_broken]
     for broken, rank, example in breaches:
-        trace = next((trace for trace in result.traces if trace.point == example.point), None)
+        trace = trace_at(result, example.point)
         if trace is not None and len(groups.get(broken, ())) < _CURVES:
             groups.setdefault(broken, {})[rank] = trace
     panels = []
@@ -100,5 +118,5 @@ def _panels(result: ResultView, examples: list[tuple[int, Counterexample]]) -> l
         # A divergence breaks every requirement, and the first shows it as well as any.
         name = next(iter(formulas), None) if broken is None else broken
         if name in formulas:
-            panels += requirement_panels(name, formulas[name], traces)[:_PANELS_EACH]
+            panels += requirement_panels(name, formulas[name], traces, result.grid)[:_PANELS_EACH]
     return panels[:_PANELS]

@@ -2,21 +2,28 @@
 
 import base64
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpverify.constants import HOLDING_TIE
-from gpverify.report import palette, views, wording
+from gpverify.report import palette, wording
+from gpverify.report.cuts import fields, views
+from gpverify.report.cuts.scales import Scale, scales_of
+from gpverify.report.cuts.slices import Block, anchors, leading_axes
 from gpverify.report.figure import NEAR
 from gpverify.report.panels import Panel, demand
 from gpverify.report.protocol import Floats, ResultView, by_importance, outcomes
-from gpverify.report.slices import Block, anchors, leading_axes
 
 _COORDINATES = 160_000  # of simulations, over all parameters
 _MARKS = 4_000  # more would hide the map and slow its sliders
 _HISTORY = 2_000
+_ROBUSTNESS = 20_000  # predictions of it, over all views
+_LEFT_OUT = 255  # in any array of bytes: there is no value
+_DIVERGES = 254
+_ZERO = 126  # the byte of a robustness of 0
 
 
 class _Arrays:
@@ -38,28 +45,33 @@ class _Arrays:
 def levels(probability: Floats) -> NDArray[np.uint8]:
     """Probabilities in half percents, rounded so that none changes its label or its class."""
     steps = np.floor(np.abs(probability - 0.5) * 200 + 1e-9)
-    return np.array(np.where(probability > 0.5, 100 + steps.clip(min=1), 100 - steps), np.uint8)
+    found = np.where(probability > 0.5, 100 + steps.clip(min=1), 100 - steps)
+    return np.array(np.nan_to_num(found, nan=_LEFT_OUT), np.uint8)
 
 
 def map_data(result: ResultView) -> dict[str, Any]:
     """The map's views, the overview and the simulations."""
-    grid, arrays = result.grid, _Arrays()
+    grid, scales, arrays = result.grid, scales_of(result), _Arrays()
     axes = leading_axes(result)
     points = anchors(result, axes)
     planned = views.plan(result, points)
-    probabilities = [view.block.probability(result) for view in planned]
+    probabilities = [view.probability(result) for view in planned]
     described = [
         {
-            "ticks": [values.tolist() for values in view.block.ticks(grid)],
+            "ticks": [_numbers(values, 12) for values in view.block.ticks(scales)],
             "axes": view.axes,
             "anchor": view.anchor,
+            "sharp": view.sharp,
             "levels": arrays.add(levels(probability)),
         }
         for view, probability in zip(planned, probabilities, strict=True)
     ]
     if result.summary.unknown_fraction:
-        for entry, (block, _, _) in zip(described, planned, strict=True):
-            entry["unknown"] = arrays.add(block.unknown(result))
+        for entry, one in zip(described, planned, strict=True):
+            entry["unknown"] = arrays.add(one.block.unknown(result))
+    span, bytes_each = _robustness(result, planned, probabilities)
+    for entry, own in zip(described, bytes_each, strict=True):
+        entry["robustness"] = arrays.add(own)
     causes, codes = _causes(result)
     exact = True
     if causes:
@@ -69,17 +81,18 @@ def map_data(result: ResultView) -> dict[str, Any]:
             cause[probability <= 0.5] = codes[answer]
             view["causes"] = arrays.add(cause)
     images = views.overview(result, planned, probabilities) if grid.dimension > 2 else {}
-    peak = max((float(image.max()) for image in images.values()), default=0.0)
+    peak = max((float(np.nan_to_num(image).max()) for image in images.values()), default=0.0)
     return {
-        "parameters": [
-            {"name": name, "low": p.low, "high": p.high, "points": p.points}
-            | {"figures": wording.figures(p)}
-            for name, p in grid.parameters.items()
-        ],
+        "parameters": [_parameter(scale, grid.weighted) for scale in scales],
+        "rings": palette.DENSITY_SHARES,
+        "robustness": {"span": span, "zero": _ZERO, "diverges": _DIVERGES},
+        "leftOut": _LEFT_OUT,
+        "constrained": grid.constraints is not None,
         "ranked": by_importance(result),
         "axes": axes,
         "anchors": [
-            {"label": label, "point": np.concatenate(Block((*cell[:, None],)).ticks(grid)).tolist()}
+            {"label": label}
+            | {"point": _numbers(np.concatenate(Block((*cell[:, None],)).ticks(scales)), 12)}
             for label, cell in points
         ],
         "views": described,
@@ -89,7 +102,11 @@ def map_data(result: ResultView) -> dict[str, Any]:
         # Rounded up, so that a rare failure is never drawn as none.
         "overview": [
             {"pair": pair, "shape": image.shape}
-            | {"shares": arrays.add(np.ceil(255 * (image / (peak or 1))))}
+            | {
+                "shares": arrays.add(
+                    np.nan_to_num(np.ceil(254 * image / (peak or 1)), nan=_LEFT_OUT)
+                )
+            }
             for pair, image in images.items()
         ],
         "samples": _samples(result, arrays),
@@ -97,6 +114,53 @@ def map_data(result: ResultView) -> dict[str, Any]:
         "near": NEAR,
         "arrays": arrays.text(),
     }
+
+
+def _parameter(scale: Scale, weighted: bool) -> dict[str, Any]:
+    axis = scale.axis
+    ends = np.array([0, axis.points - 1])
+    positions, weights = scale.density() if weighted else (ends[:0], ends[:0])
+    return {
+        "name": axis.name,
+        "title": axis.title,
+        "unit": axis.unit,
+        "ends": scale.positions(ends).tolist(),
+        "shown": scale.positions(np.array([scale.first, scale.last]) * scale.ratio).tolist(),
+        "limits": scale.limits,
+        "points": scale.stored,
+        "continuous": axis.continuous,
+        "log": axis.log,
+        "whole": axis.whole,
+        "labels": scale.labels,
+        "cropped": scale.cropped,
+        "figures": wording.figures(axis),
+        "nominal": None if axis.nominal is None else scale.place(np.array([axis.nominal]))[0],
+        "distributed": axis.distribution is not None,
+        "density": [_numbers(positions, 8), _numbers(weights, 4)],
+    }
+
+
+def _robustness(
+    result: ResultView, planned: Sequence[views.View], probabilities: Sequence[Floats]
+) -> tuple[tuple[float, float], list[Floats]]:
+    """The least and the greatest robustness, and per view a byte for each of its points.
+
+    The bytes follow the square root of the distance from 0, so they are finest at the boundary.
+    """
+    shares = np.sqrt([view.block.size for view in planned])
+    found = [
+        fields.robustness(result, view.block, probability, int(_ROBUSTNESS * share))
+        for view, probability, share in zip(
+            planned, probabilities, shares / shares.sum(), strict=True
+        )
+    ]
+    low, high = fields.span(np.concatenate([own[:: 1 + len(own) // 10_000] for own in found]))
+    coded = []
+    for own in found:
+        scaled = (own / np.where(own > 0, high or 1, -low or 1)).clip(-1, 1)
+        steps = _ZERO + np.round(_ZERO * np.sign(scaled) * np.sqrt(np.abs(scaled)))
+        coded.append(np.where(np.isneginf(own), _DIVERGES, np.nan_to_num(steps, nan=_LEFT_OUT)))
+    return (low, high), coded
 
 
 def requirement_colours(result: ResultView) -> dict[str, str]:
@@ -128,12 +192,13 @@ def _samples(result: ResultView, arrays: _Arrays) -> dict[str, Any]:
     for code in np.unique(codes):
         turn[codes == code] = np.random.default_rng(0).permutation((codes == code).sum())
     rows = np.sort(np.argsort(turn, kind="stable")[:most])
+    points = samples.points[:, : result.grid.dimension]  # without a seed
     robustness = samples.robustness.cpu().numpy()[rows]
     robustness[robustness == HOLDING_TIE] = 0
     return {
         "total": len(samples),
         "counts": np.bincount(codes, minlength=len(palette.MARKS)).tolist(),
-        "unit": arrays.add(result.grid.unit(samples.points).cpu().numpy()[rows], "<f4"),
+        "unit": arrays.add(result.grid.unit(points).cpu().numpy()[rows], "<f4"),
         "outcomes": arrays.add(codes[rows]),
         "robustness": _numbers(robustness, 4),
     }
@@ -155,6 +220,7 @@ def panel_data(panel: Panel) -> dict[str, Any]:
     return {
         "label": wording.shorten(panel.label, 40),
         "span": panel.span,
+        "held": panel.held,
         "bounds": [
             {"start": bound.start, "end": bound.end, "level": bound.level, "above": bound.above}
             | {"every": bound.every, "text": "" if bound.level is None else demand(bound)}

@@ -11,6 +11,12 @@ SURE = 0.95
 
 CLASSES = {"failed": "#ee9a55", "uncertain": "#f7f4ea", "satisfied": "#a9cfe9"}
 UNKNOWN = "#b9a6c9"  # where the simulator fails: a tint of its errors' mark
+LEFT_OUT = "#d4d7dc"  # where the constraints do not hold
+BOX = "#00694b"
+DENSITY = "#5b3f8c"
+DENSITY_SHARES = (0.5, 0.95, 0.999)
+"""The shares of the probability that the rings on a map enclose."""
+ROBUSTNESS = ("#b8480a", "#ee9a55", "#fbf6ee", "#a9cfe9", "#2f74a8")  # from failed to satisfied
 INK = "#1c2430"
 LIMIT = "#b8480a"
 

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from gpverify.constants import MAX_TRACE_SAMPLES
 from gpverify.errors import InputError, positive
+from gpverify.grid import Grid
 from gpverify.report.protocol import Floats
+from gpverify.space.arguments import InputSignal
 from gpverify.stl import Bound, Specification
 from gpverify.summary import Trace
 
@@ -34,6 +36,7 @@ class Panel:
 
     Attributes:
         span: The values to show, where a diverging curve would flatten everything else.
+        held: Each value of a curve lasts until the next, rather than being joined to it.
     """
 
     requirement: str
@@ -41,9 +44,12 @@ class Panel:
     bounds: tuple[Bound, ...]
     curves: tuple[Curve, ...]
     span: tuple[float, float] | None
+    held: bool = False
 
 
-def requirement_panels(name: str, formula: str, traces: Mapping[int, Trace]) -> list[Panel]:
+def requirement_panels(
+    name: str, formula: str, traces: Mapping[int, Trace], grid: Grid | None = None
+) -> list[Panel]:
     """A panel per expression that `formula` bounds, with a curve per trace. Broken ones first.
 
     A model that diverges may stop before the formula's horizon. Such traces show their signals.
@@ -53,7 +59,9 @@ def requirement_panels(name: str, formula: str, traces: Mapping[int, Trace]) -> 
     unscored = {}
     for number, trace in traces.items():
         try:
-            quantities = _quantities(name, formula, trace)
+            quantities = _quantities(
+                name, formula, trace if grid is None else _complete(trace, grid)
+            )
         except InputError:
             unscored[number] = trace
             continue
@@ -78,6 +86,35 @@ def signal_panels(traces: Mapping[int, Trace], requirement: str = "") -> list[Pa
         for name, values in trace.signals.items():
             curves.setdefault(name, {})[number] = (np.array(trace.time), np.array(values, float))
     return [_panel(requirement, name, (), found) for name, found in curves.items()]
+
+
+def input_panels(points: Mapping[int, Mapping[str, Any]], grid: Grid) -> list[Panel]:
+    """A panel per input signal, with its course at each of `points`."""
+    panels = []
+    for name, knots in grid.signals.items():
+        time, curves = np.array([*knots.times, knots.duration]), []
+        for number, point in points.items():
+            heights = [point[knot] for knot in (*knots.names, knots.names[-1])]
+            curves.append(Curve(number, time, np.array(heights, float)))
+        unit = grid.parameters[knots.names[0]].unit
+        label = f"{name} ({unit})" if unit else name
+        panels.append(Panel("", label, (), tuple(curves), None, knots.hold))
+    return panels
+
+
+def _complete(trace: Trace, grid: Grid) -> Trace:
+    """`trace` with all that a formula may read: fixed numbers, listed values and input signals."""
+    point = {name: value for name, value in grid.fixed.items() if not isinstance(value, str)}
+    for name, value in trace.point.items():
+        text = isinstance(value, str)
+        point[name] = grid.parameters[name].coordinate(value) if text else value
+    inputs = {
+        name: InputSignal(knots.times, tuple(point[knot] for knot in knots.names), knots.hold)
+        for name, knots in grid.signals.items()
+    }
+    time = np.array(trace.time)
+    signals = {name: signal(time).tolist() for name, signal in inputs.items()} | trace.signals
+    return Trace(point, trace.time, signals)
 
 
 def demand(bound: Bound) -> str:

@@ -1,9 +1,10 @@
 """What the report needs of a result."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -31,6 +32,8 @@ class ResultView(Protocol):
     @property
     def grid(self) -> Grid: ...
     @property
+    def device(self) -> torch.device: ...
+    @property
     def samples(self) -> Samples: ...
     @property
     def summary(self) -> Summary: ...
@@ -45,6 +48,7 @@ class ResultView(Protocol):
     @property
     def counterexamples(self) -> Sequence[Counterexample]: ...
     def predict(self, points: Tensor, /) -> Predicted: ...
+    def predicted_robustness(self, points: Tensor, /) -> Tensor: ...
     def unknown(self, points: Tensor, /) -> Tensor: ...
     def binding(self, points: Tensor, /) -> Tensor: ...
 
@@ -61,6 +65,14 @@ def by_importance(result: ResultView) -> list[int]:
     """The parameters' positions, the most important first."""
     importance = [result.summary.importance.get(name, 0.0) for name in result.grid.names]
     return sorted(range(len(importance)), key=lambda index: -importance[index])
+
+
+def trace_at(result: ResultView, point: Mapping[str, Any]) -> Trace | None:
+    """The trace of the simulation at `point`, if it was kept."""
+    axes = result.grid.parameters
+    # A trace may name a listed text by its place in the list.
+    coordinates = {n: axes[n].coordinate(v) if n in axes else v for n, v in point.items()}
+    return next((trace for trace in result.traces if trace.point in (point, coordinates)), None)
 
 
 def worst(result: ResultView, count: int) -> list[tuple[int, Counterexample]]:

@@ -50,32 +50,31 @@ def print_summary(result: ResultView, console: "Console") -> None:
 def _title(result: ResultView) -> str:
     summary = result.summary
     return (
-        f"{result.provenance.problem}: {counted(summary.simulations, 'simulation')} on a grid of "
-        f"{counted(summary.grid_points, 'point')} (method {summary.method}, seed {summary.seed})"
+        f"{result.provenance.problem}: {counted(summary.simulations, 'simulation')} "
+        f"{wording.extent(result.grid, summary.grid_points)} "
+        f"(method {summary.method}, seed {summary.seed})"
     )
 
 
 def _rows(result: ResultView) -> dict[str, list[str]]:
-    summary, provenance = result.summary, result.provenance
-    rows = {
-        "Satisfied": [
-            f"{wording.satisfied(result)} of the grid "
-            f"(95 % interval {interval(summary.satisfied_interval)})"
-        ]
-    }
-    if summary.sampling_error:
-        error = percent(summary.sampling_error, 2)
-        rows["Satisfied"].append(f"from a sample of the grid, with standard error {error}")
-    if summary.unknown_fraction:
-        rows["Unknown"] = [f"{percent(summary.unknown_fraction)} of the grid, {wording.UNKNOWN}"]
+    summary, provenance, space = result.summary, result.provenance, wording.space(result.grid)
+    rows = {}
     if result.grid.weighted:
         rows["Failure probability"] = [
-            f"{wording.failure_probability(result)} {wording.WEIGHTED} "
+            f"{wording.failure_probability(result)} "
             f"(95 % interval {interval(summary.failure_interval)})"
         ]
-    error = f"{wording.expected_error(summary)} of the grid"
+    rows["Satisfied"] = [
+        f"{wording.satisfied(result)} of {space} "
+        f"(95 % interval {interval(summary.satisfied_interval)})"
+    ]
+    if summary.unknown_fraction:
+        rows["Unknown"] = [f"{percent(summary.unknown_fraction)} of {space}, {wording.UNKNOWN}"]
+    error = f"{wording.expected_error(summary)} of {space}"
     if result.grid.weighted:
         error += f", {percent(summary.weighted_error, 2)} by probability"
+    if summary.blind_spot:
+        error += f"; blind spot {wording.blind_spot(summary)}"
     rows["Expected error"] = [error + ("; stopped early at the target" * summary.stopped_early)]
     rows["Audit"] = wording.audited(result.audit) if result.audit else []
     rows["Requirements"] = list(_requirements(result))
@@ -98,7 +97,7 @@ def _requirements(result: ResultView) -> Iterator[str]:
         return
     ranked = sorted(result.summary.requirements.items(), key=lambda r: r[1].satisfied_fraction)
     for name, requirement in ranked[:_REQUIREMENTS]:
-        line = f"{name}: met on {wording.met(requirement)}"
+        line = f"{name}: met on {wording.met(requirement, result.summary)}"
         if len(ranked) > 1 and requirement.binding_fraction:
             line += f", the worst failure on {percent(requirement.binding_fraction)}"
         yield line

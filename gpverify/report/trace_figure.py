@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gpverify.errors import InputError
+from gpverify.grid import Grid
 from gpverify.report import palette
-from gpverify.report.panels import Panel, demand, requirement_panels, signal_panels
+from gpverify.report.panels import Panel, demand, input_panels, requirement_panels, signal_panels
 from gpverify.report.wording import shorten
 from gpverify.summary import Trace
 
@@ -18,17 +19,21 @@ _TRACES = 50
 _PANELS = 12
 
 
-def trace_figure(traces: Sequence[Trace], formulas: Mapping[str, str]) -> "Figure":
+def trace_figure(
+    traces: Sequence[Trace], formulas: Mapping[str, str], grid: Grid | None = None
+) -> "Figure":
     """A plot per expression that the formulas bound, or per signal if there are none."""
     from matplotlib.lines import Line2D
 
     from gpverify.report.canvas import PLAIN, Picture
 
     drawn = dict(enumerate(traces[:_TRACES]))
-    panels = [p for name in formulas for p in requirement_panels(name, formulas[name], drawn)]
+    panels = [p for name in formulas for p in requirement_panels(name, formulas[name], drawn, grid)]
     panels = panels or signal_panels(drawn)
     if not panels:
         raise InputError("there is no trace to plot: the model returned no signals")
+    if grid is not None:
+        panels += input_panels({number: trace.point for number, trace in drawn.items()}, grid)
     rows = min(len(panels), _PANELS)
     figure = Picture(figsize=(8, 1.1 + 2.3 * rows), layout="constrained")
     column = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
@@ -51,24 +56,33 @@ def trace_figure(traces: Sequence[Trace], formulas: Mapping[str, str]) -> "Figur
         )
         # Set afterwards, since a legend drops labels that start with an underscore.
         for text, trace in zip(legend.get_texts(), traces, strict=True):
-            where = ", ".join(f"{name} = {value:.6g}" for name, value in trace.point.items())
+            where = ", ".join(
+                f"{name} = {value:{'.6g' if isinstance(value, float) else ''}}"
+                for name, value in trace.point.items()
+            )
             text.set(text=shorten(where, 100), **PLAIN)
     return figure
 
 
 def write_trace_picture(
-    traces: Sequence[Trace], formulas: Mapping[str, str], path: str | Path
+    traces: Sequence[Trace], formulas: Mapping[str, str], path: str | Path, grid: Grid | None = None
 ) -> None:
     """Save `trace_figure`."""
     from gpverify.report.canvas import save
 
-    save(trace_figure(traces, formulas), path)
+    save(trace_figure(traces, formulas, grid), path)
 
 
 def _draw(axes: "Axes", panel: Panel) -> None:
     for curve in panel.curves:
         colour = palette.LINES[curve.trace % len(palette.LINES)]
-        axes.plot(curve.time, curve.values, color=colour, linewidth=1.2)
+        axes.plot(
+            curve.time,
+            curve.values,
+            color=colour,
+            linewidth=1.2,
+            drawstyle="steps-post" if panel.held else "default",
+        )
     axes.margins(x=0, y=0.15)
     limits = []
     for bound in panel.bounds:

@@ -58,14 +58,53 @@ def failure_probability(result: ResultView) -> str:
     return estimate(summary.failure_probability, some=failed, not_all=passed)
 
 
+def headline(result: ResultView) -> str:
+    """The one figure that matters most."""
+    if result.grid.weighted:
+        return f"failure probability {failure_probability(result)}"
+    return f"{satisfied(result)} satisfied"
+
+
+def byline(result: ResultView) -> str:
+    """What the `headline` rests on."""
+    summary = result.summary
+    ends = summary.failure_interval if result.grid.weighted else summary.satisfied_interval
+    return (
+        f"95 % interval {interval(ends)}, expected error {expected_error(summary)}, "
+        f"blind spot {blind_spot(summary)}, {counted(summary.simulations, 'simulation')}"
+    )
+
+
+def space(grid: Grid) -> str:
+    """What shares are of."""
+    whole = "range" if grid.continuous else "grid"
+    return f"the allowed {whole}" if grid.constraints else f"the {whole}"
+
+
+def extent(grid: Grid, grid_points: int) -> str:
+    """What was mapped, for a title."""
+    if grid.continuous:
+        return f"over {counted(grid.dimension, 'parameter')}"
+    return f"on a grid of {counted(grid_points, 'point')}"
+
+
 def expected_error(summary: Summary) -> str:
-    """The expected error, which is 0 only once every grid point has been simulated."""
-    rounded = summary.expected_error <= 0 and summary.simulations < summary.grid_points
+    """The expected error, which is 0 only once nothing is left to predict."""
+    rounded = summary.expected_error <= 0 and summary.blind_spot > 0
     return "nearly " * rounded + percent(summary.expected_error, 2)
 
 
-def met(requirement: RequirementSummary) -> str:
-    """The share on which one requirement holds."""
+def blind_spot(summary: Summary) -> str:
+    """The share that a failure region could cover unseen."""
+    return percent(summary.blind_spot, 2, ROUND_CEILING)
+
+
+def met(requirement: RequirementSummary, summary: Summary) -> str:
+    """The share on which one requirement holds: a lower bound, if it was not seen to fail."""
+    if requirement.satisfied_fraction == 1 and not requirement.failures and summary.blind_spot:
+        low = summary.satisfied_interval[0]
+        least = low if summary.satisfied_fraction == 1 else max(low, 1 - summary.blind_spot)
+        return f"at least {percent(least, rounding=ROUND_FLOOR)}"
     return estimate(requirement.satisfied_fraction, some=False, not_all=requirement.failures > 0)
 
 
@@ -92,22 +131,58 @@ def shorten(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
-def figures(parameter: Axis) -> int:
-    """Significant figures that tell a parameter's neighbouring grid values apart."""
-    step = (parameter.high - parameter.low) / ((parameter.points or 2) - 1)
-    size = max(abs(parameter.low), abs(parameter.high))
+def figures(axis: Axis) -> int:
+    """Significant figures that tell neighbouring grid values apart, or thousandths of a range."""
+    steps = 1000 if axis.continuous else axis.points - 1
+    size = max(abs(axis.low), abs(axis.high))
+    step = size * math.log(axis.high / axis.low) if axis.log else axis.high - axis.low
     whole = len(str(int(size))) if size < 1e9 else 0  # so that 32535 is not written 3.254e+04
-    return min(17, max(4, whole, math.ceil(math.log10(size / step)) + 2))
+    spare = 1 if axis.continuous else 2
+    return min(17, max(4, whole, math.ceil(math.log10(size * steps / step)) + spare))
+
+
+def quantity(axis: Axis, value: object) -> str:
+    """A value of a parameter, with its unit."""
+    text = f"{value:.{figures(axis)}g}" if isinstance(value, float) else str(value)
+    return f"{text} {axis.unit}" if axis.unit else text
+
+
+def span(axis: Axis) -> str:
+    """A parameter's range."""
+    if not axis.ordered:
+        return counted(axis.points, "value")
+    return f"{axis.low:.12g} to {axis.high:.12g} {axis.unit or ''}".rstrip()
+
+
+def kind(axis: Axis, grid: Grid) -> str:
+    """Which values a parameter takes, and how likely they are."""
+    words = [axis.description]
+    if axis.ordered and not (axis.continuous or axis.whole):
+        words.append(counted(axis.points, "grid point"))
+    for knots in grid.signals.values():
+        if axis.name in knots.names:
+            time = knots.times[knots.names.index(axis.name)]
+            words.append(f"{'held from' if knots.hold else 'at'} {time:.4g} s")
+    if axis.nominal is not None:
+        words.append(f"nominal {quantity(axis, axis.value(axis.nominal))}")
+    return "; ".join(words)
 
 
 def located(point: Mapping[str, object], grid: Grid) -> list[str]:
-    """A "name = value" for each coordinate of `point`."""
-    return [
-        f"{name} = {value:.{figures(grid.parameters[name])}g}"
-        if isinstance(value, float)
-        else f"{name} = {value}"
-        for name, value in point.items()
-    ]
+    """A "name = value" for each parameter of `point`. A whole signal's knots make one list."""
+    signals = {
+        name: knots.names for name, knots in grid.signals.items() if {*knots.names} <= {*point}
+    }
+    owners = {knot: name for name, knots in signals.items() for knot in knots}
+    found = {}
+    for name, value in point.items():
+        if name in owners:
+            heights = ", ".join(f"{point[knot]:.3g}" for knot in signals[owners[name]])
+            found[owners[name]] = f"[{heights}] {grid.parameters[name].unit or ''}".rstrip()
+        else:
+            known = grid.parameters.get(name)
+            found[name] = quantity(known, value) if known else str(value)
+    return [f"{name} = {text}" for name, text in found.items()]
 
 
 def breaks(example: Counterexample) -> str:
@@ -164,7 +239,7 @@ def outlook(summary: Summary) -> str:
     """Whether more simulations would help, judged by the second half of the run."""
     if summary.stopped_early:
         return "The run stopped early, because the expected error stayed below its target."
-    if summary.simulations >= summary.grid_points and summary.expected_error == 0:
+    if summary.blind_spot == 0 and summary.expected_error == 0:
         return "Every grid point has been simulated."
     if summary.weighted_error < _SMALLEST:
         return "The map expects next to no error, so an audit would tell more than a larger budget."

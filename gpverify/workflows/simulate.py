@@ -1,6 +1,6 @@
 """Simulating points that the user chose."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -127,7 +127,7 @@ def sample_columns(problem: Problem, samples: Samples) -> dict[str, list[Any]]:
 
 
 def save_traces(
-    traces: Sequence[Trace], formulas: Mapping[str, str], table: Path | None, picture: Path | None
+    traces: Sequence[Trace], problem: Problem, table: Path | None, picture: Path | None
 ) -> None:
     """Write `traces` as a `table` and as a `picture`, where these are given."""
     for path in filter(None, (table, picture)):
@@ -138,7 +138,7 @@ def save_traces(
         write_table(table, _trace_columns(traces))
     if picture is not None:
         with replacing(picture) as temporary:
-            write_trace_picture(traces, formulas, temporary)
+            write_trace_picture(traces, problem.requirements, temporary, problem.grid)
 
 
 def _trace_columns(traces: Sequence[Trace]) -> dict[str, Any]:

@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cache
 from types import SimpleNamespace
 
+import numpy as np
 import torch
 
+import gpverify
 from gpverify.grid import Grid, Parameter
 from gpverify.samples import Column, Samples, Status
 from gpverify.summary import Counterexample, Provenance, RequirementSummary, Summary
@@ -26,6 +29,7 @@ class Known:
     map: object = None
     counterexamples: list = field(default_factory=list)
     asked: int = 0
+    device: torch.device = CPU
 
     def scores(self, points):
         unit = self.grid.unit(points)
@@ -41,6 +45,9 @@ class Known:
 
     def unknown(self, points):
         return self.grid.unit(points)[:, 0] > 1 - self.summary.unknown_fraction
+
+    def predicted_robustness(self, points):
+        return self.scores(points).amin(1)
 
     def binding(self, points):
         self.asked += len(points)
@@ -101,3 +108,31 @@ def known(names, *, points=None, count=60, stored=False, errors=(), requirements
         everywhere = grid.points(grid.unravel(torch.arange(grid.size, device=CPU)))
         result.map = result.probability(everywhere).float().reshape(grid.shape)
     return result
+
+
+@cache
+def every_kind():
+    """A problem with a parameter of every kind, and its result."""
+    grip = {"dry": 0.0, "<b>$wet$": 0.4, "it's ice": 1.2}
+
+    def model(p):
+        time = np.linspace(0, 2, 21)
+        size = 0.3 * np.log10(p["gain"]) + 0.1 * p["order"] + grip[p["road"]] + p["load"] / 120
+        return {"time": time, "y": size * np.sin(time) + 0.02 * p["wind"](time)}
+
+    parameters = {
+        "g": 9.81,
+        "gain": Parameter(1e-2, 1e2, log=True, unit="1/s", nominal=0.1),
+        "order": Parameter(1, 5, integer=True, nominal=2),
+        "road": Parameter(values=list(grip), nominal="dry"),
+        "load": Parameter(distribution="lognormal", mean=120, sd=12, unit="kg"),
+        "wind": Parameter(-5, 5, knots=3, unit="m/s"),
+    }
+    problem = gpverify.Problem(
+        model,
+        parameters,
+        {"calm": "always (y < 1.962)"},
+        duration=2,
+        constraints={"ordered": "gain * order <= 50"},
+    )
+    return problem, gpverify.verify(problem, budget=70, initial=50, batch=10)

@@ -75,7 +75,7 @@ def check_map(page, result, across, up, at):
     probability = result.probability(points).numpy()
     assert np.array_equal(classes.ravel(), (probability > 0.05) * 1 + (probability >= 0.95))
     causes = np.where(probability <= 0.5, result.binding(points) + 1, 0)
-    assert (drawn(page, "causes")[2].ravel() == causes).all()
+    assert (drawn(page, "beside")[2].ravel() == causes).all()
     return classes
 
 
@@ -162,7 +162,7 @@ def test_the_unknown_region_covers_both_maps(opened):
     result = known(2, points=21, stored=True, errors=["crashed"])
     result.summary = replace(result.summary, unknown_fraction=0.22)
     with opened(result) as page:
-        for plot in ("map", "causes"):
+        for plot in ("map", "beside"):
             x, _, classes = drawn(page, plot)
             assert ((classes == 3) == (np.array(x) > 2 * 0.78)).all()
         assert "unknown" in page.inner_text("#map-key")

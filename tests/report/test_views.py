@@ -4,20 +4,22 @@ import numpy as np
 import pytest
 import torch
 
-from gpverify.report import page_data, views
+from gpverify.report import page_data
+from gpverify.report.cuts import views
+from gpverify.report.cuts.scales import scales_of
+from gpverify.report.cuts.slices import anchors, leading_axes
 from gpverify.report.page import render
-from gpverify.report.slices import anchors, leading_axes
 from gpverify.summary import Provenance, RequirementSummary, Trace
 from tests.report.known import known
 
 
 def planned(result):
     found = views.plan(result, anchors(result, leading_axes(result)))
-    return found, [view.block.probability(result) for view in found]
+    return found, [view.probability(result) for view in found]
 
 
 def points_of(result, view):
-    axes = np.meshgrid(*view.block.ticks(result.grid), indexing="ij")
+    axes = np.meshgrid(*view.block.ticks(scales_of(result)), indexing="ij")
     return torch.from_numpy(np.stack(axes, -1).reshape(view.block.size, -1))
 
 
@@ -34,7 +36,7 @@ def test_views_hold_the_probability_at_their_ticks(dimension, points, stored):
 
 
 def test_cuts_cover_every_pair_at_the_grids_resolution():
-    found, _ = planned(known(8))
+    found, _ = planned(known(8, points=21))
     assert len({(view.anchor, frozenset(view.axes)) for view in found}) == 3 * math.comb(8, 2)
     assert all(view.block.shape[axis] == 21 for view in found for axis in view.axes)
     assert sum(points > 1 for points in found[0].block.shape) > 2
@@ -74,7 +76,7 @@ def test_rounding_keeps_each_label_and_class():
 def test_the_widest_problem_stays_small_and_asks_for_few_predictions():
     result = known(64, count=10_000)
     assert len(render(result).encode()) < 10e6
-    assert result.asked < 120_000
+    assert result.asked < 170_000
 
 
 def test_a_map_of_noise_with_long_traces_and_formulas_stays_small():

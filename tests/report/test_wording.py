@@ -51,7 +51,7 @@ def test_without_a_failure_the_share_is_its_lower_bound():
     result = known(2)
     result.samples, result.counterexamples = result.samples[result.samples.robustness > 0], []
     result.summary = replace(result.summary, satisfied_fraction=1, satisfied_interval=(0.9056, 1))
-    assert "at least 90.56 % of the grid" in summary_text(result)
+    assert "at least 90.56 % of the range" in summary_text(result)
     assert "none found" in summary_text(result)
 
 

@@ -11,13 +11,13 @@ function traceRange({ span, curves, bounds }) {
 
 function drawPanel(target, panel) {
   const range = traceRange(panel);
-  const curves = panel.curves.map((curve, number) => ({
+  const curves = panel.curves.map((curve) => ({
     type: "scatter",
     mode: "lines",
     name: `#${curve.rank}`,
     x: curve.time,
     y: curve.values,
-    line: { color: data.lines[number], width: 1.6 },
+    line: { color: data.lines[Math.max(0, data.drawn.indexOf(curve.rank))], width: 1.6, shape: panel.held ? "hv" : "linear" },
     hovertemplate: `#${curve.rank}: %{y:.5~g} at %{x} s<extra></extra>`,
   }));
   const bounded = panel.bounds.filter((bound) => bound.level !== null);

@@ -29,11 +29,6 @@ const NONE_FAILS = [222, 236, 247];
 const byId = (id) => document.getElementById(id);
 const counted = (count) => count.toLocaleString("en");
 
-function valueText(index, value) {
-  const { low, high, figures } = data.parameters[index];
-  return Math.abs(value) < 1e-7 * (high - low) ? "0" : String(Number(value.toPrecision(figures)));
-}
-
 function nearest(values, value) {
   const distances = values.map((candidate) => Math.abs(candidate - value));
   return distances.indexOf(Math.min(...distances));
@@ -59,7 +54,8 @@ function axis(title, options = {}) {
 function plot(target, traces, layout) {
   const usual = {
     font: { family: getComputedStyle(document.body).fontFamily, size: 13, color: data.colours.ink },
-    margin: { l: 60, r: 12, t: 28, b: 48 },
+    margin: { l: 60, r: 32, t: 28, b: 48 },
+    modebar: { orientation: "v" }, // in the right margin, clear of the legend above a plot
     hovermode: "closest",
     hoverlabel: { bgcolor: "#fff", bordercolor: "#9aa3b0", font: { color: data.colours.ink } },
     showlegend: false,

@@ -3,11 +3,16 @@
 const state = { x: data.axes[0], y: data.axes[1], anchor: 0, at: [...data.anchors[0].point] };
 const offered = data.parameters.map((_, i) => i).filter((i) => data.views.some((v) => v.axes.includes(i)));
 
+// The view that has the sliders for this pair. It is drawn unless a sharp one holds the very cut.
+function slidingView() {
+  const { x, y, anchor } = state;
+  return data.views.find((v) => v.anchor === null || (v.anchor === anchor && v.axes.includes(x) && v.axes.includes(y)));
+}
+
 function currentCut() {
-  const { x, y, anchor, at } = state;
-  const view = data.views.find(
-    (v) => v.anchor === null || (v.anchor === anchor && v.axes.includes(x) && v.axes.includes(y)),
-  );
+  const { x, y, at } = state;
+  const holds = (v) => v.ticks.every((ticks, i) => (i === x || i === y ? ticks.length > 1 : ticks.length === 1 && ticks[0] === at[i]));
+  const view = data.views.find((v) => v.sharp && holds(v)) ?? slidingView();
   return { view, x, y, at: view.ticks.map((ticks, i) => ticks[nearest(ticks, at[i])]) };
 }
 
@@ -16,7 +21,9 @@ function resolutionNote({ view, x, y }) {
   const sizes = (count) => axes.map((i) => counted(count(i))).join(" × ");
   const coarse = (i) => view.ticks[i].length < data.parameters[i].points;
   const notes = [];
-  if (axes.some(coarse)) {
+  if (axes.some((i) => data.parameters[i].continuous && view.ticks[i].length < 150)) {
+    notes.push(`This view is interpolated between ${sizes((i) => view.ticks[i].length)} points, so a thinner feature may not show.`);
+  } else if (axes.some((i) => !data.parameters[i].continuous && coarse(i))) {
     notes.push(
       `This view is coarser than the grid: it shows ${sizes((i) => view.ticks[i].length)} of ` +
         `${sizes((i) => data.parameters[i].points)} points, so a thinner feature may not show.`,
@@ -26,8 +33,9 @@ function resolutionNote({ view, x, y }) {
     notes.push("The sliders skip some grid values.");
   }
   if (notes.length) notes.push("The command “gpverify predict” answers at any point.");
-  if (!data.causesExact) notes.push("Borders between requirements are drawn more coarsely than the verdict.");
-  if (data.parameters.length > 2) {
+  if (axes.some((i) => data.parameters[i].cropped)) notes.push("The far tails of the distributions are out of view.");
+  if (!data.causesExact && byId("layer")?.value === "causes") notes.push("Borders between requirements are drawn more coarsely than the verdict.");
+  if (data.parameters.length > 2 && simulations.length) {
     notes.push(
       `Solid marks are simulations within ${100 * data.near} % of this cut on every other parameter. ` +
         "Faint ones lie farther off, so they need not match the colour behind them.",
@@ -58,12 +66,12 @@ function redrawSoon() {
 }
 
 function slider(index, ticks, value) {
-  const output = element("output", {}, valueText(index, value));
+  const output = element("output", {}, quantityText(index, value));
   const input = element("input", { type: "range", min: 0, max: ticks.length - 1 });
   input.value = nearest(ticks, value);
   input.addEventListener("input", () => {
     state.at[index] = ticks[input.value];
-    output.textContent = valueText(index, state.at[index]);
+    output.textContent = quantityText(index, state.at[index]);
     byId("anchor").value = "moved";
     redrawSoon();
   });
@@ -72,18 +80,19 @@ function slider(index, ticks, value) {
 
 function showControls() {
   const cut = currentCut();
-  const { view, at } = cut;
+  const { at } = cut;
+  const view = slidingView();
   byId("x-axis").value = state.x;
   byId("y-axis").value = state.y;
   const others = heldBy(cut);
   const home = data.anchors[state.anchor].point;
-  const moved = others.some((i) => at[i] !== view.ticks[i][nearest(view.ticks[i], home[i])]);
+  const moved = others.some((i) => nearest(view.ticks[i], at[i]) !== nearest(view.ticks[i], home[i]));
   byId("anchor").value = moved ? "moved" : state.anchor;
   const free = others.filter((i) => view.ticks[i].length > 1);
   byId("sliders").replaceChildren(...free.map((i) => slider(i, view.ticks[i], at[i])));
-  const held = others
-    .filter((i) => !free.includes(i))
-    .map((i) => `${data.parameters[i].name}\u00a0=\u00a0${valueText(i, at[i])}`);
+  const fixed = others.filter((i) => !free.includes(i));
+  const held = fixed.slice(0, 16).map((i) => `${data.parameters[i].name}\u00a0=\u00a0${quantityText(i, at[i])}`);
+  if (fixed.length > held.length) held.push(`and ${fixed.length - held.length} more`);
   const limited = offered.length < data.parameters.length;
   byId("held").textContent = held.length
     ? `Held at ${held.join(", ")}. The whole grid does not fit in a page, so it holds cuts through ` +

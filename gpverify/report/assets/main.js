@@ -12,6 +12,7 @@ for (const button of document.querySelectorAll(".copy")) {
 drawKeys();
 if (byId("overview")) drawOverview();
 if (byId("controls")) connectControls();
+byId("layer")?.addEventListener("change", redraw);
 await redraw();
 await Promise.all([...document.querySelectorAll(".panel")].map((target, i) => drawPanel(target, data.panels[i])));
 if (byId("history")) await drawHistory();

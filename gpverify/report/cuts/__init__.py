@@ -1,0 +1,1 @@
+"""Bounded cuts through the map, which the picture and the page draw."""

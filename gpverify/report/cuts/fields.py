@@ -1,0 +1,104 @@
+"""Images at a picture's resolution, from far fewer predictions than they have pixels."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import maximum_filter, minimum_filter
+
+from gpverify.report import palette
+from gpverify.report.cuts.slices import Block, points_at, probability_at
+from gpverify.report.protocol import Floats, Integers, ResultView
+
+_FIRST_SIDE = 24  # steps along each axis that are all predicted
+_DEEPEST = 10  # times the best margin
+_LEFT_OUT = -1.0  # stands for NaN, which would spread in an interpolation
+_EDGES = (-0.5, 1 - palette.SURE, 0.5, palette.SURE)  # of what is drawn in different ways
+
+
+def sharp_probability(result: ResultView, block: Block) -> Floats:
+    """`Block.probability` of a plane, predicted only where the picture changes colour.
+
+    A coarse lattice is predicted and then halved again and again. New points in a square whose
+    corners differ in colour are predicted, and the others are interpolated.
+    """
+    if len(block.free) != 2 or block.is_stored(result):
+        return block.probability(result)
+    shape = [block.shape[index] for index in block.free]
+    ordered = [result.grid.axes[index].ordered for index in block.free]
+    image, before = np.empty(0), list[Integers]()
+    for halvings in reversed(range(max(1, math.ceil(math.log2(max(shape) / _FIRST_SIDE))))):
+        lattice = [
+            _every(2**halvings if alike and points > _FIRST_SIDE else 1, points)
+            for points, alike in zip(shape, ordered, strict=True)
+        ]
+        if before:
+            colours = np.digitize(image, _EDGES)
+            mixed = maximum_filter(colours, 3) != minimum_filter(colours, 3)
+            asked = _interpolated(mixed.astype(float), before, lattice) > 0.99
+            asked &= ~np.outer(*map(np.isin, lattice, before))
+            image = _interpolated(image, before, lattice)
+        else:
+            image = np.empty([len(own) for own in lattice])
+            asked = np.ones(image.shape, np.bool_)
+        rows = (lattice[0][:, None] * shape[1] + lattice[1])[asked]
+        image[asked] = np.nan_to_num(probability_at(result, block.at(rows)), nan=_LEFT_OUT)
+        before = lattice
+    return np.where(image < 0, np.nan, image).ravel()
+
+
+def robustness(result: ResultView, block: Block, probability: Floats, budget: int) -> Floats:
+    """`(size,)` predicted robustness, interpolated between about `budget` of the block's points.
+
+    It has the sign of the verdict. It is -inf where the loop diverges, and NaN where unknown.
+    """
+    shape = [block.shape[index] for index in block.free]
+    listed = [not result.grid.axes[index].ordered for index in block.free]
+
+    def sides(most: int) -> list[int]:
+        return [n if whole else min(n, most) for n, whole in zip(shape, listed, strict=True)]
+
+    side = next((n for n in range(max(shape), 2, -1) if math.prod(sides(n)) <= budget), 2)
+    lattice = [
+        np.linspace(0, points - 1, kept).round().astype(np.int64)
+        for points, kept in zip(shape, sides(side), strict=True)
+    ]
+    rows = np.ravel_multi_index(np.ix_(*lattice), shape)
+    known = result.predicted_robustness(points_at(result, block.at(rows.ravel()))).cpu().numpy()
+    known, whole = known.reshape(rows.shape), [np.arange(points) for points in shape]
+    finite = np.isfinite(known)
+    # Divided by the weight of the finite neighbours, so that the others pull nothing to 0.
+    weight = _interpolated(finite.astype(float), lattice, whole).ravel()
+    values = _interpolated(np.where(finite, known, 0), lattice, whole).ravel()
+    values = np.divide(values, weight, out=np.full(block.size, np.nan), where=weight > 0)
+    values = np.where(probability > 0.5, values.clip(min=0), values.clip(max=0))
+    if np.isneginf(known).any():
+        diverges = _interpolated(np.isneginf(known).astype(float), lattice, whole).ravel()
+        values[(diverges > 0.5) & (probability <= 0.5)] = -np.inf
+    return np.where(np.isnan(probability), np.nan, values)
+
+
+def span(values: Floats) -> tuple[float, float]:
+    """The ends of a colour scale for robustness `values`, with 0 between them or at one end.
+
+    A loop that runs away has margins that would flatten all others, so the scale stops short.
+    """
+    finite = values[np.isfinite(values)]
+    high = float(finite.max(initial=0))
+    low = float(np.quantile(finite[finite < 0], 0.05)) if (finite < 0).any() else 0.0
+    return max(low, -_DEEPEST * high) if high else low, high
+
+
+def _every(stride: int, points: int) -> Integers:
+    return np.union1d(np.arange(0, points, stride), [points - 1])
+
+
+def _interpolated(values: Floats, known: Sequence[Integers], wanted: Sequence[Integers]) -> Floats:
+    """`values` on the lattice `known`, linear along each axis in between, on that `wanted`."""
+    for axis, (old, new) in enumerate(zip(known, wanted, strict=True)):
+        if len(old) < len(new):
+            place = np.interp(new, old, np.arange(len(old)))
+            left = np.minimum(place.astype(np.int64), len(old) - 2)
+            share = (place - left).reshape([-1] + [1] * (values.ndim - axis - 1))
+            values = values.take(left, axis) * (1 - share) + values.take(left + 1, axis) * share
+    return values
