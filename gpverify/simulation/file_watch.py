@@ -115,17 +115,21 @@ def is_users_data(path: str) -> bool:
 
 @functools.cache
 def _install_hook() -> None:
-    sys.addaudithook(_hook)
+    events, watches = _EVENTS, _open_watches  # the hook outlives this module's globals
+
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if event in events and watches:
+            _report(event, arguments)
+
+    sys.addaudithook(hook)
 
 
-def _hook(event: str, arguments: tuple[Any, ...]) -> None:
-    if event not in _EVENTS or not _open_watches:
-        return
+def _report(event: str, arguments: tuple[Any, ...]) -> None:
     # An exception here would fail the caller's `open`, which reports a bad path better itself.
     with contextlib.suppress(OSError, TypeError, ValueError, RuntimeError):
         found = [access for access in _accesses(event, arguments) if is_users_data(access[1])]
         for watch in list(_open_watches):
-            if not watch._seen.issuperset(found) and watch._sees(sys._getframe(1)):
+            if not watch._seen.issuperset(found) and watch._sees(sys._getframe(2)):
                 watch.add(found)
 
 

@@ -5,11 +5,16 @@ model runs, which are its logs, counters and caches, can be left out afterwards.
 """
 
 import hashlib
+import inspect
 import sys
-from collections import deque
+from array import array
+from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from ctypes import c_double, c_float
+from decimal import Decimal
 from enum import Enum
+from fractions import Fraction
 from functools import partial
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -25,7 +30,7 @@ from gpverify.io.store.model_source import idle_words
 from gpverify.simulation.tracebacks import origin
 
 # Members of a wider or deeper container share its digest, which keeps run.json small.
-_WIDEST, _DEEPEST = 32, 3
+_LONGEST, _WIDEST, _DEEPEST = 32, 256, 3  # items in a sequence, named members, levels
 _RECORDS = ("SimpleNamespace", "Namespace")  # Python's own classes that hold a user's settings
 
 _Members = Iterator[tuple[str, object]]
@@ -50,15 +55,18 @@ class ModelValues:
         self._roots: set[str] = set()
         self._classes: dict[type, dict[str, object]] = {}
         self._waiting: deque[tuple[str, object, int, bool]] = deque([("model", model, 0, True)])
-        digests: dict[str, Any] = {}
+        digests: dict[str, Any] = defaultdict(hashlib.sha256)
         seen: dict[int, object] = {}
         while self._waiting:
             name, value, depth, users = self._waiting.popleft()
-            content = self._content(value, users)
-            digests.setdefault(name, hashlib.sha256()).update(content or b"")
-            if not _is_plain(value) and id(value) not in seen:
-                seen[id(value)] = value
-                self._open(name, value, depth, users)
+            try:
+                if (content := self._content(value, users)) is not None:
+                    digests[name].update(content)
+                if not _is_plain(value) and id(value) not in seen:
+                    seen[id(value)] = value
+                    self._open(name, value, depth, users)
+            except Exception:  # such as a closed archive, which the model cannot read either
+                digests[name].update(b"unreadable")
         self.values = {name: digest.hexdigest()[:16] for name, digest in digests.items()}
 
     def _content(self, value: Any, users: bool) -> bytes | None:
@@ -71,7 +79,7 @@ class ModelValues:
             return repr(tuple(dense.shape)).encode() + raw
         if isinstance(value, np.ndarray | np.generic):
             return repr(value.shape).encode() + (b"" if value.dtype.hasobject else value.tobytes())
-        if isinstance(value, float | complex):
+        if isinstance(value, float | complex | Fraction | Decimal | array | c_double | c_float):
             return f"{value!r},".encode()
         if not users:  # its whole numbers and texts are often handles and made-up names
             return None
@@ -82,12 +90,11 @@ class ModelValues:
             return b"path" if PurePath(text).is_absolute() else repr(value).encode()
         if value is None or isinstance(value, int | Enum | range | slice | bytearray):
             return f"{value!r},".encode()
-        if isinstance(value, Mapping | set | frozenset):
+        if _is_table(value) or isinstance(value, set | frozenset):
             return repr(sorted(repr(key) for key in list(value) if _is_key(key))).encode()
         if isinstance(value, list | tuple | deque):
             return f"{len(value)} items".encode()
-        named = isinstance(value, type | np.ufunc) or type(value).__name__.endswith("function")
-        named = named or isinstance(value, MethodType | type(len))
+        named = inspect.isroutine(value) or isinstance(value, type | np.ufunc)
         return str(value.__name__ if named else type(value).__name__).encode()
 
     def _open(self, name: str, value: Any, depth: int, users: bool) -> None:
@@ -98,8 +105,9 @@ class ModelValues:
             members = [("", value.__func__), ("", value.__self__)]
         elif isinstance(value, partial):
             members = [("", value.func), (".args", value.args), (".keywords", value.keywords)]
-        elif isinstance(value, Mapping):
-            items = [] if _origin(value) == "python" and _is_live(value) else list(value.items())
+        elif _is_table(value):
+            # A library's other keys are often addresses in memory.
+            items = [(k, v) for k, v in value.items() if users or isinstance(k, str)]
             members = sorted(((f"[{k!r}]", v) for k, v in items if _is_key(k)), key=lambda m: m[0])
         elif isinstance(value, list | tuple | deque):
             members = [(f"[{index}]", item) for index, item in enumerate(list(value))]
@@ -110,7 +118,8 @@ class ModelValues:
         else:
             members = list(self._attributes(value))
             users = users and (_origin(value) != "library" or isinstance(value, nn.Module))
-        shared = len(members) > _WIDEST or depth >= _DEEPEST
+        most = _LONGEST if isinstance(value, list | tuple | deque) else _WIDEST
+        shared = len(members) > most or depth >= _DEEPEST
         for suffix, member in members:
             below = (name, member, _DEEPEST) if shared else (name + suffix, member, depth + 1)
             self._waiting.append((*below, users or _origin(member) == "user"))
@@ -125,8 +134,9 @@ class ModelValues:
             return
         members = dict(self._class_members(value if isinstance(value, type) else type(value)))
         if not isinstance(value, type):
-            for slot in [n for n, m in members.items() if type(m).__name__ == "member_descriptor"]:
-                members[slot] = getattr(value, slot, None)
+            for owner in type(value).__mro__:
+                slots = (n for n, m in vars(owner).items() if inspect.ismemberdescriptor(m))
+                members |= {n: getattr(value, n, None) for n in slots if not n.startswith("__")}
             members |= getattr(value, "__dict__", {})
         if isinstance(value, nn.Module):
             members.pop("training", None)
@@ -178,10 +188,9 @@ class ModelValues:
                     members[step.argval] = scope[step.opname][step.argval]
             members = {n: m for n, m in members.items() if n not in idle and n[:2] != "__"}
             members |= _module_members(members, words)
-            members[f"defaults of {code.co_name}"] = (
-                function.__defaults__,
-                function.__kwdefaults__,
-            )
+            positional = code.co_varnames[: code.co_argcount]
+            members |= zip(positional[::-1], (function.__defaults__ or ())[::-1], strict=False)
+            members |= function.__kwdefaults__ or {}
         for name, member in sorted(members.items()):
             if not isinstance(member, ModuleType):
                 self._waiting.append((self._root(name), member, 0, True))
@@ -222,9 +231,9 @@ def _origin(value: object) -> str:
     return "user" if not file or origin(file) == "user" else "library"
 
 
-def _is_live(mapping: Mapping[Any, Any]) -> bool:
-    """Whether this is a view of the process, such as `os.environ`, rather than the user's data."""
-    return not isinstance(mapping, dict) and type(mapping).__module__ in ("os", "weakref")
+def _is_table(value: object) -> bool:
+    """Whether this is a mapping of data, and no view of the process such as `os.environ`."""
+    return isinstance(value, Mapping) and type(value).__module__ not in ("os", "weakref")
 
 
 def _is_plain(value: object) -> bool:

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy.interpolate import interp1d
+from scipy.interpolate import CubicSpline
 
 from gpverify import Execution, InputError, Problem, load_problem, verify
 from gpverify.workflows.sweep import sweep
@@ -205,7 +205,7 @@ HOLDERS = {
     "namespace": (lambda x: SimpleNamespace(kp=x), "HELD.kp"),
     "dataclass": (Gains, "HELD.kp"),
     "private attribute": (Controller, "HELD(p)"),
-    "library object": (lambda x: interp1d([0, 1], [x, x]), "HELD(p['a'])"),
+    "library object": (lambda x: CubicSpline([0, 1], [x, x]), "HELD(p['a'])"),
     "function": (lambda x: np.cos if x == 1 else np.sin, "HELD(p['a'])"),
 }
 

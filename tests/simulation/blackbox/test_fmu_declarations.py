@@ -130,7 +130,7 @@ def test_display_units_are_converted(tanks):
 
 @pytest.mark.parametrize("name", ["A[1,0]", "A[1, 0]", "A[1][0]"])
 def test_an_element_of_a_matrix_is_set_and_the_others_are_kept(tanks, name):
-    problem = tank(tanks[NEWEST], {name: (0, 9)}, 'always ("A[0,1]" + 10 * "A[1,0]" > 0)')
+    problem = tank(tanks[NEWEST], {name: (0, 9)}, 'always (A[0,1] + 10 * "A[1,0]" > 0)')
     assert scores(problem, [7]) == [72]
 
 
