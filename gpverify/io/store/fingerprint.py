@@ -7,7 +7,7 @@ from pathlib import Path
 from gpverify.errors import InputError
 from gpverify.io.problem.examples import example_path, list_examples
 from gpverify.io.store.folder import Json
-from gpverify.io.store.model_inputs import describe_model, model_changes, problem_file
+from gpverify.io.store.model.inputs import describe_model, model_changes, problem_file
 from gpverify.io.store.space_description import (
     describe_space,
     described_space,

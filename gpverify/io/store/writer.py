@@ -10,7 +10,7 @@ from gpverify.execution import Execution, Notify
 from gpverify.io.store.fingerprint import changes, describe
 from gpverify.io.store.folder import BINARY_LOG, FORMAT, JSON_LOG, Json, RunFolder, write_json
 from gpverify.io.store.logs import log_of, new_log, open_log
-from gpverify.io.store.model_inputs import InputWatch, unrecorded_files
+from gpverify.io.store.model.inputs import InputWatch, reuse_doubts
 from gpverify.io.store.sample_log import SampleLog
 from gpverify.problem import Problem
 from gpverify.simulation.file_watch import FileWatch
@@ -42,11 +42,8 @@ class Store:
                     f"{folder.path} holds a {self.earlier['kind']}: give the {kind} another --out"
                 )
             require_same_problem(folder, self.earlier["problem"], description)
-            if names := unrecorded_files(self.earlier["problem"]["model"], description["model"]):
-                notify(
-                    f"{folder.path} was written by a release that did not watch data files. Its "
-                    f"simulations are reused, which is wrong if {', '.join(names)} changed since."
-                )
+            for doubt in reuse_doubts(self.earlier["problem"]["model"], description["model"]):
+                notify(doubt)
             self.log = open_log(folder, self.earlier)
         else:
             self.log = new_log(folder, kind, description)

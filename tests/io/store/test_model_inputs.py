@@ -243,3 +243,12 @@ def test_a_problem_built_in_python_may_list_files(tmp_path):
     (tmp_path / "gain.txt").write_text("2")
     with pytest.raises(InputError, match=r"gain\.txt"):
         sweep(problem, out=tmp_path / "out")
+
+
+def test_a_changed_environment_variable_draws_a_warning(tmp_path, monkeypatch):
+    path = project(tmp_path, "def run(p):\n    return float(os.environ.get('LOOP_GAIN', 1))")
+    options = {"budget": 4, "out": tmp_path / "out"}
+    assert not any("LOOP_GAIN" in text for text in verify(path, **options).warnings)
+    monkeypatch.setenv("LOOP_GAIN", "-1")
+    for _ in range(2):
+        assert any("LOOP_GAIN" in text for text in verify(path, **options).warnings)

@@ -1,7 +1,7 @@
 """One digest of a model's weights, public numbers and source, which every run folder holds.
 
 Folders of earlier releases know a model by this alone, so its value must never change.
-model_values.py notices more. What a function assigns is left out here, and of lists, dicts,
+values.py notices more. What a function assigns is left out here, and of lists, dicts,
 globals and private attributes only torch weights are taken.
 """
 

@@ -6,6 +6,7 @@ model runs, which are its logs, counters and caches, can be left out afterwards.
 
 import hashlib
 import inspect
+import os
 import sys
 from array import array
 from collections import defaultdict, deque
@@ -25,8 +26,8 @@ import torch
 from torch import Tensor, nn
 
 from gpverify.io.problem.local_imports import with_plain_names
-from gpverify.io.store.model_digest import instructions
-from gpverify.io.store.model_source import idle_words
+from gpverify.io.store.model.digest import instructions
+from gpverify.io.store.model.source import idle_words
 from gpverify.simulation.tracebacks import origin
 
 # Members of a wider or deeper container share its digest, which keeps run.json small.
@@ -43,12 +44,14 @@ class ModelValues:
         values: Digests by name, such as `GAINS['kp']` or `model.policy`.
         code: Digests of the user's functions, which hold for one version of Python.
         texts: The texts and paths that were met, of which some may name files.
+        environment: Short digests of the environment variables that its functions read.
         folders: Those of the user's source files that were met.
     """
 
     def __init__(self, model: object) -> None:
         self.code: dict[str, str] = {}
         self.texts: set[str] = set()
+        self.environment: dict[str, str] = {}
         self.folders: dict[Path, None] = {}
         self._needed: set[str] = set()  # names that some function needs
         self._idle: set[str] = set()  # and that some function has no need of
@@ -180,6 +183,11 @@ class ModelValues:
             self.code[self._root(f"{code.co_qualname}()")] = _code_digest(code)
             if constructs:  # what it read has become attributes
                 return
+            if words & {"environ", "getenv"}:
+                for name in sorted(words & os.environ.keys()):
+                    # Too short to give a password away, and long enough to show a change.
+                    digest = hashlib.sha256(os.fsencode(os.environ[name])).hexdigest()
+                    self.environment[name] = digest[:3]
             self._needed |= words
             self._idle |= idle
             for step in steps:

@@ -8,16 +8,16 @@ from gpverify.execution import Notify
 from gpverify.io.problem.file_digest import file_digest
 from gpverify.io.problem.model_loader import loading_of
 from gpverify.io.store.folder import Json
-from gpverify.io.store.model_digest import live_digest
-from gpverify.io.store.model_files import (
+from gpverify.io.store.model.digest import live_digest
+from gpverify.io.store.model.files import (
     FileTable,
     changed_files,
     content_digest,
     last_change,
     named_files,
 )
-from gpverify.io.store.model_source import texts
-from gpverify.io.store.model_values import ModelValues
+from gpverify.io.store.model.source import texts
+from gpverify.io.store.model.values import ModelValues
 from gpverify.problem import Problem
 from gpverify.simulation.file_watch import FileWatch
 
@@ -54,6 +54,7 @@ def describe_model(problem: Problem, folder: Path, earlier: Json) -> Json:
         "data": table.entries,
         "values": inputs.memory.values | dict.fromkeys(_own_state(earlier)),
         "code": {_PYTHON: inputs.memory.code},
+        "environment": inputs.memory.environment,
     }
 
 
@@ -77,10 +78,23 @@ def model_changes(old: Json, new: Json) -> list[str]:
     return []
 
 
-def unrecorded_files(old: Json, new: Json) -> list[str]:
-    """The data files of `new`, if `old` is from a release that recorded none."""
-    files = {} if "data" in old else new.get("data", {})
-    return [key for key, file in files.items() if file["digest"]]
+def reuse_doubts(old: Json, new: Json) -> list[str]:
+    """Warnings of what may have changed between two entries, where a refusal could be wrong."""
+    doubts = []
+    files = [key for key, file in new.get("data", {}).items() if file["digest"]]
+    if files and "data" not in old:
+        doubts.append(
+            "The stored simulations are from a release that did not watch data files. They are "
+            f"reused, which is wrong if {', '.join(files)} changed since."
+        )
+    now = new.get("environment", {})
+    before = old.get("environment", now)
+    if names := [name for name in before | now if before.get(name) != now.get(name)]:
+        doubts.append(
+            f"The model reads the environment variable {', '.join(names)}, which has changed. "
+            "The stored simulations are reused, so use another folder if it bears on the results."
+        )
+    return doubts
 
 
 class InputWatch:

@@ -1,0 +1,1 @@
+"""What a model depends on, so that a run folder can tell when it has changed."""
