@@ -143,10 +143,9 @@ def fitted(scores: Tensor, weights: Tensor, generator: torch.Generator) -> Kerne
         return centred(scores, outside)
     # Systematic resampling in order, so that nearby uniforms choose nearby kernels.
     order = along[:, -1].argsort(stable=True)
+    cumulative = weights[order].cpu().cumsum(0).to(weights.device)  # not deterministic on a GPU
     marks = (torch.arange(_CENTRES, device=scores.device) + uniform((), generator)) / _CENTRES
-    centres = along[
-        order[torch.searchsorted(weights[order].cumsum(0), marks).clamp(max=len(order) - 1)]
-    ]
+    centres = along[order[torch.searchsorted(cumulative, marks).clamp(max=len(order) - 1)]]
     distinct = centres.unique(dim=0)
     narrow = torch.ones_like(marks)
     if len(distinct) > _NEIGHBOUR:

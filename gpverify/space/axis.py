@@ -143,7 +143,8 @@ class Axis:
         if self.is_even(widen):
             cells = (uniforms * self.points).long()
         elif self.distribution is None:
-            cumulative = self._probabilities(uniforms, widen).cumsum(0)
+            # On the host, since a GPU has no deterministic running sum of floats.
+            cumulative = self._probabilities(uniforms, widen).cpu().cumsum(0).to(uniforms.device)
             cells = torch.searchsorted(cumulative, uniforms.contiguous(), right=True)
         else:
             units = self.to_unit(self.distribution.quantile(uniforms, widen))

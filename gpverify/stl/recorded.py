@@ -17,9 +17,9 @@ from gpverify.errors import positive
 from gpverify.stl.algebra import as_truth, lower
 from gpverify.stl.horizon import OPEN, UNKNOWN
 from gpverify.stl.reference import Reference, unavailable
-from gpverify.stl.resampling import elapsed, even_step
 from gpverify.stl.sampling import Uneven
 from gpverify.stl.specification import Specification, Tensors, extent
+from gpverify.stl.stamps import elapsed, even_step
 from gpverify.stl.tree import Node
 from gpverify.stl.uneven.monitor import UnevenMonitor
 from gpverify.stl.uneven.timeline import Timeline

@@ -17,7 +17,7 @@ from gpverify.simulation.blackbox.outputs import Array, InvalidOutput, Recording
 from gpverify.stl import Specification
 from gpverify.stl.binding import TooShortError
 from gpverify.stl.recorded import EndedEarly, specify
-from gpverify.stl.resampling import elapsed, even_step
+from gpverify.stl.stamps import elapsed, even_step
 
 
 @dataclass(frozen=True, eq=False)
