@@ -19,13 +19,13 @@ from gpverify.simulation.kernel.program import Program
 from gpverify.simulation.kernel.tracer import Unsupported
 
 FLAGS = (
-    *("-x", "c++", "-std=c++17", "-O2", "-w", "-fno-exceptions", "-fno-math-errno", "-DUNROLL=1"),
+    *("-x", "c++", "-std=c++17", "-O2", "-w", "-fno-exceptions", "-fno-math-errno"),
     # A product fused into a sum would round otherwise than torch: a*b - b*a would not be 0.
     "-ffp-contract=off",
 )
 # Operations on a block of points. Fewer than the first take less time than starting a thread, and
-# fewer than the second, some 50 ms, keep nobody waiting who has pressed Ctrl-C.
-_WORTH_A_THREAD, _BRIEF = 1e6, 5e7
+# fewer than the second, some 20 ms, keep nobody waiting who has pressed Ctrl-C.
+_WORTH_A_THREAD, _BRIEF = 1e6, 2e7
 
 
 def compiler() -> tuple[str, ...]:

@@ -20,8 +20,8 @@ LOOP = 24
 """From this many elements, an operation is a loop over an array. Fewer fit in registers, and more
 would make the build slow."""
 
-TILE = 6
-"""Rows of a matrix product that are summed at once: two registers each, of the 16 of AVX2."""
+TILE = 5
+"""Rows of a matrix product that are summed at once. Their sums take 10 of AVX2's 16 registers."""
 
 
 class Node(NamedTuple):
@@ -144,12 +144,14 @@ class Graph:
         return int(ids[0]) if self.is_run(ids) else self.add("pack", ids.tolist(), size=len(ids))
 
     def fold(self, op: str, ids: Ids) -> Ids:
-        """Combine the elements along the last axis by the primitive `op`, from first to last."""
+        """Combine the elements along the last axis by the primitive `op`."""
         ids = self.convert(ids, PRIMITIVES[op].operands[0])
         rows, count = ids.reshape(-1, ids.shape[-1]), ids.shape[-1]
         if count >= LOOP and PRIMITIVES[op].result != "m":
             folds = [self.add("fold", [self.pack(row)], (op, count)) for row in rows]
             return np.reshape(folds, ids.shape[:-1])
+        if count > 4:  # in pairs, so that no chain is long
+            return self._each(op, [self.fold(op, half) for half in np.array_split(ids, 2, -1)])
         result = ids[..., 0]
         for index in range(1, count):
             result = self._each(op, [result, ids[..., index]])

@@ -95,17 +95,17 @@ class Kernel:
         """The traces `(signals, samples, n)`, and each point's `Status` `(n,)`."""
         integrator, program, count = self._integrator, self.program, len(points)
         width = count + -count % self.executable.lanes
-        p = integrator.named(points)
+        p = integrator.named(points) if integrator.grid.fixed or not program.has_initial else None
         places = tuple(program.places[name] + (row or 0) for name, row in sources)
         tensors = {
-            "points": torch.stack([*p.values()], 1),
+            "points": torch.stack([*p.values()], 1) if p else points.contiguous(),
             "weights": self._weights,
             "ticks": _timetable(clock, points.dtype, points.device),
             "signals": _integers(places, points.device),
             "traces": points.new_empty((len(sources), clock.samples, width)),
             "status": points.new_empty(width),
         }
-        if not program.has_initial:
+        if p and not program.has_initial:
             x = integrator.adapter.initial(p)
             tensors["start"] = torch.vstack([x[name] for name in program.places if name in x])
         job = Job(

@@ -22,8 +22,8 @@ _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": 
 _LOGIC = {"and": "&", "or": "|", "xor": "^"}
 
 PRIMITIVES = {
-    **{name: Primitive(name.title() + "({})") for name in _UNARY},
-    **{name: Primitive(name.title() + "({}, {})", "vv") for name in _BINARY},
+    **{name: Primitive(name.capitalize() + "({})") for name in _UNARY},
+    **{name: Primitive(name.capitalize() + "({}, {})", "vv") for name in _BINARY},
     **{name: Primitive(f"{{}} {sign} {{}}", "vv") for name, sign in _ARITHMETIC.items()},
     **{name: Primitive(f"{{}} {sign} {{}}", "vv", "m") for name, sign in _COMPARISONS.items()},
     **{name: Primitive(f"{{}} {sign} {{}}", "mm", "m") for name, sign in _LOGIC.items()},

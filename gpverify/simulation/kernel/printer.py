@@ -17,13 +17,13 @@ class Function(NamedTuple):
     Attributes:
         text: Its parameter list and its body.
         statements: How many there are of each operation. This is what a build costs.
-        work: Operations that one call carries out.
+        work: How often one call carries out each operation.
         stack: Elements of its arrays.
     """
 
     text: str
     statements: Counter[str]
-    work: int
+    work: Counter[str]
     stack: int
 
 
@@ -40,10 +40,13 @@ def print_function(graph: Graph, results: Sequence[int]) -> Function:
     nodes = [node for node in nodes if node.op not in ("literal", "name", "weights")]
     printer = _Printer(graph, nodes)
     lines = [*map(printer.statement, nodes), *printer.copy("out", results)]
+    work = Counter(copy=len(results))
+    for node in nodes:
+        work[node.op] += _work(node)
     return Function(
         _SIGNATURE + " {\n" + "".join(f"  {line}\n" for line in lines) + "}\n",
         Counter(node.op for node in nodes),
-        sum(map(_work, nodes)) + len(results),
+        work,
         sum(node.size for node in nodes),
     )
 

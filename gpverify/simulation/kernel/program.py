@@ -98,6 +98,8 @@ def generate(integrator: Integrator) -> Program:
     stages = STAGES[integrator.solver]
     relative, absolute = adaptive.TOLERANCES[adapter.dtype]
     math_calls = sum(statements[name] for name in TRANSCENDENTAL)
+    calls = [*functions.values(), *[functions["derivative"]] * (stages - 1)]
+    work = sum((function.work for function in calls), Counter[str]())
     settings = {
         "SINGLE": int(adapter.dtype == torch.float32),
         "PARAMETERS": len(p),
@@ -109,10 +111,12 @@ def generate(integrator: Integrator) -> Program:
         f"SOLVER_{integrator.solver}": 1,
         **{"STAGES": stages, "RESTART": BLOCK, "RELATIVE": relative, "ABSOLUTE": absolute},
         **{"SHORTEST": adaptive.SHORTEST, "MOST_STEPS": adaptive.MOST_STEPS, "TILE": TILE},
+        "MOSTLY_DENSE": int(2 * work["dense"] > work.total()),
         "MATH": "INLINE" if math_calls <= _INLINED_MATH else "NOINLINE",
     }
-    work = sum(f.work for f in functions.values()) + (stages - 1) * functions["derivative"].work
-    return Program(settings, functions, np.concatenate(weights.parts), places, has_initial, work)
+    return Program(
+        settings, functions, np.concatenate(weights.parts), places, has_initial, work.total()
+    )
 
 
 def _function(

@@ -191,6 +191,10 @@ class Tracer(TorchFunctionMode):
         aliases = {"axis": "dim", "keepdims": "keepdim"}
         options = {aliases.get(k, k): v for k, v in kwargs.items() if k not in ("inplace", "out")}
         outs = list(tensors_in(out))
+        kinds = {tensor.dtype for tensor in tensors_in((args, outs)) if tensor.is_floating_point()}
+        if kinds == {torch.float32}:  # torch rounds a plain number to the tensors' precision
+            with np.errstate(over="ignore"):
+                args = [float(np.float32(a)) if isinstance(a, float) else a for a in args]
         try:
             found = self._rules[key](Call(self, func, outs), *args, **options)
         except (TypeError, NotImplementedError) as error:

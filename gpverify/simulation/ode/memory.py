@@ -69,7 +69,7 @@ def _is_cache(change: tuple[Any, Any], other: tuple[Any, Any] | None) -> bool:
 def _changes(adapter: SystemAdapter, p: Tensors, time: float) -> Changes:
     """What a call of each method changes."""
     t = torch.full((), time, dtype=adapter.dtype, device=adapter.device)
-    reached, x, changes = list(_reach(adapter.system)), {}, Changes()
+    reached, x, changes = list(_reach(adapter.system)), Tensors(), Changes()
     draws = _generators(adapter.device)
     for method in ("initial", "update", "derivative", "outputs"):
         with WriteWatch() as watch:

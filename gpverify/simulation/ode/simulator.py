@@ -54,7 +54,7 @@ class OdeSimulator(Simulator):
         self._settled = execution.fused is False
         self._loop: Compiled | None = None
         self._check_step = self._integrator.solver not in ADAPTIVE
-        for warning in getattr(self._integrator.specification, "warnings", ()):
+        for warning in self._integrator.specification.warnings:
             notify(warning)
 
     def expect(self, points: int, batches: int) -> None:

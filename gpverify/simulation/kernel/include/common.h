@@ -1,9 +1,9 @@
 // What printed functions use on every target.
 
 // The loops over states are unrolled if the states can stay in registers.
-#define LOOP(n) for (int i = 0; i < (n); i++)
+#define LOOP(n) ROLLED for (int i = 0; i < (n); i++)
 #if STATES <= 128
-#define FOR(n) UNROLLED LOOP(n)
+#define FOR(n) UNROLLED for (int i = 0; i < (n); i++)
 #else
 #define FOR(n) LOOP(n)
 #endif
@@ -11,7 +11,7 @@
 template <int ROWS, int COLUMNS, class T> INLINE void tile(const S* matrix, const T* x, V* out) {
   V sums[ROWS + 1];
   UNROLLED for (int i = 0; i < ROWS; i++) sums[i] = V(0);
-  for (int j = 0; j < COLUMNS; j++) {
+  ROLLED for (int j = 0; j < COLUMNS; j++) {
     const V value = V(x[j]);
     UNROLLED for (int i = 0; i < ROWS; i++) sums[i] = Fma(V(matrix[j * ROWS + i]), value, sums[i]);
   }
@@ -22,6 +22,6 @@ template <int ROWS, int COLUMNS, class T> INLINE void tile(const S* matrix, cons
 // another, so that it is read in order.
 template <int ROWS, int COLUMNS, class T> NOINLINE void Dense(const S* matrix, const T* x, V* out) {
   const int whole = ROWS - ROWS % TILE;
-  for (int i = 0; i < whole; i += TILE) tile<TILE, COLUMNS>(matrix + i * COLUMNS, x, out + i);
+  ROLLED for (int i = 0; i < whole; i += TILE) tile<TILE, COLUMNS>(matrix + i * COLUMNS, x, out + i);
   tile<ROWS % TILE, COLUMNS>(matrix + whole * COLUMNS, x, out + whole);
 }

@@ -5,6 +5,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define NOINLINE static __attribute__((noinline))
 #define UNROLLED _Pragma("GCC unroll 128")
+#define ROLLED
 #define INFINITE V(__builtin_inf())
 #define NOT_A_NUMBER V(__builtin_nan(""))
 
@@ -16,6 +17,9 @@
 #define BYTES 16
 #endif
 
+// Two registers for a value pay where they are narrow, or where each weight then serves both.
+// Elsewhere the values that no longer fit in registers cost as much as is gained.
+#define UNROLL (BYTES == 16 || MOSTLY_DENSE ? 2 : 1)
 #if UNROLL == 1
 #define EACH(...) { enum { u = 0 }; __VA_ARGS__; }
 #else

@@ -14,6 +14,7 @@ enum { LANES = 1 };
 #define INLINE static __device__ __forceinline__
 #define NOINLINE static __device__ __noinline__
 #define UNROLLED _Pragma("unroll")
+#define ROLLED _Pragma("unroll 1")  // left to itself, NVRTC unrolls a network for many seconds
 #define ENTRY \
   extern "C" __global__ void __launch_bounds__(BLOCK) run(const Job job) { \
     const long long point = (long long)blockIdx.x * BLOCK + threadIdx.x; \
@@ -27,6 +28,7 @@ enum { LANES = 1 };
 #define INLINE static inline
 #define NOINLINE static
 #define UNROLLED
+#define ROLLED
 #define INFINITE V(INFINITY)
 #define NOT_A_NUMBER V(NAN)
 #define ENTRY \

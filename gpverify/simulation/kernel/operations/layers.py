@@ -29,6 +29,14 @@ def softmax(x: Tensor, dim: int | None, dtype: Any = None, _stacklevel: int = 0)
     return weights / weights.sum(dim, True)
 
 
+def log_softmax(x: Tensor, dim: int | None, dtype: Any = None, _stacklevel: int = 0) -> Tensor:
+    """The logarithm of `softmax`."""
+    if dim is None:
+        raise NotImplementedError
+    shifted = x - x.amax(dim, True)
+    return shifted - shifted.exp().sum(dim, True).log()
+
+
 def dropout(x: Tensor, p: float = 0.5, training: bool = True) -> Tensor:
     """Nothing, in eval mode."""
     if training and p:

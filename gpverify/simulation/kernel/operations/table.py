@@ -37,7 +37,6 @@ DIRECT: dict[str, Rule] = {
     **dict.fromkeys(_REARRANGING, indexing.rearrange),
     **dict.fromkeys(_CONVERTING, lambda c, x, *_, **__: c.tracer.cast(x, c.out.dtype)),
     **dict.fromkeys(("copy", "fill"), lambda c, _, x, *__: c.tracer.cast(x, c.out.dtype)),
-    "full_like": lambda c, _, fill_value, **__: c.tracer.cast(fill_value, c.out.dtype),
     "zero": lambda c, x: c.ids(0),
     "add": elementwise.arithmetic("add"),
     "sub": elementwise.arithmetic("sub"),
@@ -135,7 +134,7 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "softplus": layers.softplus,
     "gelu": layers.gelu,
     "softmax": layers.softmax,
-    "log_softmax": lambda x, dim, **_: x - x.logsumexp(dim, keepdim=True),
+    "log_softmax": layers.log_softmax,
     "linear": lambda x, weight, bias=None: (
         x @ weight.t() if bias is None else x @ weight.t() + bias
     ),
@@ -146,8 +145,8 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "rms_norm": layers.rms_norm,
     "gru_cell": layers.gru_cell,
     "lstm_cell": layers.lstm_cell,
-    "rnn_tanh_cell": lambda *args: sum(layers.gates(*args)).tanh(),
-    "rnn_relu_cell": lambda *args: sum(layers.gates(*args)).relu(),
+    "rnn_tanh_cell": lambda *args: torch.add(*layers.gates(*args)).tanh(),
+    "rnn_relu_cell": lambda *args: torch.add(*layers.gates(*args)).relu(),
     "gru": layers.gru,
     "lstm": layers.lstm,
     # Reductions.
@@ -174,7 +173,6 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "searchsorted": indexing.searchsorted,
     "bucketize": lambda x, boundaries, **options: torch.searchsorted(boundaries, x, **options),
     # Linear algebra.
-    "rmatmul": lambda a, b: b @ a,
     "addmm": lambda x, a, b, beta=1, alpha=1: alpha * (a @ b) + (beta * x if beta else 0),
     "outer": lambda a, b: a[:, None] * b,
     "linalg_vecdot": lambda a, b, dim=-1: (a * b).sum(dim),
