@@ -13,7 +13,7 @@ CPU = torch.device("cpu")
 def system(initial, derivative, **more):
     """A `System` from plain functions, and from attributes such as `period`."""
     members = {"initial": initial, "derivative": derivative, **more}
-    members = {k: staticmethod(v) if callable(v) else v for k, v in members.items()}
+    members = {k: staticmethod(v) if callable(v) else v for k, v in members.items() if v}
     return type("Model", (System,), members)()
 
 

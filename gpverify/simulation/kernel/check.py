@@ -6,7 +6,6 @@ along the loop's own traces, and must arrive where the loop did.
 
 import math
 from dataclasses import replace
-from itertools import islice
 
 import torch
 from torch import Tensor
@@ -43,20 +42,24 @@ def disagreement(
         usable: `(n,)` the points to compare.
     """
     adapter, names = integrator.adapter, list(integrator.adapter.signals)
+    states = adapter.shapes["initial"]
     points, traces = points[usable], traces[..., usable]
     tolerance = _TOLERANCES[adapter.dtype]
     tolerance *= _ADAPTIVE_FACTOR if integrator.solver == "dopri5" else 1
-    for first, length in _spans(integrator.solver, clock):
+    for first, length in _spans(integrator, clock):
         found = traces[:, first : first + length + 1]
         rows = found[:, 0].isfinite().all(0) if first else torch.ones_like(usable[usable])
         if not rows.any():
             continue
         found, p = found[..., rows], integrator.named(points[rows])
-        start = (first, _states(integrator, found[:, 0])) if first else None
+        past = _states(integrator, traces[:, : first + 1][..., rows]) if first else None
         short = replace(clock, samples=first + length + 1)
-        samples = islice(solve(adapter, p, short, integrator.solver, start), length + 1)
+        samples = solve(adapter, p, short, integrator.solver, past)
         try:
-            columns = [torch.vstack([*x.values(), *more.values()]) for x, more, _ in samples]
+            columns = [
+                torch.vstack([*map(x.__getitem__, states), *more.values()])
+                for x, more, _ in samples
+            ]
         except SimulatorError as error:
             return f"torch raises an error where it does not: {str(error).splitlines()[0]}"
         expected = torch.stack(columns, 1)
@@ -69,21 +72,27 @@ def disagreement(
     return None
 
 
-def _spans(solver: str, clock: Clock) -> list[tuple[int, int]]:
+def _spans(integrator: Integrator, clock: Clock) -> list[tuple[int, int]]:
     """The first tick and the length of each run of steps. Every other one ends at an update."""
-    if solver == "explicit_adams":  # a step depends on those since the method last started again
+    adapter = integrator.adapter
+    reset = adapter.shapes["derivative"].keys() & adapter.shapes["update"].keys()
+    if any(delay.source in reset for delay in adapter.inputs.delays.values()):
+        return [(0, min(2 * BLOCK, clock.last))]  # traces lack a state's value just before a reset
+    # These steps depend on those since the last update, or since the solver last started again.
+    if adapter.discrete or integrator.solver == "explicit_adams":
         every = clock.stride or BLOCK
         firsts = {(clock.last - 1) * part // 2 // every * every for part in range(3)}
-        return [(first, min(every, BLOCK, clock.last - first)) for first in sorted(firsts)]
+        length = every if adapter.discrete else min(every, BLOCK)
+        return [(first, min(length, clock.last - first)) for first in sorted(firsts)]
     ends = [max(1, clock.last * part // (_STEPS - 1)) for part in range(_STEPS)]
     if clock.stride:
         ends[1::2] = [end - end % clock.stride or end for end in ends[1::2]]
     return [(end - 1, 1) for end in sorted(set(ends))]
 
 
-def _states(integrator: Integrator, column: Tensor) -> Tensors:
-    """The states among `column` `(every signal, n)`."""
+def _states(integrator: Integrator, traces: Tensor) -> Tensors:
+    """The states `(ticks, ..., n)` among `traces` `(every signal, ticks, n)`."""
     shapes = integrator.adapter.shapes["initial"]
     sizes = [math.prod(shape) for shape in shapes.values()]
-    parts = zip(shapes.items(), column[: sum(sizes)].split(sizes), strict=True)
-    return {name: part if shape else part[0] for (name, shape), part in parts}
+    parts = zip(shapes.items(), traces[: sum(sizes)].split(sizes), strict=True)
+    return {name: part.transpose(0, 1) if shape else part[0] for (name, shape), part in parts}

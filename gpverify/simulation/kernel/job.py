@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpverify.simulation.kernel.program import Program
 from gpverify.simulation.ode.adaptive import gave_up
+from gpverify.simulation.ode.inputs import hidden
 from gpverify.simulation.ode.integrator import Integrator
 from gpverify.simulation.ode.loop import Sources
 from gpverify.simulation.ode.time_grid import Clock
@@ -27,6 +28,7 @@ class Job(ctypes.Structure):
         (name, ctypes.c_int64)
         for names in (
             ("points", "start", "weights", "ticks", "signals", "traces", "status", "stop"),
+            ("history", "depth", "history_spacing", "history_stride"),
             ("count", "width", "signal_count", "samples", "split", "period"),
         )
         for name in names
@@ -95,7 +97,12 @@ class Kernel:
         """The traces `(signals, samples, n)`, and each point's `Status` `(n,)`."""
         integrator, program, count = self._integrator, self.program, len(points)
         width = count + -count % self.executable.lanes
-        p = integrator.named(points) if integrator.grid.fixed or not program.has_initial else None
+        inputs, plain = integrator.adapter.inputs, program.has_initial and not integrator.grid.fixed
+        p = (
+            None
+            if plain and not inputs.delays
+            else inputs.with_lags(integrator.named(points), clock)
+        )
         places = tuple(program.places[name] + (row or 0) for name, row in sources)
         tensors = {
             "points": torch.stack([*p.values()], 1) if p else points.contiguous(),
@@ -108,7 +115,17 @@ class Kernel:
         if p and not program.has_initial:
             x = integrator.adapter.initial(p)
             tensors["start"] = torch.vstack([x[name] for name in program.places if name in x])
+        depth = rows = 0
+        if p and inputs.delays:
+            depth = 2 + max(int(p[hidden(name, "whole")].max()) for name in inputs.delays)
+            rows = 2 * depth * program.delayed
+            tensors["history"] = points.new_empty(rows * width)
+        # A CPU keeps each block's record together in its cache. A GPU reads neighbours together.
+        spacing, stride = (rows, self.executable.lanes) if points.is_cpu else (1, width)
         job = Job(
+            depth=depth,
+            history_spacing=spacing,
+            history_stride=stride,
             **{name: tensor.data_ptr() for name, tensor in tensors.items()},
             count=count,
             width=width,

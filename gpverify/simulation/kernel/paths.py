@@ -23,26 +23,26 @@ from gpverify.simulation.tracebacks import user_line
 Compiled = Kernel | CompiledSteps
 
 # Rough costs in seconds. Counting operations, not timing them, keeps the choice repeatable.
-_SOLVER_STAGE, _CALL, _ELEMENT = 60e-6, 4e-6, 1e-9
+_SOLVER_STAGE, _CALL, _ELEMENT = 60e-6, 4e-6, 3e-9
 KERNEL_SECONDS = 0.4
 """What building and checking a kernel takes. An eager run that is shorter stays eager."""
 _TORCH_COMPILE_SECONDS = 60.0  # twice what it takes, since it saves about half of an eager run
 
 
-def eager_seconds(integrator: Integrator, points: int, batches: int) -> float:
-    """About how long a CPU would take to simulate `points` points in `batches` batches eagerly."""
+def eager_costs(integrator: Integrator) -> tuple[float, float]:
+    """About how many seconds a CPU takes eagerly for each batch, and for each point."""
     adapter, clock = integrator.adapter.for_batch(), integrator.horizon
     p = integrator.named(integrator.probe(2))
     x, t = adapter.initial(p), torch.zeros((), dtype=adapter.dtype, device=adapter.device)
     stages = STAGES.get(integrator.solver, STAGES["dopri5"])
     calls = {"update": 1 / clock.stride if clock.stride else 0, "derivative": stages, "outputs": 1}
-    seconds = batches * stages * _SOLVER_STAGE
+    per_batch, per_point = stages * _SOLVER_STAGE, 0.0
     for method, count in calls.items():
         with _Counter() as counter:
             adapter.evaluate(method, t, x, p)
-        each = batches * _CALL * counter.calls + points * _ELEMENT * counter.elements / 2
-        seconds += count * each
-    return seconds * clock.last
+        per_batch += count * _CALL * counter.calls
+        per_point += count * _ELEMENT * counter.elements / 2
+    return per_batch * clock.last, per_point * clock.last
 
 
 class _Counter(TorchFunctionMode):

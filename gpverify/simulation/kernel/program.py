@@ -18,8 +18,9 @@ from gpverify.simulation.kernel.printer import Function, print_function
 from gpverify.simulation.kernel.tracer import Tracer, Unsupported
 from gpverify.simulation.ode import adaptive
 from gpverify.simulation.ode.adapter import SystemAdapter, Tensors, out_of_memory
+from gpverify.simulation.ode.inputs import TICK, hidden
 from gpverify.simulation.ode.integrator import Integrator
-from gpverify.simulation.ode.solvers import BLOCK
+from gpverify.simulation.ode.solvers import block
 
 STAGES = {
     **{"rk4": 4, "euler": 1, "midpoint": 2, "heun2": 2, "heun3": 3},
@@ -41,6 +42,7 @@ class Program:
         weights: Every constant tensor that the model reads. The source holds none of their values.
         places: Where each state and output starts among a point's values.
         has_initial: Whether the kernel computes the initial states itself.
+        delayed: How many numbers its delays record at each end of a step.
         work: About how many operations a step takes.
     """
 
@@ -49,6 +51,7 @@ class Program:
     weights: NDArray[np.float64]
     places: dict[str, int]
     has_initial: bool
+    delayed: int
     work: int
 
     def source(self, target: str) -> str:
@@ -63,7 +66,7 @@ class Program:
             most = _INLINED_STATEMENTS if target == "simd" else _MOST_STATEMENTS // 2
             inlined = copies * function.statements.total() <= most
             parts.append(f"{'INLINE' if inlined else 'NOINLINE'} void {name}{function.text}")
-        return "\n".join([*parts, _header("solvers.h"), _header("trajectory.h")])
+        return "\n".join([*parts, *map(_header, ("solvers.h", "noise.h", "trajectory.h"))])
 
 
 @cache
@@ -77,10 +80,11 @@ def generate(integrator: Integrator) -> Program:
         raise Unsupported(f'the kernel lacks the solver "{integrator.solver}" (use "dopri5")')
     adapter = integrator.adapter
     states, continuous = adapter.shapes["initial"], adapter.shapes["derivative"]
-    shapes = continuous | states | adapter.shapes["outputs"]
+    supplied = adapter.inputs.supplied(states)
+    shapes = continuous | states | supplied | adapter.shapes["outputs"]
     starts = np.cumsum([0, *map(math.prod, shapes.values())]).tolist()
     places = dict(zip(shapes, starts, strict=False))
-    p = integrator.named(integrator.probe(4))
+    p = adapter.inputs.with_lags(integrator.named(integrator.probe(4)), integrator.horizon)
     weights, functions = Weights(), {}
     for method in ("derivative", *["update"] * bool(adapter.shapes["update"]), "outputs"):
         functions[method] = _function(adapter, method, p, places, weights)
@@ -105,18 +109,38 @@ def generate(integrator: Integrator) -> Program:
         "PARAMETERS": len(p),
         "CONTINUOUS": starts[len(continuous)],
         "STATES": starts[len(states)],
-        "OUTPUTS": starts[-1] - starts[len(states)],
+        "FIRST_OUTPUT": starts[len(states) + len(supplied)],
+        "VALUES": starts[-1],
+        "DISCRETE": int(adapter.discrete),
         "HAS_INITIAL": int(has_initial),
         "HAS_UPDATE": int("update" in functions),
         f"SOLVER_{integrator.solver}": 1,
-        **{"STAGES": stages, "RESTART": BLOCK, "RELATIVE": relative, "ABSOLUTE": absolute},
+        **{"STAGES": stages, "RESTART": block(adapter), "RELATIVE": relative, "ABSOLUTE": absolute},
         **{"SHORTEST": adaptive.SHORTEST, "MOST_STEPS": adaptive.MOST_STEPS, "TILE": TILE},
         "MOSTLY_DENSE": int(2 * work["dense"] > work.total()),
         "MATH": "INLINE" if math_calls <= _INLINED_MATH else "NOINLINE",
     }
-    return Program(
-        settings, functions, np.concatenate(weights.parts), places, has_initial, work.total()
-    )
+    lists, delayed = _input_lists(adapter, places, list(p))
+    numbers = np.concatenate(weights.parts)
+    return Program(settings | lists, functions, numbers, places, has_initial, delayed, work.total())
+
+
+def _input_lists(
+    adapter: SystemAdapter, places: dict[str, int], parameters: list[str]
+) -> tuple[dict[str, object], int]:
+    """The macros that list the noises and delays for trajectory.h, and `Program.delayed`."""
+    inputs, noises, delays, delayed = adapter.inputs, "", "", 0
+    for name, noise in inputs.noises.items():
+        place, size = places[hidden(name)], math.prod(noise.shape)
+        seed = parameters.index(inputs.seed)
+        noises += f"DO(NOISE_{noise.kind}, {place}, {size}, {seed}, {noise.stream}u) "
+    for name, delay in inputs.delays.items():
+        source, size = places[delay.source], math.prod(adapter.shapes["initial"][delay.source])
+        whole = parameters.index(hidden(name, "whole"))
+        delays += f"DO({source}, {size}, {places[hidden(name)]}, {whole}, {delayed}) "
+        delayed += size
+    lists = {"EACH_NOISE(DO)": noises, "EACH_DELAY(DO)": delays}
+    return {**lists, "DELAYED": delayed, "TICK": places.get(TICK, 0)}, delayed
 
 
 def _function(
@@ -152,18 +176,24 @@ def _trace(
     graph = Graph(weights)
     tracer = Tracer(graph, adapter.dtype, RULES)
     states, continuous = adapter.shapes["initial"], adapter.shapes["derivative"]
-    size = sum(map(math.prod, states.values()))
+    supplied = adapter.inputs.supplied(states)
+    size = sum(map(math.prod, (states | supplied).values()))
 
     def bound(value: torch.Tensor, ids: Ids) -> torch.Tensor:
         pairs = np.stack([ids, np.full_like(ids, FOREIGN)], -1)
         return tracer.bind(value.clone(), pairs.reshape(value.shape))
 
     x = {}
-    for name, value in adapter.initial(p).items():
+    first = adapter.initial(p)
+    for name, delay in adapter.inputs.delays.items():
+        first[hidden(name)] = torch.stack([first[delay.source]] * 4)
+    like = next(iter(p.values()))
+    first |= {n: like.new_full((*supplied[n], 2), time) for n in supplied if n not in first}
+    for name, value in first.items():
         # A solver's stages change the continuous states alone, and so keep a copy of those alone.
         ids = graph.array("name", (), "x" if name in continuous else "held", size)
         shifted = value + time if name in continuous else value
-        x[name] = bound(shifted, ids[places[name] :][: math.prod(states[name])])
+        x[name] = bound(shifted, ids[places[name] :][: value[..., 0].numel()])
     columns = graph.array("name", (), "p", len(p))
     p = {name: bound(value, ids) for (name, value), ids in zip(p.items(), columns, strict=True)}
     t = torch.full((), time, dtype=adapter.dtype, device=adapter.device)
@@ -176,7 +206,7 @@ def _trace(
             raise
         reason = str(error).partition("\n")[0]
         raise Unsupported(f"tracing failed: {reason}", compilable=True) from error
-    values = x | values if method == "update" else values
+    values = {name: x[name] for name in states} | values if method == "update" else values
     parts = [tracer.ids(values[name])[..., 0].ravel() for name in places if name in values]
     results = np.concatenate([np.zeros(0, np.int64), *parts])
     if (results == FOREIGN).any():

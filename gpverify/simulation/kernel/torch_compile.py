@@ -24,7 +24,7 @@ class CompiledSteps:
     def __init__(self, integrator: Integrator) -> None:
         self._integrator = integrator
         with warnings.catch_warnings(action="ignore"):  # of what torch's compiler itself imports
-            parts = plain_step(integrator.adapter, integrator.grid.scalars)
+            parts = plain_step(integrator.adapter)
             self._step = Step(*(torch.compile(_apart(part), fullgraph=True) for part in parts))
 
     def __call__(

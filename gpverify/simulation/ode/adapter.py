@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from gpverify.errors import InputError, SimulatorError, suggest
+from gpverify.simulation.ode.inputs import Inputs
+from gpverify.simulation.ode.inputs import Shapes as Shapes
+from gpverify.simulation.ode.inputs import Tensors as Tensors
 from gpverify.simulation.ode.model_copy import Coercion, cast_copy
 from gpverify.simulation.ode.system import System
 from gpverify.simulation.tracebacks import user_error, user_line
-
-Tensors = dict[str, Tensor]
-Shapes = dict[str, tuple[int, ...]]
 
 
 def out_of_memory(error: BaseException) -> bool:
@@ -36,7 +36,7 @@ def nonfinite_flag(values: Tensors, nonfinite: Tensor) -> Tensor:
     """`nonfinite` `(batch,)`, which is 0 or NaN, with NaN also where any value is not finite."""
     for value in values.values():
         zero = value.detach() - value.detach()
-        nonfinite = nonfinite + (zero if zero.ndim == 1 else zero.sum(0))
+        nonfinite = nonfinite + (zero if zero.ndim == 1 else zero.flatten(0, -2).sum(0))
     return nonfinite
 
 
@@ -60,7 +60,9 @@ class SystemAdapter:
     """Calls `system`. A dry run fills in the fields that have defaults.
 
     Attributes:
-        shapes: By method, the names that it returns and their shapes without the batch.
+        discrete: The model has no `derivative`.
+        shapes: By method, the names that it returns and their shapes without the batch. The
+            outputs end with the `inputs`, so that formulas can read those.
         coerce: The model meets tensors of another precision or device.
         protect: The model writes into its arguments, so it is given copies.
         memory: What the model keeps between calls outside its states, in one line.
@@ -69,6 +71,8 @@ class SystemAdapter:
     system: System
     dtype: torch.dtype
     device: torch.device
+    inputs: Inputs
+    discrete: bool
     shapes: dict[str, Shapes] = field(default_factory=dict)
     coerce: bool = False
     protect: bool = False
@@ -122,7 +126,8 @@ class SystemAdapter:
         """What any of the four methods returns. `initial` gets neither `t` nor `x`."""
         if method == "initial":
             t, x = None, {}
-        return self._conform(method, self.call(method, t, x, p), batch_of(p))
+        values = self.call(method, t, x, p)
+        return self._conform(method, values, batch_of(p))
 
     def title(self, method: str) -> str:
         """How messages name one of the model's methods."""
@@ -133,11 +138,14 @@ class SystemAdapter:
         if self.protect:
             t = t if t is None else t.clone()
             x, p = ({name: value.clone() for name, value in part.items()} for part in (x, p))
-        states = _States(x)
-        for name, shape in self.shapes.get("initial", {}).items() if x else ():
-            if shape:
-                states[name] = x[name].T if len(shape) == 1 else x[name].T.unflatten(1, shape)
-        arguments = (_Lookup(p),) if t is None else (t, states, _Lookup(p))
+        states, parameters = self._visible(method, t, x, p)
+        shown = {}
+        if method == "outputs":  # copies, since the model may write into what it is given
+            shown = {
+                name: states[name].clone() for name in (*self.inputs.delays, *self.inputs.noises)
+            }
+            shown |= {name: parameters[name].clone() for name in self.inputs.signals}
+        arguments = (parameters,) if t is None else (t, states, parameters)
         try:
             if self.coerce:
                 with self.device, Coercion(self.dtype, self.device):
@@ -156,7 +164,29 @@ class SystemAdapter:
                 f"{self.title(method)} must return a dict of values by name, "
                 f"not {'None' if values is None else 'a ' + type(values).__name__}"
             )
-        return values
+        if taken := [name for name in shown if name in values]:
+            raise InputError(
+                f'{self.title(method)}: "{taken[0]}" is already a delay, a noise or an input '
+                "signal, which formulas can read: drop the output or rename it"
+            )
+        return {**values, **shown} if shown else values
+
+    def _visible(
+        self, method: str, t: Tensor | None, x: Tensors, p: Tensors
+    ) -> tuple[Tensors, Tensors]:
+        """`x` and `p` as the model gets them: with its inputs, and with the batch first."""
+        inputs, shapes = self.inputs, self.shapes["initial"] if x else {}
+        if inputs.signals or inputs.delays or inputs.noises:
+            values = inputs.values(method, t, x, p, self.shapes.get("derivative", {}))
+            shapes = shapes | inputs.shapes(shapes) if x else {}
+            x = {n: values[n] if n in values else x[n] for n in shapes if n not in inputs.signals}
+            p = {name: value for name, value in p.items() if not name.startswith("@")}
+            p |= {name: values[name] for name in inputs.signals}
+        states = _States(x)
+        for name, shape in shapes.items():
+            if shape:
+                states[name] = x[name].T if len(shape) == 1 else x[name].T.unflatten(1, shape)
+        return states, _Lookup(p)
 
     def tensor(self, method: str, name: str, value: Any) -> Tensor:
         """A returned value as a tensor. The items of a list are the components of a vector."""

@@ -53,6 +53,18 @@ def step_warning(
     return None
 
 
+def precision_warning(chosen: Samples, in_float64: Tensor) -> str | None:
+    """A warning if a verdict of `chosen`, from float32, is not that of the robustness `(n,)`."""
+    flipped = (chosen.robustness > 0) != (in_float64 > 0)
+    if not flipped.any():
+        return None
+    first, second = (_worded(float(both[flipped][0])) for both in (chosen.robustness, in_float64))
+    return (
+        "float32 is too coarse for some verdicts, so use the precision float64: with it, a "
+        f"point's robustness goes from {first} to {second}"
+    )
+
+
 def _scale(robustness: Tensor) -> float:
     """The size of robustness. Failures can be astronomically large, so margins are preferred."""
     if (robustness > 0).any():

@@ -11,6 +11,7 @@ from gpverify.errors import InputError
 from gpverify.problem import Problem
 from gpverify.simulation.ode.adapter import Tensors
 from gpverify.simulation.ode.loop import Loop, Sources, collect
+from gpverify.simulation.ode.memory import left_training
 from gpverify.simulation.ode.rk4 import LANES, integrate, padded, plain_step
 from gpverify.simulation.ode.solvers import BLOCK, check_solver, solve
 from gpverify.simulation.ode.time_grid import Clock
@@ -33,8 +34,10 @@ class Integrator:
             raise InputError("a System needs requirements: give at least one formula")
         check_solver(problem.solver)
         self.grid, self.solver = problem.grid, problem.solver
-        self.adapter = dry_run(problem.model, problem.grid, dtype, device)
+        self.adapter = dry_run(problem.model, problem.grid, problem.step, dtype, device)
         period = self.adapter.system.period if self.adapter.shapes["update"] else None
+        if self.adapter.discrete and period is None:
+            period = problem.step
         self.clock = Clock.spanning(problem.duration, problem.step, period)
         self.specification = Specification(
             problem.requirements,
@@ -46,11 +49,26 @@ class Integrator:
         )
         self.horizon = replace(self.clock, samples=self.specification.samples)
 
+    @property
+    def warnings(self) -> list[str]:
+        """What the user should know of the model and the formulas before anything is simulated."""
+        adapter, found = self.adapter, list(self.specification.warnings)
+        if not adapter.discrete and not adapter.shapes["derivative"]:
+            found.append(
+                f"{adapter.title('derivative')} returns nothing, so update runs at time 0 and the "
+                "initial state is never a sample: for a discrete-time system, delete derivative"
+            )
+        return [*found, warning] if (warning := left_training(adapter)) else found
+
     def row_bytes(self, clock: Clock, signals: int) -> int:
         """A generous estimate of the memory that one point takes to simulate and score."""
         states = sum(map(math.prod, self.adapter.shapes["initial"].values()))
         continuous = sum(map(math.prod, self.adapter.shapes["derivative"].values()))
         working = 16 * states + 2 * BLOCK * continuous
+        for delay in self.adapter.inputs.delays.values():
+            ticks = min(delay.longest / clock.step, clock.samples) * clock.split + 2
+            working += 2 * int(ticks) * math.prod(self.adapter.shapes["initial"][delay.source])
+        working += 8 * BLOCK * sum(math.prod(n.shape) for n in self.adapter.inputs.noises.values())
         # Scoring takes a strip of the batch at a time, and so adds little to the signals.
         return 8 * (working + clock.samples * signals * 5 // 4)
 
@@ -90,7 +108,7 @@ class Integrator:
         adapter, p = self.adapter.for_batch(), self.named(padded(points, LANES))
         if self.solver == "rk4" and adapter.device.type != "cpu":
             # torchdiffeq compares times on the device, and so waits for it at every step.
-            stream = integrate(adapter, p, clock, plain_step(adapter, tuple(p)))
+            stream = integrate(adapter, p, clock, plain_step(adapter))
         else:
             stream = solve(adapter, p, clock, self.solver)
         return collect(stream, clock.samples, sources)

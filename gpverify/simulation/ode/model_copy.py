@@ -25,7 +25,7 @@ def cast_copy(module: Module, dtype: torch.dtype, device: torch.device) -> Modul
     copies: dict[int, Any] = {}
 
     def convert(tensor: Tensor) -> Tensor:
-        return tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype, copy=True)
+        return _converted(tensor, dtype, device).clone()
 
     def visit(item: Any) -> Any:
         if id(item) in copies:
@@ -59,6 +59,11 @@ def cast_copy(module: Module, dtype: torch.dtype, device: torch.device) -> Modul
     return cast(Module, visit(module))
 
 
+def _converted(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Moved first and cast then, since Apple's MPS has no float64."""
+    return tensor.to(device).to(dtype if tensor.is_floating_point() else tensor.dtype)
+
+
 class Coercion(TorchFunctionMode):
     """Converts the arguments of each torch call, for tensors that a copy cannot reach.
 
@@ -70,8 +75,7 @@ class Coercion(TorchFunctionMode):
         self._dtype, self._device = dtype, device
 
     def _convert(self, tensor: Tensor) -> Tensor:
-        dtype = self._dtype if tensor.is_floating_point() else tensor.dtype
-        return tensor.to(self._device, dtype)
+        return _converted(tensor, self._dtype, self._device)
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None

@@ -1,6 +1,6 @@
 """The RK4 step as a pure function of tensors: it can be compiled, and never waits for a GPU."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -8,10 +8,8 @@ from torch import Tensor
 
 from gpverify.simulation.ode.adapter import SystemAdapter, Tensors
 from gpverify.simulation.ode.solvers import TimeSample
+from gpverify.simulation.ode.ticks import Ticks, Update
 from gpverify.simulation.ode.time_grid import Clock
-
-Part = Callable[..., Sequence[Tensor]]
-"""Takes one tick's times `(6,)`, the flag, the states and the parameters, as flat arguments."""
 
 LANES = 32
 """Batches are padded to a multiple of this. Leftover rows would take scalar code in place of
@@ -24,12 +22,12 @@ class Step(NamedTuple):
     """The two parts of a step.
 
     Attributes:
-        update: Returns the sampled states and the flag.
-        advance: Returns the continuous states a step later, then the outputs before that step.
+        advance: Takes a tick's times `(6,)`, the states and the parameters. Returns the continuous
+            states a step later, and the outputs before that step.
     """
 
-    update: Part
-    advance: Part
+    update: Update
+    advance: Callable[[Tensor, Tensors, Tensors], tuple[Tensors, Tensors]]
 
 
 def padded(values: Tensor, multiple: int) -> Tensor:
@@ -37,27 +35,20 @@ def padded(values: Tensor, multiple: int) -> Tensor:
     return torch.cat([values, values[-1:].expand(-len(values) % multiple, *values.shape[1:])])
 
 
-def plain_step(adapter: SystemAdapter, parameters: tuple[str, ...]) -> Step:
-    """The step as it is traced. Its arithmetic is that of torchdiffeq's "rk4", the 3/8 rule."""
-    states = list(adapter.shapes["initial"])
+def plain_step(adapter: SystemAdapter) -> Step:
+    """The step, uncompiled. Its arithmetic is that of torchdiffeq's "rk4", the 3/8 rule."""
 
-    def named(values: tuple[Tensor, ...]) -> tuple[Tensors, Tensors]:
-        x, p = values[: len(states)], values[len(states) :]
-        return dict(zip(states, x, strict=True)), dict(zip(parameters, p, strict=True))
+    def update(t: Tensor, x: Tensors, p: Tensors, nonfinite: Tensor) -> tuple[Tensors, Tensor]:
+        return adapter.update(t, x, p, nonfinite)
 
-    def update(row: Tensor, nonfinite: Tensor, *values: Tensor) -> list[Tensor]:
-        new, nonfinite = adapter.update(row[0], *named(values), nonfinite)
-        return [*new.values(), nonfinite]
-
-    def advance(row: Tensor, nonfinite: Tensor, *values: Tensor) -> list[Tensor]:
-        x, p = named(values)
+    def advance(row: Tensor, x: Tensors, p: Tensors) -> tuple[Tensors, Tensors]:
         now, t1, t2, t3, t4, dt = row.unbind()
         k1 = adapter.derivative(t1, x, p)
         k2 = adapter.derivative(t2, x | {n: x[n] + dt * k1[n] * (1 / 3) for n in k1}, p)
         k3 = adapter.derivative(t3, x | {n: x[n] + dt * (k2[n] - k1[n] * (1 / 3)) for n in k1}, p)
         k4 = adapter.derivative(t4, x | {n: x[n] + dt * (k1[n] - k2[n] + k3[n]) for n in k1}, p)
-        later = [x[n] + (k1[n] + 3 * (k2[n] + k3[n]) + k4[n]) * dt * 0.125 for n in k1]
-        return [*later, *adapter.outputs(now, x, p).values()]
+        later = {n: x[n] + (k1[n] + 3 * (k2[n] + k3[n]) + k4[n]) * dt * 0.125 for n in k1}
+        return later, adapter.outputs(now, x, p)
 
     return Step(update, advance)
 
@@ -81,16 +72,12 @@ def _timetables(clock: Clock, dtype: torch.dtype, device: torch.device) -> Itera
 
 def integrate(adapter: SystemAdapter, p: Tensors, clock: Clock, step: Step) -> Iterator[TimeSample]:
     """Each sample in turn, for the parameters `p`."""
-    x, nonfinite = adapter.start(p)
-    x = {name: value.clone(memory_format=torch.contiguous_format) for name, value in x.items()}
-    sampled, continuous, outputs = (adapter.shapes[m] for m in ("update", "derivative", "outputs"))
+    ticks = Ticks(adapter, p, clock, step.update)
+    x = {n: v.clone(memory_format=torch.contiguous_format) for n, v in ticks.initial.items()}
     tables = _timetables(clock, adapter.dtype, adapter.device)
     for tick, row in enumerate(row for table in tables for row in table[:, :6].unbind()):
-        if clock.updates(tick):
-            *new, nonfinite = step.update(row, nonfinite, *x.values(), *p.values())
-            x.update(zip(sampled, new, strict=True))
-        results = step.advance(row, nonfinite, *x.values(), *p.values())
+        x = ticks.enter(tick, row[0], x)
+        later, outputs = step.advance(row, x, ticks.p)
         if tick % clock.split == 0:
-            yield x, dict(zip(outputs, results[len(continuous) :], strict=True)), nonfinite
-        x = x.copy()
-        x.update(zip(continuous, results, strict=False))
+            yield x, outputs, ticks.nonfinite
+        x = x | later

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from gpverify.errors import SimulatorError
+from gpverify.errors import InputError, SimulatorError
 from gpverify.execution import Execution, Notify
 from gpverify.numerics import plain_torch
 from gpverify.problem import Problem
@@ -18,12 +20,12 @@ from gpverify.simulation.kernel.paths import (
     KERNEL_SECONDS,
     Compiled,
     compiled_path,
-    eager_seconds,
+    eager_costs,
     explain,
 )
 from gpverify.simulation.kernel.tracer import Unsupported
 from gpverify.simulation.ode.adapter import Tensors, out_of_memory
-from gpverify.simulation.ode.convergence import step_warning, suspects
+from gpverify.simulation.ode.convergence import precision_warning, step_warning, suspects
 from gpverify.simulation.ode.integrator import Integrator
 from gpverify.simulation.ode.rk4 import LANES
 from gpverify.simulation.ode.solvers import ADAPTIVE
@@ -49,18 +51,18 @@ class OdeSimulator(Simulator):
         with plain_torch(device):
             self._integrator = Integrator(problem, getattr(torch, execution.precision), device)
         self._memory = int(execution.memory)
-        # What the work to come would take eagerly, once that is known.
-        self._seconds = {None: None, True: math.inf, False: 0.0}[execution.fused]
+        # What the largest work announced would take eagerly, and what the work so far has taken.
+        self._seconds, self._spent = math.inf if execution.fused else 0.0, 0.0
         self._settled = execution.fused is False
         self._loop: Compiled | None = None
-        self._check_step = self._integrator.solver not in ADAPTIVE
-        for warning in self._integrator.specification.warnings:
+        continuous = self._integrator.adapter.shapes["derivative"]
+        self._check_step = bool(continuous) and self._integrator.solver not in ADAPTIVE
+        self._problem, self._check_precision = problem, execution.precision == "float32"
+        for warning in self._integrator.warnings:
             notify(warning)
 
     def expect(self, points: int, batches: int) -> None:
-        if self._seconds is None:
-            with plain_torch(self._device):
-                self._seconds = eager_seconds(self._integrator, points, batches)
+        self._seconds = max(self._seconds, self._eager_seconds(points, batches))
 
     def run(self, points: Tensor) -> Iterator[Samples]:
         integrator = self._integrator
@@ -117,6 +119,11 @@ class OdeSimulator(Simulator):
             ):
                 self._check_step = False  # a later check would say the same of another point
                 self._notify(warning)
+            if self._check_precision and (
+                warning := precision_warning(chosen, self._in_float64(chosen.points))
+            ):
+                self._check_precision = False
+                self._notify(warning)
             if not chosen.ok.any():
                 return Agreement(skipped="every simulation diverged")
             finite = dict(zip(read, signals[..., chosen.ok].double(), strict=False))
@@ -134,6 +141,16 @@ class OdeSimulator(Simulator):
             "monitor": self._execution.monitor,
         }
 
+    def _in_float64(self, points: Tensor) -> Tensor:
+        """The robustness `(n,)` of a few points, from a CPU. Its warnings have all been given."""
+        fused = None if self._loop and self._loop.path == "fused" else False
+        execution, cpu = (
+            replace(self._execution, precision="float64", fused=fused),
+            torch.device("cpu"),
+        )
+        exact = OdeSimulator(self._problem, execution, cpu, lambda _: None)
+        return Samples.concat(list(exact.run(points.to(cpu)))).robustness.to(points.device)
+
     def _traced(self) -> list[str]:
         """The signals that formulas read, then the others."""
         known = self._integrator.adapter.signals
@@ -141,16 +158,29 @@ class OdeSimulator(Simulator):
         others = [signal for signal, (name, _) in known.items() if name not in long]
         return list(dict.fromkeys([*self._integrator.specification.signals, *others])) or [*known]
 
+    @cached_property
+    def _eager_costs(self) -> tuple[float, float]:
+        with plain_torch(self._device):
+            return eager_costs(self._integrator)
+
+    def _eager_seconds(self, points: int, batches: int) -> float:
+        """An estimate, as long as there is a path to choose by it."""
+        if self._settled or self._execution.fused:
+            return 0.0
+        per_batch, per_point = self._eager_costs
+        return batches * per_batch + points * per_point
+
     def _to_build(self) -> bool:
-        return not self._settled and (self._seconds or 0) > KERNEL_SECONDS
+        return not self._settled and self._seconds > KERNEL_SECONDS
 
     def _prepare(self, points: int) -> None:
-        """Settle the path, and compile if that is still to do."""
-        self.expect(points, 1)
+        """Compile, once the work announced or the work so far and these `points` repay that."""
+        self._spent += self._eager_seconds(points, 1)
+        self._seconds = max(self._seconds, self._spent)
         # Memory outside the states is worth its line however short the run.
         if self._to_build() or (self._integrator.adapter.memory and not self._settled):
-            self._loop = compiled_path(self._integrator, self._seconds or 0, self._notify)
-        self._settled = True
+            self._loop = compiled_path(self._integrator, self._seconds, self._notify)
+            self._settled = True
 
     def _simulate(
         self, points: Tensor, clock: Clock, names: Sequence[str]
@@ -165,7 +195,7 @@ class OdeSimulator(Simulator):
             if (
                 loop is None
                 or out_of_memory(error)
-                or (loop.path == "fused" and isinstance(error, SimulatorError))
+                or (loop.path == "fused" and isinstance(error, SimulatorError | InputError))
             ):
                 raise
             failure = explain(error)
@@ -183,7 +213,8 @@ class OdeSimulator(Simulator):
         while done < len(points):
             # The caller's modes are back in force at each yield.
             with plain_torch(self._device):
-                self._prepare(len(points))
+                if not done:
+                    self._prepare(len(points))
                 chunk = points[done : done + self._rows(row_bytes, len(points) - done)].detach()
                 try:
                     piece = work(chunk)

@@ -10,6 +10,7 @@ from torchdiffeq import odeint
 from gpverify.errors import InputError, one_of
 from gpverify.simulation.ode.adapter import SystemAdapter, Tensors
 from gpverify.simulation.ode.adaptive import adaptive_step
+from gpverify.simulation.ode.ticks import Ticks
 from gpverify.simulation.ode.time_grid import Clock
 
 FIXED = ("rk4", "euler", "midpoint", "heun2", "heun3", "explicit_adams")
@@ -36,29 +37,29 @@ def solve(
     p: Tensors,
     clock: Clock,
     solver: str,
-    start: tuple[int, Tensors] | None = None,
+    past: Tensors | None = None,
 ) -> Iterator[TimeSample]:
     """Each sample in turn, for the parameters `p`.
 
     Args:
-        start: A tick to go on from, and the states after any update there.
+        past: The states `(ticks, ..., batch)` up to a tick, from which to go on.
     """
-    x, nonfinite = adapter.start(p)
-    first, x = start or (0, x)
-    packing = _Packing(adapter)
+    ticks, packing = Ticks(adapter, p, clock), _Packing(adapter)
+    first, x, p = 0, ticks.initial, ticks.p
+    if past is not None:
+        first, x = len(next(iter(past.values()))) - 1, {name: past[name][-1] for name in x}
+        ticks.remember(past, first)
     ahead: list[Tensor] = []
     times = [clock.times(first, first, adapter.device)[0]]
     for tick in range(first, clock.last + 1):
         t = times.pop().to(adapter.dtype)
-        if clock.updates(tick) and (tick > first or start is None):
-            new, nonfinite = adapter.update(t, x, p, nonfinite)
-            x = x | new
+        x = ticks.enter(tick, t, x, updated=past is not None and tick == first)
         if tick % clock.split == 0:
-            yield x, adapter.outputs(t, x, p), nonfinite
+            yield x, adapter.outputs(t, x, p), ticks.nonfinite
         if tick == clock.last:
             return
         if not times:
-            end = min(tick + BLOCK, clock.last)
+            end = min(tick + block(adapter), clock.last)
             end = next((later for later in range(tick + 1, end) if clock.updates(later)), end)
             span = clock.times(tick, end, adapter.device)
             times = list(span.unbind())[:0:-1]
@@ -66,6 +67,11 @@ def solve(
                 ahead = _advance(packing.rates(x, p), packing.pack(x), span, solver)[::-1]
         if ahead:
             x = x | packing.unpack(ahead.pop())
+
+
+def block(adapter: SystemAdapter) -> int:
+    """The most steps that one call of torchdiffeq takes. Delays and noise change at every tick."""
+    return 1 if adapter.inputs.delays or adapter.inputs.noises else BLOCK
 
 
 def _advance(

@@ -12,7 +12,9 @@ Values = Mapping[str, Tensor | float | Sequence[Tensor | float]]
 class System(nn.Module):
     """A closed loop with named states, simulated for a batch of points at once.
 
-    Define `initial` and `derivative`, and where they are needed `update` and `outputs`. In each:
+    Define `initial` and `derivative`, and where they are needed `update` and `outputs`. With
+    `update` and no `derivative` the system is in discrete time: sample 0 is the initial state, and
+    `update` gives the states of a period later. In each method:
 
     - `t` is the time in seconds, a tensor with no dimensions;
     - `x` holds the states by name, each `(batch,)`, or `(batch, k)` for a vector;
@@ -21,8 +23,14 @@ class System(nn.Module):
     A returned value may leave out the batch axis if it is the same for every point. Rows must not
     depend on each other or on random numbers. Formulas can read every state and every output.
 
+    Two optional class attributes add entries to `x`. With `delays = {"seen": ("y", "lag")}`,
+    `x["seen"]` is the state y as it was `p["lag"]` seconds ago; a number serves too. With
+    `noise = {"gust": "white", "errors": ("normal", 3)}`, these are drawn from the problem's seed:
+    "white" has unit intensity, and "normal" and "uniform" are drawn anew for each update.
+
     Attributes:
-        period: Seconds between calls of `update`: a multiple of the problem's step.
+        period: Seconds between calls of `update`: a multiple of the problem's step. In discrete
+            time it is the step unless it is set.
     """
 
     period: float | None = None
@@ -41,7 +49,7 @@ class System(nn.Module):
 
     def derivative(self, t: Tensor, x: Named, p: Named) -> Values:
         """The rate of change, per second, of each continuous state. The others are held."""
-        raise NotImplementedError
+        return {}
 
     def update(self, t: Tensor, x: Named, p: Named) -> Values:
         """New values of sampled states. Called every `period` seconds from time 0."""

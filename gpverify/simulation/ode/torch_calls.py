@@ -75,6 +75,10 @@ class WriteWatch(TorchFunctionMode):
         self._targets += written(func, args, kwargs or {})
         return func(*args, **(kwargs or {}))
 
+    def saw_any(self) -> bool:
+        """Whether anything was written into."""
+        return bool(self._targets)
+
     def saw(self, tensor: Tensor) -> bool:
         """Whether `tensor`, or a view of it, was written into."""
         return any(_shares(target, tensor) for target in self._targets)

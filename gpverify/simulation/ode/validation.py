@@ -12,6 +12,7 @@ from gpverify.errors import InputError, SimulatorError, suggest
 from gpverify.grid import Grid
 from gpverify.numerics import stream
 from gpverify.simulation.ode.adapter import Shapes, SystemAdapter, Tensors
+from gpverify.simulation.ode.inputs import Inputs
 from gpverify.simulation.ode.memory import find_memory
 from gpverify.simulation.ode.model_copy import cast_copy
 from gpverify.simulation.ode.system import System
@@ -27,11 +28,15 @@ def probe(grid: Grid, count: int, dtype: torch.dtype, device: torch.device) -> T
     return grid.random_points(count, stream(0, "probe", 0, torch.device("cpu"))).to(device, dtype)
 
 
-def dry_run(model: object, grid: Grid, dtype: torch.dtype, device: torch.device) -> SystemAdapter:
+def dry_run(
+    model: object, grid: Grid, step: float, dtype: torch.dtype, device: torch.device
+) -> SystemAdapter:
     """A checked adapter of a copy of `model`, which must be a `System`."""
     gpus = [device] if device.type == "cuda" else []
     with torch.random.fork_rng(gpus, device_type="cuda"):
-        adapter = SystemAdapter(cast_copy(_instance(model), dtype, device), dtype, device)
+        system = cast_copy(_instance(model), dtype, device)
+        inputs = Inputs(system, grid, step, dtype, device)
+        adapter = SystemAdapter(system, dtype, device, inputs, not _defines(system, "derivative"))
         _check_methods(adapter)
         with torch.no_grad():
             try:
@@ -67,11 +72,12 @@ def _check_methods(adapter: SystemAdapter) -> None:
     system, name = adapter.system, type(adapter.system).__name__
     for method, arguments in _ARGUMENTS.items():
         wanted = f"def {method}(self, {arguments})"
-        if method in ("initial", "derivative") and not _defines(system, method):
+        needed = method == "initial" or (method == "derivative" and not _defines(system, "update"))
+        if needed and not _defines(system, method):
             raise InputError(f'{name} has no method "{method}": add {wanted}')
         if not _accepts(getattr(system, method), arguments.count(",") + 1):
             raise InputError(f"{adapter.title(method)} must be a method written as {wanted}")
-    if _defines(system, "update") and system.period is None:
+    if _defines(system, "update") and system.period is None and not adapter.discrete:
         raise InputError(f"{name} has an update method: set period, the seconds between its calls")
 
 
@@ -84,6 +90,7 @@ def _examine(adapter: SystemAdapter, grid: Grid) -> SystemAdapter:
     states = adapter.shapes["initial"] = _shapes(adapter, "initial", *starts)
     if not states:
         raise InputError(f"{adapter.title('initial')} returns no states: return at least one")
+    adapter.inputs.check_names(states)
     methods, returns = ("update", "derivative", "outputs"), []
     for p in ps:
         own = adapter.copy()
@@ -142,6 +149,11 @@ def _shapes(
 def _check_names(adapter: SystemAdapter) -> None:
     for name in adapter.shapes["initial"]:
         if name not in adapter.shapes["derivative"] and name not in adapter.shapes["update"]:
+            if adapter.discrete:
+                raise InputError(
+                    f'{adapter.title("update")} leaves out the state "{name}": return its next '
+                    f'value (x["{name}"] if it is constant), or add a derivative method'
+                )
             raise InputError(
                 f'{adapter.title("derivative")} leaves out the state "{name}": return its rate '
                 "(0.0 if it is constant), or set it in update if it is sampled"
@@ -199,4 +211,8 @@ def _writes(adapter: SystemAdapter, t: Tensor, x: Tensors, p: Tensors) -> bool:
         _evaluate(adapter, t, x, p)
     # NumPy and TorchScript write out of the watch's sight.
     pairs = zip(before, [t, *x.values(), *p.values()], strict=True)
-    return any(watch.saw(new) or not old.allclose(new, 0, 0, True) for old, new in pairs)
+    # What a time loop supplies is not here to be watched.
+    supplied = bool(adapter.inputs.noises or adapter.inputs.delays) and watch.saw_any()
+    return supplied or any(
+        watch.saw(new) or not old.allclose(new, 0, 0, True) for old, new in pairs
+    )

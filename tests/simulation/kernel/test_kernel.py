@@ -277,7 +277,7 @@ def test_a_vector_state_built_by_columns_keeps_its_points_apart():
 def test_a_system_with_only_sampled_states():
     model = system(
         lambda p: {"y": p["a"], "before": 0.0},
-        lambda t, x, p: {},
+        None,
         update=lambda t, x, p: {"y": x["y"] + x["before"], "before": x["y"]},
         period=0.2,
     )
@@ -300,3 +300,12 @@ def test_the_path_is_chosen_by_the_work_to_come():
 
     assert path(100, 3) == path(10**9, 10**5, fused=False) == "eager"
     assert path(10**4, 10**4) == path(10**9, 1) == path(1, 1, fused=True) == "fused"
+
+
+def test_later_work_reopens_the_choice():
+    ours = simulator(steered(), fused=None)
+    ours.expect(5, 1)
+    run(ours, spaced(5))
+    assert ours.settings()["path"] == "eager"
+    run(ours, spaced(100_000))
+    assert ours._loop.path == "fused"

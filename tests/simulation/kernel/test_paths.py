@@ -10,6 +10,7 @@ import pytest
 import torch
 from torch import nn
 
+from gpverify import System
 from gpverify.simulation.kernel import paths
 from gpverify.simulation.kernel.operations import table
 from gpverify.simulation.kernel.tracer import composed
@@ -88,9 +89,25 @@ def test_a_wrong_kernel_is_not_used_even_if_it_goes_wrong_late(solver, monkeypat
     assert '"y" differs from torchdiffeq' in the_line(subject)
 
 
-def test_an_operation_that_the_kernel_lacks_goes_through_torch_compile(capfd):
-    note = the_line(problem(scalar(lambda t, y, a: (y + 1).lgamma())), "torch.compile")
-    assert re.match(r'simulating through torch.compile.*"lgamma" at .*test_paths.py', note)
+def test_a_convolutional_policy_goes_through_torch_compile(capfd):
+    class Looking(System):
+        period, delays, noise = 0.1, {"old": ("y", 0.15)}, {"error": ("normal", 3)}
+
+        def __init__(self):
+            self.policy = nn.Conv1d(1, 1, 3)
+
+        def initial(self, p):
+            return {"y": p["a"], "u": 0.0}
+
+        def update(self, t, x, p):
+            return {"u": self.policy((x["old"][:, None] + x["error"])[:, None])[:, 0, 0]}
+
+        def derivative(self, t, x, p):
+            return {"y": x["u"]}
+
+    subject = replace(problem(Looking()), parameters={"a": (0.1, 2), "seed": 7})
+    note = the_line(subject, "torch.compile")
+    assert re.match(r'simulating through torch.compile.*"conv1d" at .*test_paths.py', note)
     assert capfd.readouterr() == ("", "")
 
 

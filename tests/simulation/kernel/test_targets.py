@@ -1,6 +1,7 @@
 """Other compilers, instruction sets and processors. Each test skips without its tools."""
 
 import ctypes
+import os
 import platform
 import re
 import shutil
@@ -29,9 +30,11 @@ from tests.simulation.kernel.building import (
     with_operations,
 )
 from tests.simulation.kernel.test_properties import composed_model
+from tests.simulation.ode.test_inputs import everything
 from tests.simulation.systems import steered
 
 TEXTS = [*ELEMENTWISE, LAYERS[0], "s.table[index(a), index(b)]"]
+ARCHITECTURES = (75, 90, 120)
 ON_X86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs x86")
 NVRTC = pytest.mark.skipif(
     not (find_spec("cuda") and find_spec("cuda.bindings")), reason="needs cuda.bindings"
@@ -44,10 +47,10 @@ def needs(*tools):
 
 
 def assert_all_agree(build):
-    """Every elementwise operation in both precisions, and an adaptive integration."""
+    """Every elementwise operation, and an adaptive integration with noise and delays."""
     integrator = with_operations(TEXTS)
     assert_like_torch(integrator, build(integrator), TEXTS)
-    integrator = composed_model(20, "dopri5", torch.float32)
+    integrator = integrator_of(everything("dopri5"), torch.float32)
     points = integrator.probe(21)
     found = simulate(integrator, points, build(integrator))
     torch.testing.assert_close(found, simulate(integrator, points), atol=1e-3, rtol=0)
@@ -71,7 +74,7 @@ def test_another_compiler_or_instruction_set_agrees_with_torch(compiler, monkeyp
 @ON_X86
 @pytest.mark.parametrize("compiler", [pytest.param(c, marks=needs(c)) for c in ("g++", "clang++")])
 def test_it_builds_for_avx512(compiler, tmp_path):
-    for integrator in (with_operations(TEXTS), composed_model(20, "dopri5", torch.float32)):
+    for integrator in (with_operations(TEXTS), integrator_of(everything("dopri5"), torch.float32)):
         command = [compiler, "-march=skylake-avx512", *cpu.FLAGS, "-c", "-o", tmp_path / "run.o"]
         cpu.compile_source(command, program_of(integrator).source("simd"))
         assert (tmp_path / "run.o").stat().st_size
@@ -88,6 +91,7 @@ int main() {  // reads a Job, then the size and bytes of each of its arrays; wri
   fread(size, sizeof size, 1, stdin);
   for (int i = 0; i < 7; i++) fread(arrays[i] = malloc(size[i]), 1, size[i], stdin);
   job.stop = &stop;
+  job.history = (S*)malloc(2 * job.history_spacing * job.width * sizeof(S));
   run(&job, &next);
   for (int i = 5; i < 7; i++) fwrite(arrays[i], 1, size[i], stdout);
 }
@@ -114,7 +118,12 @@ def test_it_agrees_with_torch_on_an_emulated_arm(compiler, tmp_path):
 
         def launch(job, work):
             traces = job.signal_count * job.samples * job.width * item
-            sizes = [job.count * 2 * item, 0, len(program.weights) * item, job.samples * 32]
+            sizes = [
+                job.count * program.settings["PARAMETERS"] * item,
+                0,
+                len(program.weights) * item,
+                job.samples * 32,
+            ]
             sizes += [job.signal_count * 8, traces, job.width * item]
             places = [getattr(job, name) for name, _ in Job._fields_]
             given = bytes(job) + bytes((ctypes.c_int64 * 7)(*sizes))
@@ -132,7 +141,7 @@ def test_it_agrees_with_torch_on_an_emulated_arm(compiler, tmp_path):
     assert_all_agree(build)
 
 
-def assert_builds(integrator, architectures=(75, 90, 120)):
+def assert_builds(integrator, architectures=ARCHITECTURES):
     program, logs = program_of(integrator), []
     for architecture in architectures:
         built = cuda.build(program, architecture)
@@ -162,9 +171,17 @@ def test_nvrtc_builds_each_solver(seed, solver):
 
 
 @NVRTC
-@pytest.mark.parametrize("texts", [ELEMENTWISE, SHAPED, LAYERS], ids=range(3))
-def test_nvrtc_builds_each_operation(texts):
-    assert_builds(with_operations(texts))
+@pytest.mark.parametrize(
+    ("texts", "architecture"), [(ELEMENTWISE, 75), (SHAPED, 90), (LAYERS, 120)]
+)
+def test_nvrtc_builds_each_operation(texts, architecture):
+    """These take seconds each, so only CI builds every group for every GPU."""
+    assert_builds(with_operations(texts), ARCHITECTURES if os.environ.get("CI") else [architecture])
+
+
+@NVRTC
+def test_nvrtc_builds_delays_noise_and_signals():
+    assert_builds(integrator_of(everything(), torch.float32))
 
 
 @NVRTC

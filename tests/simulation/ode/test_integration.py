@@ -101,7 +101,7 @@ def test_a_system_may_have_only_sampled_states():
         update=lambda t, x, p: {"y": 2 * x["y"]},
         period=0.2,
     )
-    assert ends(problem(doubling), 1.0) == [64.0]
+    assert ends(problem(doubling), 1.0, notes=[]) == [64.0]
 
 
 def test_one_hard_row_is_not_hidden_by_many_easy_ones():

@@ -153,13 +153,24 @@ def test_each_batch_starts_with_the_memory_that_the_model_was_given():
         def initial(self, p):
             return {"y": 0.0}
 
-        def derivative(self, t, x, p):
-            return {}
-
         def update(self, t, x, p):
             self.total = self.total + p["a"]
             return {"y": self.total}
 
     ours = simulator(problem(Summing()))
     for count in (1, 40, 1):
-        assert run(ours, spaced(count)).robustness[0].item() == pytest.approx(10 - 1.1)
+        assert run(ours, spaced(count)).robustness[0].item() == pytest.approx(10 - 1.0)
+
+
+def test_an_outside_module_whose_mode_matters_gets_a_warning():
+    class Cautious(nn.Module):
+        def forward(self, y):
+            return y / 2 if self.training else y
+
+    policy, plain = Cautious(), nn.Tanh()
+    subject = problem(model(lambda s, t, y: policy(plain(y))))
+    simulator(subject, notes := [])
+    (note,) = notes
+    assert 'the module "policy" is in training mode' in note
+    policy.eval()
+    simulator(subject)

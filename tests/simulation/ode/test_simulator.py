@@ -66,6 +66,15 @@ def test_float32_simulates_in_float32_and_scores_in_float64():
     torch.testing.assert_close(single.scores, double.scores, atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize(("start", "warned"), [(1e8, True), (1.0, False)])
+def test_a_verdict_that_rests_on_float32_gets_a_warning(start, warned):
+    model = scalar(lambda t, y, a: a, start=lambda a: start)
+    subject = problem(model, "always (y - initial(y) <= 0.5)")
+    ours = simulator(subject, notes := [], precision="float32")
+    ours.check(run(ours, column(0.2, 1.0)))
+    assert ["goes from 0.5 to -0.5" in note for note in notes] == [True] * warned
+
+
 @pytest.mark.parametrize("solver", ["rk4", "dopri5"])
 def test_no_tensor_is_made_on_the_default_device(solver):
     subject = problem(steered().model, step=0.05, solver=solver)
@@ -82,7 +91,7 @@ def test_the_gpus_step_equals_torchdiffeq_and_reads_no_value_back():
     with plain_torch(CPU):
         integrator = Integrator(steered(), torch.float64, CPU)
         adapter, clock = integrator.adapter, integrator.clock
-        step, p = plain_step(adapter, ("a",)), integrator.named(spaced(5))
+        step, p = plain_step(adapter), integrator.named(spaced(5))
         (ours,), _ = collect(integrate(adapter, p, clock, step), clock.samples, [("y", None)])
         theirs, _ = integrator.simulate(spaced(5), clock, ["y"])
         torch.testing.assert_close(ours, theirs["y"], atol=1e-14, rtol=0)

@@ -171,6 +171,25 @@ INLINE V Load(const S* values, long long stride, long long first, long long coun
   return r;
 }
 
+// Of each lane, its own element `index` of `values`, whose elements are `stride` apart.
+INLINE V Gather(const S* values, V index, long long stride) {
+  V r;
+  UNROLLED for (int i = 0; i < LANES; i++) r.set(i, values[(int)index.get(i) * stride + i]);
+  return r;
+}
+
+typedef unsigned Words __attribute__((vector_size(4 * LANES)));
+INLINE Words ToWords(V a) {
+  Words r;
+  UNROLLED for (int i = 0; i < LANES; i++) r[i] = (long long)a.get(i);
+  return r;
+}
+INLINE V FromWords(Words a) {
+  V r;
+  UNROLLED for (int i = 0; i < LANES; i++) r.set(i, a[i]);
+  return r;
+}
+
 // A state that decays reaches subnormal numbers, each of which stalls an x86 processor. Those of
 // float32 are kept, since they begin at 1e-38, where a model can have a use for them.
 struct Subnormals {

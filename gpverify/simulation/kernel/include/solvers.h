@@ -5,9 +5,10 @@
 // so that a switch at a tick acts from exactly that tick.
 struct Tick { double now, first, last, length; };
 
-// What a point carries through time. The continuous states come first in `x`, and the outputs last.
+// What a point carries through time. `x` holds the continuous states, the other states, what the
+// time loop supplies for noise and delays, and the outputs.
 struct Point {
-  V x[STATES + OUTPUTS], p[PARAMETERS];
+  V x[VALUES], p[PARAMETERS];
   const S* weights;
   M fault;  // torch would have raised an error
   M stuck;  // the adaptive solver gave up

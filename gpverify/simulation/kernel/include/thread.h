@@ -65,6 +65,12 @@ INLINE V Load(const S* values, long long stride, long long first, long long) {
   return values[first * stride];
 }
 
+INLINE V Gather(const S* values, V index, long long stride) { return values[(int)index * stride]; }
+
+typedef unsigned Words;
+INLINE Words ToWords(V a) { return (long long)a; }
+INLINE V FromWords(Words a) { return a; }
+
 // An array stays in registers only while every index into it is a constant.
 template <int COUNT> INLINE V Pick(const V* values, int index) {
   if (COUNT > 128) return values[index];  // more than the registers hold
