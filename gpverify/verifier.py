@@ -16,7 +16,7 @@ from gpverify.dataset import Dataset, first_rows, told_samples
 from gpverify.errors import InputError, one_of, positive, whole
 from gpverify.estimation.importance_sample import quick_sample
 from gpverify.estimation.totals import MapFn
-from gpverify.execution import Progress, resolve_device
+from gpverify.execution import Progress, is_auto, resolve_device
 from gpverify.numerics import plain_torch, stream
 from gpverify.points import as_asked, as_points, same_point
 from gpverify.problem import Problem
@@ -67,7 +67,7 @@ class Verifier:
         if self._target is not None and self._target >= 0.5:
             raise InputError(f"target error is a share: write 0.01 for 1 %, not {self._target:g}")
         self.search = problem.search(budget=budget, initial=initial, batch=batch)
-        self.device = resolve_device(device)
+        self.device, self._auto = resolve_device(device, problem.model), is_auto(device)
         with plain_torch(self.device):
             self._dataset = Dataset(self._grid, self.device)
             self._batch = self._boundary = self._unclear = self.samples.points
@@ -185,7 +185,9 @@ class Verifier:
             search = SearchHistory(
                 self._method, self._seed, n_space_filling, self._history, early, warnings
             )
-            result = summarise(surrogate.final(), search, map_path, full_map, progress, spread)
+            result = summarise(
+                surrogate.final(), search, map_path, full_map, progress, spread, self._auto
+            )
             return replace(result, summary=replace(result.summary, simulations=self.spent))
 
     @property

@@ -58,7 +58,8 @@ def probes(
         return cells
     mean, sd = surrogate.moments(grid.points(cells))
     z, decisive = (mean / sd).min(1, keepdim=True)
-    gap = (sd / sd.median(0).values).gather(1, decisive)
+    median = sd.sort(0).values[(len(sd) - 1) // 2]  # median(0) raises on a deterministic GPU
+    gap = (sd / median).gather(1, decisive)
     # To a factor, the log of how far a less certain GP would expect the verdict to be overturned.
     scores = gap.log() - (z / _DISTRUST).square() / 2
     cells = cells[scores[:, 0].argsort(descending=True)[: 10 * count - 9]]

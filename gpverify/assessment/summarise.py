@@ -41,20 +41,27 @@ def summarise(
     full_map: bool | None,
     progress: Progress | None,
     spread: MapFn,
+    auto: bool = False,
 ) -> Result:
-    """Map the grid, in memory or to `map_path`, and summarise it."""
+    """Map the grid, in memory or to `map_path`, and summarise it.
+
+    Args:
+        auto: A large map may be computed on a GPU.
+    """
     grid, samples = surrogate.grid.coarse, surrogate.samples
     generator = stream(search.seed, "summary", 0, surrogate.device)
     probability: Tensor | None = None
+    moves: list[str] = []
+    on_move = moves.append if auto else None
     if not (grid.size <= constants.MAX_MAP_POINTS if full_map is None else full_map):
         counted = None
     elif map_path is None:
         pieces: list[Tensor] = []
-        counted = map_totals(surrogate, pieces.append, progress, spread)
+        counted = map_totals(surrogate, pieces.append, progress, spread, on_move)
         probability = torch.cat(pieces).view(grid.shape)
     else:
         with writing_map(map_path, grid.shape) as append:
-            counted = map_totals(surrogate, append, progress, spread)
+            counted = map_totals(surrogate, append, progress, spread, on_move)
         probability = open_map(map_path, grid.shape)
 
     plain, weighted = totals(surrogate, counted, generator)
@@ -92,4 +99,5 @@ def summarise(
         blind_spot=blind_spot(surrogate, filling),
     )
     warnings = [*error_warnings(surrogate, summary), *search.warnings, *caveats(surrogate, summary)]
+    warnings += moves
     return Result(surrogate, replace(summary, warnings=tuple(dict.fromkeys(warnings))), probability)

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from gpverify.estimation.grid_map import Block, block_probability, blocks
+from gpverify.estimation.grid_map import blocks
 from gpverify.estimation.importance_sample import WeightedPoints, importance_sample, typical_sd
-from gpverify.execution import Progress
-from gpverify.numerics import plain_torch, priority_sample, sobol
+from gpverify.estimation.map_device import BlockMapper
+from gpverify.execution import Notify, Progress
+from gpverify.numerics import priority_sample, sobol
 from gpverify.reliability.proposal import (
     defended,
     effective_size,
@@ -66,14 +66,24 @@ def totals(
 
 
 def map_totals(
-    surrogate: Surrogate, keep: Callable[[Tensor], None], progress: Progress | None, spread: MapFn
+    surrogate: Surrogate,
+    keep: Callable[[Tensor], None],
+    progress: Progress | None,
+    spread: MapFn,
+    auto: Notify | None = None,
 ) -> tuple[Total, Total]:
-    """The plain and the weighted total. `keep` gets the float32 map in flat pieces, in C order."""
+    """The plain and the weighted total. `keep` gets the float32 map in flat pieces, in C order.
+
+    Args:
+        auto: If given, a large map goes to a GPU, and this is told if it had to come back.
+    """
     grid, done = surrogate.grid.coarse, 0
     sums = torch.zeros((2, 3), dtype=torch.float64, device=surrogate.device)
-    pieces = spread(partial(_piece, surrogate), blocks(grid))
+    pieces = spread(BlockMapper(surrogate, auto is not None), blocks(grid))
     axis_weights = [grid.weights(axis, surrogate.device) for axis in range(grid.dimension)]
-    for block, piece in zip(blocks(grid), pieces, strict=True):
+    for block, (piece, warning) in zip(blocks(grid), pieces, strict=True):
+        if auto and warning:
+            auto(warning)
         keep(piece := piece.to(surrogate.device))
         doubt = piece.minimum(1 - piece).nan_to_num_(0)
         for column, values in enumerate([piece <= 0.5, doubt, ~piece.isnan()]):
@@ -88,11 +98,6 @@ def map_totals(
             progress("Mapping", done, grid.size)
     plain, weighted = (sums[:, :2] / sums[:, 2:].clamp(min=1e-300)).clamp(max=1).tolist()
     return Total(*plain), Total(*(weighted if grid.weighted else plain))
-
-
-def _piece(surrogate: Surrogate, block: Block) -> Tensor:
-    with plain_torch(surrogate.device):
-        return block_probability(surrogate, block).float()
 
 
 def sampled_total(

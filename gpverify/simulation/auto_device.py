@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpverify.errors import SimulatorError
 from gpverify.execution import (
     Execution,
     Notify,
@@ -159,5 +160,6 @@ class AutoSimulator(Simulator):
 
 def _why(error: Exception) -> str:
     """The error and the user's line that raised it, in one line."""
-    place = ": ".join(line.strip() for line in user_line(error.__cause__ or error).split("\n"))
-    return f"{explain(error)} at {place.strip(': ')}" if place else explain(error)
+    cause = error.__cause__ if isinstance(error, SimulatorError) else None
+    place = ": ".join(map(str.strip, user_line(cause).strip().splitlines())) if cause else ""
+    return f"{explain(error)} at {place}" if place else explain(error)

@@ -7,12 +7,12 @@ import torch
 from gpverify.errors import InputError
 from gpverify.execution import Execution, Notify
 from gpverify.problem import Problem
+from gpverify.simulation.auto_device import system_simulator
 from gpverify.simulation.base import Simulator
 from gpverify.simulation.blackbox.fmu import pack_fmu
 from gpverify.simulation.blackbox.function_call import Call
 from gpverify.simulation.blackbox.simulator import FunctionSimulator
 from gpverify.simulation.file_watch import FileWatch
-from gpverify.simulation.ode.simulator import OdeSimulator
 from gpverify.simulation.ode.system import System
 from gpverify.simulation.parallel.executor import Executor, uses_dask
 from gpverify.simulation.parallel.function_job import pack_function
@@ -22,9 +22,13 @@ from gpverify.stl import check_syntax
 
 
 def open_simulator(
-    problem: Problem, execution: Execution, device: torch.device, notify: Notify
+    problem: Problem, execution: Execution, device: str | torch.device, notify: Notify
 ) -> Simulator:
-    """A simulator for the problem's model. Close it, or use it in a `with` block."""
+    """A simulator for the problem's model. Close it, or use it in a `with` block.
+
+    Args:
+        device: As the user named it: "auto" chooses for each batch of a `System`.
+    """
     files = FileWatch()
     try:
         simulator = _simulator(problem, execution, device, notify, files)
@@ -36,7 +40,11 @@ def open_simulator(
 
 
 def _simulator(
-    problem: Problem, execution: Execution, device: torch.device, notify: Notify, files: FileWatch
+    problem: Problem,
+    execution: Execution,
+    device: str | torch.device,
+    notify: Notify,
+    files: FileWatch,
 ) -> Simulator:
     model = problem.model
     if model is None:
@@ -46,7 +54,7 @@ def _simulator(
             notify("The timeout has no effect on a System, whose points are simulated together.")
         if uses_dask(execution):
             return RemoteOdeSimulator(problem, execution, device, notify, files)
-        return OdeSimulator(problem, execution, device, notify)
+        return system_simulator(problem, execution, device, notify)
     if isinstance(model, type):
         raise InputError(
             f"the model is the class {model.__name__}: give an instance, {model.__name__}()"

@@ -175,7 +175,7 @@ def _plateau(values: Tensor) -> float:
     if len(values) < 2 * count:
         return 0.0
     runs = ordered.unfold(0, count, 1)
-    levels = runs.median(1).values
+    levels = runs[:, (count - 1) // 2]  # their medians
     widths = (runs[:, -1] - runs[:, 0]) / levels.abs().clamp(min=1e-300)
     width, run = widths.masked_fill(levels == 0, torch.inf).min(0)
     crowded = width < _PLATEAU * ((ordered[-1] - ordered[0]) / levels[run].abs()).clamp(max=1) / 2

@@ -9,19 +9,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpverify.execution import Execution, Notify, resolve_device
+from gpverify.execution import Execution, Notify, is_auto, resolve_device, weights_device
 from gpverify.problem import Problem
 from gpverify.samples import Samples, Status
+from gpverify.simulation.auto_device import system_simulator
 from gpverify.simulation.base import Answer, Item, Simulator
 from gpverify.simulation.blackbox.outputs import Array, Failure
 from gpverify.simulation.file_watch import FileWatch
-from gpverify.simulation.ode.simulator import OdeSimulator
+from gpverify.simulation.ode.model_copy import cast_copy
+from gpverify.simulation.ode.system import System
 from gpverify.simulation.parallel.executor import Executor
 from gpverify.simulation.parallel.job_bundle import WorkerSlot, pack
 from gpverify.summary import Agreement, Trace
 
 # Points in a chunk. A step costs about the same for one point as for the smallest chunk.
 _SMALLEST, _LARGEST = 256, 16_384
+_CPU = torch.device("cpu")
 
 
 class RemoteOdeSimulator(Simulator):
@@ -31,7 +34,7 @@ class RemoteOdeSimulator(Simulator):
         self,
         problem: Problem,
         execution: Execution,
-        device: torch.device,
+        device: str | torch.device,
         notify: Notify,
         files: FileWatch,
     ) -> None:
@@ -41,7 +44,11 @@ class RemoteOdeSimulator(Simulator):
         self._expected: tuple[int, int] | None = None
         self._settings: dict[str, Any] = {}
         with contextlib.ExitStack() as stack:
-            self._here = stack.enter_context(OdeSimulator(problem, alone, device, self._say))
+            self._here = stack.enter_context(system_simulator(problem, alone, device, self._say))
+            if is_auto(device):
+                problem = _for_any_machine(problem, getattr(torch, execution.precision))
+            else:
+                device = resolve_device(device)
             bundle = pack(partial(_Worker, problem, alone, device), files=problem.files)
             self._executor = Executor(bundle, execution, notify, files)
             stack.callback(self._executor.close)
@@ -90,19 +97,32 @@ class RemoteOdeSimulator(Simulator):
         self._stack.close()
 
 
+def _for_any_machine(problem: Problem, dtype: torch.dtype) -> Problem:
+    """`problem` with its weights on the CPU, since a worker may have no GPU."""
+    if not isinstance(problem.model, System) or weights_device(problem.model).type == "cpu":
+        return problem
+    with torch.no_grad():
+        return replace(problem, model=cast_copy(problem.model, dtype, _CPU))
+
+
 class _Worker:
-    """One process's simulator. The processes of a worker take its GPUs in turn."""
+    """One process's simulator. The processes of a worker take its GPUs in turn.
+
+    Under "auto" it looks at its own machine, whatever the one that sent the work may have.
+    """
 
     def __init__(
-        self, problem: Problem, execution: Execution, device: torch.device, slot: WorkerSlot
+        self, problem: Problem, execution: Execution, device: str | torch.device, slot: WorkerSlot
     ) -> None:
-        if device.type == "cuda":
+        if isinstance(device, torch.device) and device.type == "cuda":
             index = ((device.index or 0) + slot.number) % max(1, torch.cuda.device_count())
             device = resolve_device(f"cuda:{index}")
-        self._device = device
+        self._device = resolve_device(device)
         self._warnings: list[str] = []
         self._expected: tuple[int, int] | None = None
-        self._simulator = OdeSimulator(problem, execution, device, self._warnings.append)
+        self._simulator = system_simulator(
+            problem, execution, device, self._warnings.append, slot.number
+        )
 
     def __call__(
         self, item: tuple[Array, tuple[int, int] | None]
@@ -112,5 +132,5 @@ class _Worker:
             self._expected = expected
             self._simulator.expect(*expected)
         parts = list(self._simulator.run(torch.tensor(rows, device=self._device)))
-        samples = Samples.concat(parts).to(torch.device("cpu"))
+        samples = Samples.concat(parts).to(_CPU)
         return samples, self._warnings, self._simulator.settings()
