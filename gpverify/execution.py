@@ -110,8 +110,7 @@ def spare_gpu(turn: int = 0) -> torch.device | None:
     """
     if not torch.cuda.is_available():
         return None
-    started = torch.cuda.is_initialized()  # type: ignore[no-untyped-call]
-    first = torch.cuda.current_device() if started else 0
+    first = torch.cuda.current_device() if torch.cuda.is_initialized() else 0
     return torch.device("cuda", (first + turn) % torch.cuda.device_count())
 
 

@@ -68,6 +68,7 @@ def simulate(
             torch.tensor(rows, dtype=torch.float64, device=device_for(loaded, device)),
             execution=execution_for(None, fused, monitor, precision, workers, cluster, timeout),
             display=display,
+            device=device,
             traced=bool(traces or plot),
             out=out,
         )

@@ -59,6 +59,7 @@ def simulate(
     *,
     execution: Execution,
     display: Display,
+    device: str | torch.device | None = None,
     traced: bool = False,
     out: Path | None = None,
 ) -> tuple[Samples, list[Trace]]:
@@ -66,7 +67,11 @@ def simulate(
 
     The points may lie anywhere, and equal ones are simulated once. If the work is cut short, the
     finished rows are written beside `out`, the table that they were meant for.
+
+    Args:
+        device: Where to simulate, if not on the points' own device. It may be "auto".
     """
+    device = device or points.device
     rows = [tuple(row) for row in points.tolist()]
     distinct = points.new_tensor(list(dict.fromkeys(rows)))
     for point in distinct[~problem.grid.feasible(distinct)][:1]:
@@ -94,7 +99,7 @@ def simulate(
 
     with display:
         display.progress("Checking the model")
-        with open_simulator(problem, execution, points.device, display.notify) as simulator:
+        with open_simulator(problem, execution, device, display.notify) as simulator:
             simulator.expect(len(distinct), 1)
             try:
                 # Scattered, so that a file that starts where the model fails is not given up.

@@ -66,7 +66,7 @@ def sweep(
     The other arguments are those of `verify`.
     """
     problem = as_problem(problem)
-    grid, device = problem.grid, device_for(problem, device)
+    grid, home = problem.grid, device_for(problem, device)
     if grid.seed is not None:
         raise InputError(
             f'"{grid.seed}" makes the model random, so one simulation settles no grid point: '
@@ -88,7 +88,7 @@ def sweep(
             display.note(reuse_notice(out))
             return replace(found, reused=True)
         display.progress("Checking the model")
-        sweeper = _Sweeper(grid, store, device, display)
+        sweeper = _Sweeper(grid, store, home, display)
         logged = store.log.counts.logged if store.earlier else 0
         with open_simulator(problem, execution, device, sweeper.warn) as simulator:
             simulator.expect(grid.feasible_size, -(-grid.size // options["block"]))

@@ -148,7 +148,8 @@ def test_a_model_that_needs_the_cpu_stays_there_after_one_line():
     (line,) = said
     assert line.startswith("simulating on the CPU and not on meta: ")
     assert "numpy" in line
-    assert "test_auto.py, line" in line
+    assert "WithNumpy.derivative" in line
+    assert ".py, line" in line
     assert "\n" not in line
 
 
