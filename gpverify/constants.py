@@ -15,6 +15,7 @@ MAX_FORMULA_CHARACTERS = 20_000
 MAX_FORMULA_DEPTH = 100
 MAX_TRACE_SAMPLES = 10_000_000
 MAX_BUDGET = 10_000  # an exact GP holds budget x budget matrices
+MAX_BULK = 10_000_000  # simulations of a run's certificate and estimate, which are all in memory
 MAX_MAP_POINTS = (
     20_000_000  # larger grids are summarised by sampling unless a full map is requested
 )

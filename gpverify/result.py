@@ -8,6 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from gpverify.certification.bound import narrowed_blind_spot
+from gpverify.certification.correction import Correction, GlobalMap
+from gpverify.certification.evidence import Evidence
+from gpverify.certification.record import estimate_from_json
+from gpverify.counterexamples import leading, listed
 from gpverify.estimation.interval import blind_spot
 from gpverify.estimation.map_file import open_map
 from gpverify.estimation.sensitivity import predicted_robustness
@@ -15,12 +20,14 @@ from gpverify.estimation.unknown import share_where
 from gpverify.grid import Grid
 from gpverify.numerics import plain_torch
 from gpverify.points import as_points, check_inside, same_point
+from gpverify.reliability.estimate import Estimate
 from gpverify.report.figure import region_figure
 from gpverify.report.terminal import summary_text
 from gpverify.report.wording import cautions, no_verdict, percent
 from gpverify.samples import Samples
 from gpverify.summary import (
     Audit,
+    Certificate,
     Counterexample,
     Interval,
     Provenance,
@@ -52,6 +59,8 @@ class Result:
             was sampled. A map in a run folder is memory-mapped on the CPU.
         traces: Of the worst counterexamples, where the model has traces.
         reused: It was read from a run folder, and nothing was simulated.
+        evidence, correction: The simulations of a certificate or an estimate, and what they
+            change in the surrogate's answers.
     """
 
     surrogate: Surrogate
@@ -61,6 +70,10 @@ class Result:
     audit: Audit | None = None
     traces: tuple[Trace, ...] = ()
     reused: bool = False
+    certificate: Certificate | None = None
+    estimate: Estimate | None = None
+    evidence: Evidence | None = None
+    correction: Correction | None = None
     _errors_mapped: bool = True  # formats 1 and 2 mapped over the simulator's errors
 
     @property
@@ -79,8 +92,13 @@ class Result:
         return self.surrogate.samples
 
     @property
+    def all_samples(self) -> Samples:
+        """`samples` and then those of the certificate and the estimate, which are on the CPU."""
+        return self.samples if self.evidence is None else self.evidence.samples
+
+    @property
     def simulations(self) -> int:
-        """How many simulations were spent."""
+        """How many simulations the search spent."""
         return self.summary.simulations
 
     @property
@@ -101,7 +119,7 @@ class Result:
     @property
     def blind_spot(self) -> float:
         """Share that a failure region could cover and still have escaped every simulation."""
-        return self.summary.blind_spot
+        return narrowed_blind_spot(self.summary.blind_spot, self.audit.samples if self.audit else 0)
 
     @property
     def failure_probability(self) -> float:
@@ -121,25 +139,17 @@ class Result:
     @property
     def counterexamples(self) -> list[Counterexample]:
         """The simulations that failed: the worst first, and those that diverged last."""
-        failed = self.samples[self.samples.robustness <= 0]
-        failed = failed[failed.robustness.nan_to_num(neginf=1).argsort(stable=True)]
-        scores = {name: values.tolist() for name, values in failed.by_requirement().items()}
-        rows = zip(
-            failed.points.tolist(), failed.robustness.tolist(), failed.ok.tolist(), strict=True
-        )
-        found = []
-        for row, (point, robustness, ok) in enumerate(rows):
-            broken = {name: own[row] for name, own in scores.items() if ok and own[row] <= 0}
-            names = sorted(broken, key=broken.__getitem__)
-            found.append(
-                Counterexample(
-                    self.grid.values(point),
-                    robustness,
-                    names[0] if ok else None,
-                    {name: broken[name] for name in names[1:]},
-                )
-            )
-        return found
+        return listed(self.grid, self.all_samples)
+
+    @property
+    def leading_counterexamples(self) -> list[Counterexample]:
+        """`counterexamples`, with only the worst of the many that come after the search."""
+        return listed(self.grid, leading(self.all_samples, len(self.samples)))
+
+    @property
+    def counterexample_count(self) -> int:
+        """How many simulations failed."""
+        return int((self.all_samples.robustness <= 0).sum())
 
     def predict(self, points: Any) -> Prediction:
         """Verdicts at `points`: `(n, d)` in the parameters' order, or values by name.
@@ -156,9 +166,12 @@ class Result:
                 judged = judged[~judged.robustness.isnan()]
             row = same_point(self.grid, inside, judged.points)
             probability = probability.where(row < 0, (judged.robustness[row] > 0).double())
+            if self.correction is not None:
+                corrected = self.correction.probability(inside)
+                probability = probability.where(corrected.isnan(), corrected)
             probability = probability.masked_fill(~self.grid.feasible(inside), math.nan)
             satisfied = probability > 0.5
-            if not self._errors_mapped:
+            if not self._errors_mapped and self.correction is None:
                 satisfied &= ~self.unknown(inside)
             device = points.device if isinstance(points, Tensor) else inside.device
             return Prediction(satisfied.to(device), probability.to(device))
@@ -173,6 +186,8 @@ class Result:
                 unknown = self.surrogate.unknown(inside).where(row < 0, seen)
             else:
                 unknown = nearest_is_error(self.grid, self.samples, inside)
+            if self.correction is not None:
+                unknown = self.correction.unknown(inside, unknown)
             return unknown.to(points.device) if isinstance(points, Tensor) else unknown
 
     def binding(self, points: Any) -> Tensor:
@@ -224,12 +239,25 @@ class Result:
     def state(self) -> dict[str, Any]:
         """What `restore` needs beside the grid and the samples, as JSON values."""
         components = [spec.to_json() for spec in self.surrogate.components]
-        state = {"summary": asdict(self.summary), "parts": components}
+        state: dict[str, Any] = {"summary": asdict(self.summary), "parts": components}
+        if self.evidence is not None:
+            state["bulk"] = {
+                "simulations": self.evidence.bulk,
+                "frozen": self.correction and self.correction.frozen,
+                "certificate": self.certificate and asdict(self.certificate),
+                "estimate": self.estimate and asdict(self.estimate),
+            }
         return state if self._errors_mapped else state | {"errors_mapped": False}
 
     @classmethod
     def restore(
-        cls, grid: Grid, samples: Samples, state: dict[str, Any], *, map_path: Path | None = None
+        cls,
+        grid: Grid,
+        samples: Samples,
+        state: dict[str, Any],
+        *,
+        map_path: Path | None = None,
+        evidence: Evidence | None = None,
     ) -> Self:
         """The result that `state` was taken from, on the device of `samples`."""
         stored = dict(state["summary"])
@@ -246,6 +274,15 @@ class Result:
         # Formats 1 and 2 have no blind spot. Their history starts at the random initial set.
         stored.setdefault("blind_spot", blind_spot(surrogate, stored["history"][0][0]))
         result = cls(surrogate, Summary(**stored), stored_map)
+        if evidence is not None:
+            bulk, base = state["bulk"], GlobalMap(surrogate, evidence)
+            result = replace(
+                result,
+                certificate=bulk["certificate"] and Certificate(**bulk["certificate"]),
+                estimate=bulk["estimate"] and estimate_from_json(bulk["estimate"]),
+                evidence=evidence,
+                correction=None if bulk["frozen"] is None else Correction(base, bulk["frozen"]),
+            )
         if result.summary.errors and "unknown_fraction" not in stored:
             return replace(result, summary=_allowing_for_errors(result), _errors_mapped=False)
         return replace(result, _errors_mapped=state.get("errors_mapped", True))

@@ -6,6 +6,11 @@ from typing import Any
 Interval = tuple[float, float]
 
 
+def disjoint(one: Interval, other: Interval) -> bool:
+    """Whether no value lies in both intervals."""
+    return one[1] < other[0] or other[1] < one[0]
+
+
 @dataclass(frozen=True)
 class Counterexample:
     """A simulated point that failed.
@@ -63,6 +68,33 @@ class Audit:
     def contradicts(self, expected_error: float) -> bool:
         """Whether the map is surely more than twice as wrong as it expects to be."""
         return self.error_interval[0] > 2 * expected_error
+
+
+@dataclass(frozen=True, kw_only=True)
+class Certificate:
+    """A bound on the error of `Result.predict` that rests on fresh random simulations alone.
+
+    Attributes:
+        met: `error_bound` is at most `target`.
+        error_bound: On the chance that a point drawn by the problem's weights is mislabelled.
+            It is 0 once every cell of a discrete grid has been simulated.
+        simulations: All that were spent on it, to correct the map as well as to test it.
+        budget: The cap on those, if there is one.
+        tests: How many were begun. `confidence` holds over all of them together.
+        draws, misses: Of the test that gives the bound.
+        errors: Simulations after the search that gave no verdict.
+    """
+
+    met: bool
+    target: float
+    error_bound: float
+    confidence: float
+    simulations: int
+    budget: int | None
+    tests: int
+    draws: int
+    misses: int
+    errors: int
 
 
 @dataclass(frozen=True)
@@ -130,6 +162,7 @@ class Provenance:
         settings: Other options, such as the search's sizes, the step and the simulation path.
         versions: Of Python and the libraries.
         agreement: `None` where there are no formulas to check.
+        simulation_seconds: The wall time of one simulation in the quickest batch, if any was timed.
     """
 
     problem: str = "problem"
@@ -139,6 +172,7 @@ class Provenance:
     settings: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     agreement: Agreement | None = None
+    simulation_seconds: float | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)

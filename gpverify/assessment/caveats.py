@@ -19,7 +19,7 @@ _FLAT_LEAST = 5
 
 def caveats(surrogate: Surrogate, summary: Summary) -> list[str]:
     """What to know about the map's figures, apart from the simulator's errors."""
-    found = _cut_tails(surrogate, summary) + _unconfirmed(summary)
+    found = cut_tails(surrogate, summary) + _unconfirmed(summary)
     if surrogate.exhaustive:
         return found
     found += _unseen(surrogate, summary) or _flat(surrogate, summary) + _rough(surrogate, summary)
@@ -32,7 +32,8 @@ def caveats(surrogate: Surrogate, summary: Summary) -> list[str]:
     return found
 
 
-def _cut_tails(surrogate: Surrogate, summary: Summary) -> list[str]:
+def cut_tails(surrogate: Surrogate, summary: Summary) -> list[str]:
+    """A warning where the ranges leave out a part of the distributions that matters."""
     cut = {
         axis.name: axis.distribution.cut_off for axis in surrogate.grid.axes if axis.distribution
     }

@@ -89,6 +89,21 @@ TargetError = Annotated[
         parser=_share, metavar="SHARE", help="Stop once the expected error has stayed below this."
     ),
 ]
+Certify = Annotated[
+    float | None,
+    typer.Option(
+        parser=_share,
+        metavar="SHARE",
+        help="Go on after the search until random simulations show the map's error to be at most "
+        "this, with 95 % confidence. Takes at least 4.4 / SHARE simulations, or the whole grid.",
+    ),
+]
+CertifyBudget = Annotated[
+    int | None, count("The most simulations for --certify. Exit with 1 if they do not suffice.")
+]
+Estimate = Annotated[
+    int | None, count("Estimate the failure probability, however small, from N more simulations.")
+]
 Require = Annotated[
     float | None,
     typer.Option(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from gpverify.cli.streams import GATE_NOT_MET, print_json, say
+from gpverify.summary import disjoint
 from gpverify.workflows.progress import Display, plain_console
 
 if TYPE_CHECKING:
@@ -34,11 +35,14 @@ def show_result(
     if as_json:
         for warning in result.warnings:
             display.notify(warning)
-        found = result.counterexamples
+        found = result.leading_counterexamples
         details = {
-            "counterexample_count": len(found),
+            "counterexample_count": result.counterexample_count,
             "counterexamples": [asdict(example) for example in found[:_COUNTEREXAMPLES]],
             "audit": result.audit and asdict(result.audit),
+            "certificate": result.certificate and asdict(result.certificate),
+            "estimate": result.estimate and asdict(result.estimate),
+            "blind_spot": result.blind_spot,
             "provenance": asdict(result.provenance),
             "warnings": result.warnings,
             "reused": result.reused,
@@ -54,6 +58,19 @@ def show_result(
 
 def assured_share(result: "Result") -> tuple[float, str]:
     """The share that a gate may count on, and how it was found."""
+    mapped, estimate = _by_map(result), result.estimate
+    if estimate is None:
+        return mapped
+    estimated = 1 - estimate.failure_interval[1], "by the estimate's 95 % interval"
+    if estimate.warnings:
+        return min(mapped, estimated)
+    if result.certificate is None:
+        return estimated
+    at_odds = disjoint(estimate.failure_interval, result.summary.failure_interval)
+    return min(mapped, estimated) if at_odds else max(mapped, estimated)
+
+
+def _by_map(result: "Result") -> tuple[float, str]:
     summary, audit = result.summary, result.audit
     assured = summary.satisfied_interval[0]
     if result.grid.weighted:

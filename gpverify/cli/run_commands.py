@@ -4,9 +4,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
 from gpverify.cli import options
 from gpverify.cli.output import apply_gate, gate_keys, show_result
-from gpverify.cli.streams import print_json, say, working
+from gpverify.cli.streams import GATE_NOT_MET, print_json, say, working
 from gpverify.workflows.progress import Display
 
 _GO_ON = "Finished simulations are kept: the same command goes on from here."
@@ -21,6 +23,9 @@ def run(
     initial: options.Initial = None,
     seed: options.Seed = None,
     target_error: options.TargetError = None,
+    certify: options.Certify = None,
+    certify_budget: options.CertifyBudget = None,
+    estimate: options.Estimate = None,
     require: options.Require = None,
     full_map: options.FullMap = False,
     retry_errors: options.RetryErrors = False,
@@ -52,6 +57,9 @@ def run(
             method=method,
             seed=seed,
             target_error=target_error,
+            certify=certify,
+            certify_budget=certify_budget,
+            estimate=estimate,
             device=device,
             execution=execution_for(out, fused, monitor, precision, workers, cluster, timeout),
             out=out,
@@ -62,6 +70,8 @@ def run(
     if errors := result.summary.errors:
         display.note(f"If the machine caused any of the {errors:,} errors, add --retry-errors.")
     show_result(result, out, display, as_json=as_json, require=require)
+    if result.certificate and not result.certificate.met:
+        raise typer.Exit(GATE_NOT_MET)
 
 
 def sweep(

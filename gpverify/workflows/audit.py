@@ -9,17 +9,19 @@ from torch import Tensor
 
 from gpverify.errors import InputError, whole
 from gpverify.execution import Execution
+from gpverify.grid import Grid
 from gpverify.io.store.audit_counts import AuditCounts, audit_place, write_audit_counts
-from gpverify.io.store.fingerprint import describe, locate
+from gpverify.io.store.fingerprint import describe, locate, without_model
 from gpverify.io.store.folder import RunFolder
 from gpverify.io.store.json_log import JsonLog
-from gpverify.io.store.logs import open_log
-from gpverify.io.store.result_files import audit_counts_of, write_pictures
+from gpverify.io.store.result_files import audit_counts_of, map_version, write_pictures
 from gpverify.io.store.sample_log import SampleLog
 from gpverify.io.store.writer import Store, execution_for
 from gpverify.numerics import stream
 from gpverify.problem import Problem
+from gpverify.result import Result
 from gpverify.samples import Samples
+from gpverify.simulation.base import Simulator
 from gpverify.simulation.factory import open_simulator
 from gpverify.summary import Audit
 from gpverify.workflows.common import as_problem, device_for
@@ -46,15 +48,13 @@ def audit(
     The bounds pool these with earlier audits of the same map. An audit that was cut short
     goes on where it stopped. `problem` defaults to the file that run.json names.
     """
-    count = whole(samples, "samples", least=1)
-    if count > AUDIT_SAMPLES:
-        raise InputError(f"an audit takes at most {AUDIT_SAMPLES:,} samples: repeat it for more")
     folder = RunFolder(directory)
     display = progress if isinstance(progress, Display) else Display(shown=progress)
     repair(folder, display)
     with display, folder.locked():
         manifest = run_manifest(folder)
         description = manifest["problem"]
+        count = audit_size(samples, without_model(description).grid, "samples")
         if description["model"]["name"] is None:
             raise InputError(
                 f"{description['name']} has no [model], so gpverify cannot simulate an audit: "
@@ -62,45 +62,87 @@ def audit(
             )
         problem = as_problem(problem or locate(description, folder.path))
         store = Store(folder, "run", describe(problem, folder.path, description), display.notify)
-        device, logged = device_for(problem, device), open_log(folder, manifest).counts.logged
+        device = device_for(problem, device)
         if not folder.result.exists():
             raise InputError(f"the run in {folder.path} is unfinished: finish it, then audit it")
         result = load_result(directory, device=device)
-        grid, counts = problem.grid, audit_counts_of(folder, result, logged) or AuditCounts()
-        # This stream is what makes the draws independent of the run's and of every other audit's.
-        generator = stream(result.summary.seed, f"audit of {logged}", counts.audits, _CPU)
-        points = grid.random_points(count, generator).to(device)
-        place = audit_place(folder, logged, counts.audits + 1)
         display.progress("Checking the model")
         execution = execution or execution_for(directory)
         with open_simulator(problem, execution, device, display.notify) as simulator:
-            place.mkdir(parents=True, exist_ok=True)
-            watch = ErrorWatch(simulator)
-            watch.note(result.samples[result.samples.judged])
-            log = JsonLog(place, grid)
-            with store.watching(problem, simulator.files, log):
-                drawn = _simulate(watch, points, log, display)
-        counts = counts.plus(drawn, result.predict(drawn.points).satisfied)
-        write_audit_counts(folder, logged, counts)
-        if counts.audits > 1:
-            display.notify(
-                f"These bounds pool {counts.audits} audits. If the audit was repeated because its "
-                "bound looked too wide, they are somewhat optimistic: choose --samples beforehand."
-            )
-        display.progress("Writing the report")
-        audited = replace(result, audit=counts.bounds())
-        write_pictures(folder, audited)
-        for warning in audited.warnings:
+            result = audit_result(result, problem, count, simulator, store, display)
+        for warning in result.warnings:
             display.notify(warning)
-        return counts.bounds()
+        assert result.audit is not None
+        return result.audit
 
 
-def _simulate(watch: ErrorWatch, points: Tensor, log: SampleLog, display: Display) -> Samples:
+def audit_size(samples: object, grid: Grid, what: str) -> int:
+    """`samples` as an int, if `grid`'s problem can be audited by so many."""
+    count = whole(samples, what, least=1)
+    if count > AUDIT_SAMPLES:
+        raise InputError(f"an audit takes at most {AUDIT_SAMPLES:,} samples: repeat it for more")
+    if grid.seed is not None:
+        raise InputError(
+            f'"{grid.seed}" makes the model random, so one run cannot show a label wrong: use run '
+            "--estimate N for a failure probability that does not rest on the map"
+        )
+    return count
+
+
+def unaudited(result: Result, wanted: int) -> int:
+    """How many simulations the audits of `result` are short of `wanted`."""
+    return max(0, wanted - (result.audit.samples + result.audit.errors if result.audit else 0))
+
+
+def audit_result(
+    result: Result,
+    problem: Problem,
+    count: int,
+    simulator: Simulator,
+    store: Store | None,
+    display: Display,
+) -> Result:
+    """`result` with one more audit, of `count` simulations, which is kept in any `store`."""
+    logged = store.log.counts.logged if store else result.simulations
+    counts = (store and audit_counts_of(store.folder, result, logged)) or AuditCounts()
+    version = map_version(result, logged)
+    # This stream is what makes the draws independent of the run's and of every other audit's.
+    generator = stream(result.summary.seed, f"audit of {version}", counts.audits, _CPU)
+    points = problem.grid.random_points(count, generator).to(result.surrogate.device)
+    watch = ErrorWatch(simulator)
+    watch.note(result.samples[result.samples.judged])
+    if store is None:
+        drawn = _simulate(watch, points, None, display)
+    else:
+        place = audit_place(store.folder, version, counts.audits + 1)
+        place.mkdir(parents=True, exist_ok=True)
+        log = JsonLog(place, problem.grid)
+        with store.watching(problem, simulator.files, log):
+            drawn = _simulate(watch, points, log, display)
+    counts = counts.plus(drawn, result.predict(drawn.points).satisfied)
+    result = replace(result, audit=counts.bounds())
+    if counts.audits > 1:
+        display.notify(
+            f"These bounds pool {counts.audits} audits. If the audit was repeated because its "
+            "bound looked too wide, they are somewhat optimistic: choose --samples beforehand."
+        )
+    if store is not None:
+        write_audit_counts(store.folder, version, counts)
+        display.progress("Writing the report")
+        write_pictures(store.folder, result)
+    return result
+
+
+def _simulate(
+    watch: ErrorWatch, points: Tensor, log: SampleLog | None, display: Display
+) -> Samples:
     """A simulation for each of `points`, which may repeat, taking what `log` already holds."""
-    log.recover(display.notify)
     watch.simulator.expect(len(points), 1)
-    watch.retry(log, 0, points.device)  # whatever cut the audit short may have caused its errors
-    stored = log.read(points.device)
+    stored = Samples.empty(points.shape[1], points.device)
+    if log is not None:
+        log.recover(display.notify)
+        watch.retry(log, 0, points.device)  # whatever cut the audit short may have caused errors
+        stored = log.read(points.device)
     # A stored draw that is not among these, such as an earlier release's, stands in for one.
     pieces = [stored]
     waiting = points[~_among(points, stored.points)][: max(0, len(points) - len(stored))]
@@ -108,7 +150,8 @@ def _simulate(watch: ErrorWatch, points: Tensor, log: SampleLog, display: Displa
 
     def keep(piece: Samples) -> None:
         nonlocal done
-        log.append(piece)
+        if log is not None:
+            log.append(piece)
         pieces.append(piece)
         done += len(piece)
         display.progress("Auditing", done, len(points))

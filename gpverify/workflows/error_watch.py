@@ -8,6 +8,7 @@ verdict is simulated again.
 import errno
 import re
 import select
+import time
 from collections import Counter
 from collections.abc import Callable, Generator
 
@@ -44,12 +45,15 @@ class ErrorWatch:
     Attributes:
         streak: How many of the latest simulations ended in an error, one after another.
         witness: `(1, d)`: the latest point with a verdict, if there is one.
+        pace: The least seconds a simulation that any batch has taken, if one has run. The least,
+            since small batches and the first one are slowed by what does not recur.
     """
 
     def __init__(self, simulator: Simulator, failed_before: int = 0) -> None:
         self.simulator = simulator
         self.streak = 0
         self.witness: Tensor | None = None
+        self.pace: float | None = None
         self._first_patience = max(SEVERAL, 4 * failed_before)
         self._vouched = 0  # the length of the streak when the model was last shown to work
         self._messages: Counter[str] = Counter()
@@ -61,9 +65,11 @@ class ErrorWatch:
             judge: Whether a run of errors is looked into. It is expected where errors are retried.
         """
         pieces, left = self.simulator.run(points), len(points)
+        seconds, judged, since = 0.0, 0, time.perf_counter()
         try:
             for piece in pieces:
-                left -= len(piece)
+                seconds += time.perf_counter() - since
+                left, judged = left - len(piece), judged + int(piece.judged.sum())
                 usable, fault = _without_faults(piece)
                 if len(usable):
                     keep(usable)
@@ -75,6 +81,9 @@ class ErrorWatch:
                     )
                 if judge and left:
                     self.check()
+                since = time.perf_counter()
+            if judged:
+                self.pace = min(seconds / judged, self.pace or seconds)
         finally:
             if isinstance(pieces, Generator):
                 pieces.close()

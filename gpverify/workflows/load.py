@@ -45,10 +45,14 @@ def load_result(directory: Path | str, *, device: str | torch.device = "cpu") ->
         raise InputError(
             f"no simulation in {folder.path} has a verdict yet: go on with gpverify {command}"
         )
-    from gpverify.workflows.resume import restored, verifier_for  # slow, and seldom needed
+    # These are slow to import, and seldom needed.
+    from gpverify.workflows.bulk import as_far_as_stored
+    from gpverify.workflows.resume import restored, verifier_for
 
     verifier, _ = restored(partial(verifier_for, problem, options, device), folder, state, rows)
     result = verifier.result()
+    if "bulk" in manifest:
+        result = as_far_as_stored(result, folder, problem.grid, manifest["bulk"])
     warnings = [*result.summary.warnings, *manifest.get("warnings", ())]
     if not verifier.done or manifest.get("retry_from") is not None:
         warnings.insert(

@@ -31,6 +31,14 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
 
 
+def time_left(seconds: float) -> str:
+    """A rough duration, as a note beside a progress bar."""
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"about {seconds / size:,.0f} {unit} left"
+    return f"about {max(1.0, seconds):.0f} s left"
+
+
 class Display:
     """Collects warnings and, if `shown`, prints them and a progress bar while it is entered.
 
@@ -88,7 +96,8 @@ class Display:
                     self._bar.remove_task(task)
                 self._bar.add_task(stage, total=total or None, count=count, note=note)
                 self._stage = stage
-            self._bar.update(self._bar.task_ids[0], completed=done, count=count, note=note)
+            task = self._bar.task_ids[0]
+            self._bar.update(task, total=total or None, completed=done, count=count, note=note)
         elif time.monotonic() - self._logged >= _LOG_SECONDS:
             self._print(" ".join(filter(None, [stage, count, note])))
             self._logged = time.monotonic()

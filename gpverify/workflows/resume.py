@@ -19,14 +19,26 @@ MAY_CHANGE = ("budget", "target_error")  # these only say when to stop
 
 _DEFAULTS: Json = {"method": DEFAULT_METHOD, "seed": 0}
 _SEARCH = ("method", "seed", "budget", "initial", "batch", "target_error")
+# Who spends this many times the search's budget afterwards has a cheap model. The search's time
+# then goes into fitting GPs, once a batch. Unlike a timing, this rule is the same on any machine.
+_DWARFED, _FEW_BATCHES = 10, 4
 
 
-def run_options(problem: Problem, store: Store | None, given: Json, notify: Notify) -> Json:
-    """Every option by name: as `given` unless `None` there, else as stored, else by default."""
+def run_options(
+    problem: Problem, store: Store | None, given: Json, notify: Notify, following: int = 0
+) -> Json:
+    """Every option by name: as `given` unless `None` there, else as stored, else by default.
+
+    Args:
+        following: The simulations that a certificate will take after the search.
+    """
     resumed = _stored_options(store, notify) if store is not None and store.earlier else {}
     options: Json = _DEFAULTS | scoring_options(Execution()) | resumed
     options |= {key: value for key, value in given.items() if value is not None}
     search = verifier_for(problem, options, torch.device("cpu")).search  # which checks them
+    if not resumed and given.get("batch") is None and following >= _DWARFED * search.budget:
+        batch = -(-(search.budget - search.initial) // _FEW_BATCHES)
+        search = search._replace(batch=max(search.batch, batch))
     options = {key: options.get(key) for key in _SEARCH} | options
     options |= search._asdict() | {"seed": int(options["seed"])}
     if options["target_error"] is not None:

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from gpverify import constants
-from gpverify.acquisition.repeats import next_repeat, planned_repeats
+from gpverify.acquisition.repeats import next_repeat, planned_repeats, repeat_warnings
 from gpverify.errors import DamagedFileError
+from gpverify.grid import Grid
 from gpverify.io.store import result_files
 from gpverify.io.store.fingerprint import argument_for
 from gpverify.io.store.folder import Json, write_json
@@ -25,6 +26,7 @@ from gpverify.samples import Samples
 from gpverify.simulation.base import Simulator
 from gpverify.simulation.ode.system import System
 from gpverify.summary import Agreement, Trace
+from gpverify.workflows.bulk import Bulk, Request
 from gpverify.workflows.error_watch import ErrorWatch
 from gpverify.workflows.progress import Display
 from gpverify.workflows.resume import MAY_CHANGE, read_state, restored, run_options, verifier_for
@@ -38,9 +40,12 @@ class Run:
     Args:
         given: Options of the search and of the scoring by name; `None` where not given.
         simulates: Whether gpverify calls the model itself, rather than being told its results.
+        request: What is to follow the search. What it leaves out comes from the folder.
 
     Attributes:
         changed: Whether any simulation has been added or replaced since the run was opened.
+        bulk: The certificate and the estimate.
+        pace: Seconds a simulation, if the search has run any in this process.
     """
 
     def __init__(
@@ -53,9 +58,12 @@ class Run:
         previous: Result | None = None,
         *,
         simulates: bool = False,
+        request: Request | None = None,
     ) -> None:
         self._problem, self._store, self._display, self._device = problem, store, display, device
-        self._options = run_options(problem, store, given, display.notify)
+        self.bulk = Bulk(problem, store, request or Request(), display, self._change)
+        self.pace: float | None = None
+        self._options = run_options(problem, store, given, display.notify, self.bulk.certifying())
         self._fresh = partial(verifier_for, problem, self._options, device, previous)
         self._verifier = self._fresh()
         self.search = self._verifier.search
@@ -74,6 +82,11 @@ class Run:
         )
         if self._state_lost and store.asked:
             self._verifier.ask()  # points that were handed out become pending again
+
+    @property
+    def store(self) -> Store | None:
+        """The locked folder, if there is one."""
+        return self._store
 
     @property
     def samples(self) -> Samples:
@@ -219,6 +232,8 @@ class Run:
             return None
         if any(result.provenance.settings.get(key) != self._options[key] for key in MAY_CHANGE):
             return None
+        if not self.bulk.is_answered_by(result):
+            return None
         if self._simulates and result_files.read_traces(folder) is None:
             self._rebuilding(folder.traces)
             return None
@@ -234,8 +249,11 @@ class Run:
         agreement: Agreement | None = None,
         full_map: bool | None = None,
     ) -> Result:
-        """Make the map and the result, and write them with the report."""
+        """Make the map, certify it and estimate if asked, and write the result and the report."""
         store, display = self._store, self._display
+        pace = self.pace or (result_files.stored_pace(store.folder) if store else None)
+        if store is not None and self.bulk.asked:  # its map is about to give way to the GPs' own
+            store.folder.result.unlink(missing_ok=True)
         display.progress("Mapping")
         result = self._verifier.result(
             map_path=store.folder.map if store else None,
@@ -243,7 +261,11 @@ class Run:
             progress=display.progress,
             spread=simulator.parallel_map if simulator else map,
         )
-        traces = _worst_traces(result, simulator) if simulator else ()
+        if self.bulk.asked:
+            with plain_torch(self._device):
+                result = self.bulk.complete(result, simulator, self._repeatable())
+            pace = min(filter(None, (pace, self.bulk.pace)), default=None)
+        traces = _worst_traces(result, self._problem.grid, simulator) if simulator else ()
         if store is not None and not traces:
             traces = result_files.read_traces(store.folder) or ()
         settings = simulator.settings() if simulator else {"model": "unknown"}
@@ -253,12 +275,16 @@ class Run:
         provenance = result_files.provenance_of(
             self._problem, argument, self._options | settings, self._device
         )
-        provenance = replace(provenance, agreement=agreement)
+        provenance = replace(provenance, agreement=agreement, simulation_seconds=pace)
         result = self._with_warnings(replace(result, traces=traces, provenance=provenance))
         if store is not None:
             display.progress("Writing the report")
             result = result_files.write_result(store.folder, result, store.log.counts.logged)
         return result
+
+    def _repeatable(self) -> bool:
+        repeats = self._verifier.repeats
+        return not repeat_warnings(self._problem.grid, self.samples, repeats[repeats.judged])
 
     def _store_state(self) -> None:
         if self._store is not None and (state := self._verifier.state()) != self._state:
@@ -290,16 +316,17 @@ def open_run(
     device: torch.device,
     display: Display,
     previous: Result | None = None,
+    request: Request | None = None,
 ) -> Iterator[Run]:
     """A run that simulates its model, in the locked folder `out` or in memory."""
     opening = nullcontext() if out is None else open_store(out, "run", problem, display.notify)
     with opening as store:
-        yield Run(problem, store, given, device, display, previous, simulates=True)
+        yield Run(problem, store, given, device, display, previous, simulates=True, request=request)
 
 
-def _worst_traces(result: Result, simulator: Simulator) -> tuple[Trace, ...]:
+def _worst_traces(result: Result, grid: Grid, simulator: Simulator) -> tuple[Trace, ...]:
     rows = [
-        [axis.coordinate(example.point[axis.name]) for axis in result.grid.axes]
+        [axis.coordinate(example.point[axis.name]) for axis in grid.axes]
         for _, example in worst(result, _TRACES)
     ]
     return tuple(simulator.kept_traces(result.samples.points.new_tensor(rows))) if rows else ()

@@ -27,7 +27,8 @@ class SearchLoop(ErrorWatch):
         run = self._run
         budget, initial, batch = run.search
         # The whole budget even when resuming, so that the simulator takes the same path again.
-        self.simulator.expect(budget, 1 + -(-(budget - initial) // batch))
+        points, batches = run.bulk.expected()
+        self.simulator.expect(budget + points, 1 + -(-(budget - initial) // batch) + batches)
         run.begin()
         self._show()
         try:
@@ -37,6 +38,7 @@ class SearchLoop(ErrorWatch):
             if self.witness is not None and self.streak:
                 run.mark_retry(run.spent - self.streak)
             raise
+        run.pace = self.pace
         self._display.progress("Checking the scores")
         return self.simulator.check(run.samples)
 

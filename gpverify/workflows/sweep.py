@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from gpverify.certification.evidence import by_requirement
 from gpverify.errors import DamagedFileError, InputError
 from gpverify.estimation.map_file import check_map, writing_map
 from gpverify.execution import Execution
@@ -16,7 +17,7 @@ from gpverify.io.store.sample_log import SampleLog
 from gpverify.io.store.writer import Store, execution_for, open_store, scoring_options
 from gpverify.numerics import stream
 from gpverify.problem import Problem
-from gpverify.samples import Column, Samples, Status
+from gpverify.samples import Samples, Status
 from gpverify.simulation.base import Simulator
 from gpverify.simulation.factory import open_simulator
 from gpverify.summary import Agreement
@@ -212,7 +213,7 @@ class _Sweeper:
         if not store.folder.result.exists():
             # Whatever cut the sweep short may have caused its last errors.
             first = log.counts.rows - watch.streak if store.retry_from is None else 0
-            watch.retry(log, first, self._device, _by_requirement)
+            watch.retry(log, first, self._device, by_requirement)
             store.mark_retry(None)
         self._stored = log.pieces(self._device)
 
@@ -230,7 +231,7 @@ class _Sweeper:
             self._display.progress("Simulating", self._done, self._grid.feasible_size)
 
         def keep(piece: Samples) -> None:
-            piece = _by_requirement(piece)
+            piece = by_requirement(piece)
             self._store.log.append(piece)
             self._store.keep_warnings(self._warnings)
             take(piece)
@@ -260,16 +261,6 @@ class _Sweeper:
 
 def _first_error(log: SampleLog) -> str:
     return next((text for piece in log.pieces() for text in piece.messages if text), "")
-
-
-def _by_requirement(samples: Samples) -> Samples:
-    """`samples` with one score per requirement: nothing is learnt from a sweep's clauses."""
-    if len(samples.columns) == len(samples.requirements):
-        return samples
-    least = samples.by_requirement()
-    scores = torch.stack(list(least.values()), 1).masked_fill(~samples.ok[:, None], torch.nan)
-    columns = tuple(Column(name) for name in least)
-    return Samples(samples.points, scores, samples.status, columns, samples.messages)
 
 
 def _notable(samples: Samples) -> Samples:

@@ -10,6 +10,8 @@ from gpverify.io.store.writer import execution_for, scoring_options
 from gpverify.problem import Problem
 from gpverify.result import Result
 from gpverify.simulation.factory import open_simulator
+from gpverify.workflows.audit import audit_result, audit_size, unaudited
+from gpverify.workflows.bulk import Request
 from gpverify.workflows.common import as_problem, device_for, reuse_notice
 from gpverify.workflows.progress import Display
 from gpverify.workflows.run import open_run
@@ -25,6 +27,10 @@ def verify(
     method: str | None = None,
     seed: int | None = None,
     target_error: float | None = None,
+    certify: float | None = None,
+    certify_budget: int | None = None,
+    estimate: int | None = None,
+    audit: int | None = None,
     previous: Result | None = None,
     device: str | torch.device = "auto",
     execution: Execution | None = None,
@@ -43,6 +49,13 @@ def verify(
         method: The rule that chooses batches, "lookahead" by default.
         seed: Fixes the whole run; 0 by default.
         target_error: Stop early once the expected error has stayed below this share.
+        certify: Go on after the search until the map's error, under the problem's weights, is at
+            most this share with 95 % confidence. See `Result.certificate`.
+        certify_budget: The most simulations that certifying may take.
+        estimate: Simulations for a failure probability that does not rest on the map. See
+            `Result.estimate`.
+        audit: Random simulations that judge the final map, counting those of earlier audits of it.
+            See `Result.audit`.
         previous: A result for an earlier version of the model, to start from its
             hyperparameters and boundary. Its scores are not used.
         device: "cpu", "cuda", "cuda:N", or "auto": that of a live model's weights, else a GPU
@@ -60,16 +73,23 @@ def verify(
     search = {"budget": budget, "initial": initial, "batch": batch, "method": method}
     given = search | {"seed": seed, "target_error": target_error} | scoring_options(execution)
     display = progress if isinstance(progress, Display) else Display(shown=progress)
-    with display, open_run(problem, out, given, device, display, previous) as run:
-        retry_errors = retry_errors and not run.stored().judged.all()
-        if not retry_errors and (result := run.stored_result(full_map)) is not None:
-            display.note(reuse_notice(out))
-            return result
-        display.progress("Checking the model")
-        with open_simulator(problem, execution, device, run.warn) as simulator:
-            with run.watching(simulator):
-                agreement = SearchLoop(run, simulator, display).spend(retry_errors=retry_errors)
-            result = run.finish(simulator, agreement, full_map or None)
+    request = Request(certify, certify_budget, estimate, retry_errors)
+    audited = 0 if audit is None else audit_size(audit, problem.grid, "audit")
+    with display, open_run(problem, out, given, device, display, previous, request) as run:
+        retry_search = retry_errors and not run.stored().judged.all()
+        result = None if retry_search else run.stored_result(full_map)
+        if result is None or unaudited(result, audited):
+            display.progress("Checking the model")
+            with open_simulator(problem, execution, device, run.warn) as simulator:
+                if result is None:
+                    with run.watching(simulator):
+                        agreement = SearchLoop(run, simulator, display).spend(
+                            retry_errors=retry_search
+                        )
+                    result = run.finish(simulator, agreement, full_map or None)
+                if count := unaudited(result, audited):
+                    result = audit_result(result, problem, count, simulator, run.store, display)
+                    return replace(result, reused=False)
         if run.changed:
             return result
         display.note(reuse_notice(out))

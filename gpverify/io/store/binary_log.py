@@ -102,3 +102,10 @@ class BinaryLog(SampleLog):
                 f"{self.path} is damaged after byte {start} of {file.seek(0, os.SEEK_END)}: put "
                 f"back a copy, or cut it to {start} bytes to simulate the rest again"
             )
+
+
+class BulkLog(BinaryLog):
+    """The simulations of a run's certificate and estimate. A table would treble their size."""
+
+    def complete_table(self) -> bool:
+        return True

@@ -52,6 +52,7 @@ class RunFolder:
         self.report = self.path / "report.html"
         self.audit = self.path / "audit.json"
         self.audits = self.path / "audits"
+        self.bulk = self.path / "bulk"
 
     def owns(self, path: Path) -> bool:
         """Whether `path` is one of the folder's own files, be it there yet or not."""

@@ -3,7 +3,8 @@
 from contextlib import suppress
 
 from gpverify.errors import DamagedFileError, InputError
-from gpverify.io.store.binary_log import BinaryLog
+from gpverify.grid import Grid
+from gpverify.io.store.binary_log import BinaryLog, BulkLog
 from gpverify.io.store.fingerprint import without_model
 from gpverify.io.store.folder import JSON_LOG, TABLE, Json, RunFolder, read_json, reading
 from gpverify.io.store.json_log import JsonLog
@@ -18,6 +19,11 @@ def new_log(folder: RunFolder, kind: str, description: Json) -> SampleLog:
     if kind == "run":
         return JsonLog(folder.path, grid)
     return BinaryLog(folder.path, grid, sync_every=_BULK_SYNC)
+
+
+def bulk_log(folder: RunFolder, grid: Grid) -> SampleLog:
+    """The log of the simulations that came after the search's."""
+    return BulkLog(folder.bulk, grid, sync_every=_BULK_SYNC)
 
 
 def log_of(folder: RunFolder, manifest: Json) -> SampleLog:

@@ -9,6 +9,7 @@ import torch
 
 from gpverify import __version__
 from gpverify.atomic import replacing
+from gpverify.certification.evidence import Evidence
 from gpverify.errors import DamagedFileError
 from gpverify.grid import Grid
 from gpverify.io.store.audit_counts import (
@@ -19,6 +20,8 @@ from gpverify.io.store.audit_counts import (
 )
 from gpverify.io.store.folder import Json, RunFolder, read_json, reading, write_json
 from gpverify.io.store.json_log import JsonLog
+from gpverify.io.store.logs import bulk_log
+from gpverify.io.store.sample_log import SampleLog
 from gpverify.problem import Problem
 from gpverify.report.figure import write_picture
 from gpverify.report.page import write_report
@@ -68,7 +71,7 @@ def write_result(folder: RunFolder, result: Result, logged: int) -> Result:
     }
     write_json(folder.result, content)
     if counts := audit_counts_of(folder, result, logged):
-        write_audit_counts(folder, logged, counts)
+        write_audit_counts(folder, map_version(result, logged), counts)
     result = replace(result, audit=counts.bounds() if counts else None)
     write_pictures(folder, result)
     return result
@@ -104,15 +107,42 @@ def read_result(folder: RunFolder, grid: Grid, samples: Samples, logged: int) ->
     with reading(folder.result):
         if stored is None or stored.get("logged", stored["simulations"]) != logged:
             return None
+        evidence = None
+        if "bulk" in stored["result"]:
+            evidence = read_evidence(bulk_log(folder, grid), grid, samples)
+            if evidence.bulk != stored["result"]["bulk"]["simulations"]:
+                return None
         agreement = stored["provenance"].pop("agreement")
         result = replace(
-            Result.restore(grid, samples, stored["result"], map_path=folder.map),
+            Result.restore(grid, samples, stored["result"], map_path=folder.map, evidence=evidence),
             provenance=Provenance(
                 **stored["provenance"], agreement=Agreement(**agreement) if agreement else None
             ),
             traces=read_traces(folder) or (),
         )
     return replace(result, audit=audit_of(folder, result, logged))
+
+
+def stored_pace(folder: RunFolder) -> float | None:
+    """The seconds a simulation that the stored result gives, if it can be read."""
+    with suppress(DamagedFileError), reading(folder.result):
+        if (stored := read_json(folder.result)) is not None:
+            return float(stored["provenance"]["simulation_seconds"])
+    return None
+
+
+def read_evidence(log: SampleLog, grid: Grid, search: Samples) -> Evidence:
+    """The `search`'s simulations and those in the bulk `log`."""
+    evidence = Evidence(grid, search)
+    evidence.reserve(len(search) + log.counts.rows)
+    for piece in log.pieces():
+        evidence.add(piece)
+    return evidence
+
+
+def map_version(result: Result, logged: int) -> int:
+    """Names the map that audits are of: it grows with every simulation that could change it."""
+    return logged + (result.evidence.bulk if result.evidence else 0)
 
 
 def read_traces(folder: RunFolder) -> tuple[Trace, ...] | None:
@@ -131,10 +161,11 @@ def audit_of(folder: RunFolder, result: Result, logged: int) -> Audit | None:
 
 def audit_counts_of(folder: RunFolder, result: Result, logged: int) -> AuditCounts | None:
     """The counts of the audits of `result`, from their own logs if audit.json is damaged."""
+    version = map_version(result, logged)
     with suppress(DamagedFileError):
-        return read_audit_counts(folder, logged)
+        return read_audit_counts(folder, version)
     counts = AuditCounts()
-    while (place := audit_place(folder, logged, counts.audits + 1)).exists():
+    while (place := audit_place(folder, version, counts.audits + 1)).exists():
         drawn = JsonLog(place, result.grid).read(result.samples.points.device)
         counts = counts.plus(drawn, result.predict(drawn.points).satisfied)
     return counts if counts.audits else None

@@ -65,6 +65,7 @@ class Store:
             self.log.clear()
             for name in (JSON_LOG, BINARY_LOG):  # the work before may have had the other log
                 (self.folder.path / name).unlink(missing_ok=True)
+            (self.folder.bulk / BINARY_LOG).unlink(missing_ok=True)
         self._write(
             format=FORMAT,
             kind=self._kind,
@@ -113,6 +114,15 @@ class Store:
         """Set `retry_from`."""
         if row != self.retry_from:
             self._write(retry_from=row)
+
+    @property
+    def bulk(self) -> Json:
+        """The record of the run's certificate and estimate; empty if it has neither."""
+        return dict(self._manifest.get("bulk", {}))
+
+    def keep_bulk(self, record: Json) -> None:
+        """Set `bulk`. It is in run.json as the risk that tests have spent cannot be rebuilt."""
+        self._write(bulk=record)
 
     @property
     def warnings(self) -> list[str]:

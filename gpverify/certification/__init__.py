@@ -1,0 +1,1 @@
+"""Bounding a map's error by fresh simulations, and correcting the map with them."""

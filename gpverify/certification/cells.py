@@ -1,0 +1,105 @@
+"""Which cells to simulate on a grid that is small enough to be corrected cell by cell."""
+
+from itertools import combinations, product
+
+import torch
+from torch import Tensor
+
+from gpverify.certification.evidence import CPU, Evidence
+from gpverify.grid import Grid
+
+_DIAGONALS_UP_TO = 5  # dimensions: there are 2 d² neighbours with the diagonals, and 2 d without
+_BLOCK = 2**14
+
+
+class Cells:
+    """The GPs' map `probability` beside the simulated verdicts. Cells are positions in C order."""
+
+    def __init__(self, evidence: Evidence, probability: Tensor) -> None:
+        self._evidence, self._grid = evidence, evidence.grid
+        self._probability = probability.to(CPU).flatten()
+        self._labels = self._probability > 0.5
+        self._open = ~self._probability.isnan()  # feasible, and not simulated
+        self._steps = _steps(self._grid.dimension)
+        self._mistakes: list[Tensor] = []  # whose neighbours are still to be simulated
+        self._seen = 0
+
+    def _catch_up(self) -> None:
+        flat, robustness = simulated_cells(self._evidence, self._seen)
+        passed = robustness > 0
+        self._mistakes.append(flat[passed != (self._probability[flat] > 0.5)])
+        self._labels[flat], self._open[flat] = passed, False
+        self._seen = len(self._evidence)
+
+    def remaining(self) -> Tensor:
+        """The cells that are not simulated yet."""
+        self._catch_up()
+        return self._open.nonzero()[:, 0]
+
+    def doubtful(self, error: float) -> Tensor:
+        """The most doubtful cells, without which the GPs expect no more than `error`."""
+        self._catch_up()
+        weights = cell_weights(self._grid, self._probability)
+        doubt = self._probability.minimum(1 - self._probability).nan_to_num(0) * weights
+        # Cells with less than their even share of half the error cannot add up to the rest.
+        flat = (self._open & (doubt > error / (2 * len(doubt)))).nonzero()[:, 0]
+        ordered, order = doubt[flat].double().sort(stable=True)
+        return flat[order[ordered.cumsum(0) > error / 2].flip(0)]
+
+    def beside_mistakes(self) -> Tensor:
+        """The open neighbours of the mistakes that were found since the last call."""
+        self._catch_up()
+        mistakes, self._mistakes = torch.cat(self._mistakes), []
+        shape, found = mistakes.new_tensor(self._grid.shape), [mistakes[:0]]
+        for block in mistakes.split(_BLOCK):
+            cells = self._grid.unravel(block)[:, None] + self._steps
+            flat = self._grid.keys(cells[((cells >= 0) & (cells < shape)).all(2)])
+            found.append(flat[self._open[flat]].unique())
+        neighbours: Tensor = torch.cat(found).unique()
+        return neighbours
+
+    def at_boundary(self) -> Tensor:
+        """The open cells that have a neighbour of the other label."""
+        self._catch_up()
+        labels = self._labels.view(self._grid.shape)
+        feasible = ~self._probability.isnan().view(self._grid.shape)
+        edge = torch.zeros_like(labels)
+        for axis, points in enumerate(self._grid.shape):
+            before, after = (labels.narrow(axis, side, points - 1) for side in (0, 1))
+            flips = before != after
+            for side in (0, 1):
+                flips &= feasible.narrow(axis, side, points - 1)
+            for side in (0, 1):
+                edge.narrow(axis, side, points - 1).logical_or_(flips)
+        return (edge.flatten() & self._open).nonzero()[:, 0]
+
+
+def simulated_cells(evidence: Evidence, first: int = 0) -> tuple[Tensor, Tensor]:
+    """The cells that the rows from `first` on lie on, and the robustness of each."""
+    grid, flat, robustness = evidence.grid, [], []
+    for start in range(first, len(evidence) + 1, 2**18):
+        rows = slice(start, start + 2**18)
+        cells, on_grid = grid.nearest(evidence.points[rows])
+        flat.append(grid.keys(cells[on_grid]))
+        robustness.append(evidence.robustness(rows)[on_grid])
+    return torch.cat(flat), torch.cat(robustness)
+
+
+def cell_weights(grid: Grid, probability: Tensor) -> Tensor:
+    """The problem's weight of each cell of the flat map `probability`; 0 where that is NaN."""
+    weights = (~probability.isnan()).double().view(grid.shape)
+    if grid.weighted:
+        for axis in range(grid.dimension):
+            weights.movedim(axis, -1).mul_(grid.weights(axis, probability.device))
+    return weights.div_(weights.sum()).flatten()
+
+
+def _steps(dimension: int) -> Tensor:
+    """`(k, dimension)` from a cell to its neighbours."""
+    steps = []
+    for moved in (1, 2) if dimension <= _DIAGONALS_UP_TO else (1,):
+        for axes in combinations(range(dimension), moved):
+            for signs in product((-1, 1), repeat=moved):
+                step = dict(zip(axes, signs, strict=True))
+                steps.append([step.get(axis, 0) for axis in range(dimension)])
+    return torch.tensor(steps, device=CPU)

@@ -1,0 +1,204 @@
+"""Correct the map, freeze it, test it; and again, until a test bounds its error.
+
+Only the tests and `bound.py` carry the guarantee. Everything else here decides what it costs.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from gpverify import constants
+from gpverify.certification.bound import draws_needed, upper_bound
+from gpverify.certification.cells import Cells
+from gpverify.certification.correction import Correction, GlobalMap, Neighbourhoods, is_discrete
+from gpverify.certification.evidence import CPU
+from gpverify.certification.proposals import propose
+from gpverify.certification.record import Record, Trial
+from gpverify.numerics import stream
+
+PURPOSE = "certificate"
+
+_DRAW_BLOCK = 2**12  # a test's draws are one endless sequence, made this many at a time
+_MOST_AT_ONCE = 2**18  # points in memory
+_CLEAN = 0.05  # of the target: at this error, four tests in five see no miss
+_HOPELESS = 1 / 3  # of the target: a test of a worse map costs more than correcting it does
+_CELL_BY_CELL = 100  # cells for each draw of a test: a boundary is some percent of the cells
+_SWEEP_FROM = 3  # draws for each cell, by when they have met 95 % of them anyway
+_ROUNDS = 8  # of local refinement between two tests: each reaches further into a new region
+_LEAST_ROUND = 32
+
+
+class Bench(Protocol):
+    """Where the simulations run and are kept."""
+
+    def simulate(self, points: Tensor, stage: str, ahead: int) -> None:
+        """Add the new `points` to the evidence. At least `ahead` simulations will follow."""
+
+    def save(self) -> None:
+        """Store the record."""
+
+
+class Certifier:
+    """Takes `record` as far as its target or its budget, from wherever it stands.
+
+    Args:
+        probability: The GPs' map, if there is one.
+        expected_error: What they expect of it, under the problem's weights.
+    """
+
+    def __init__(
+        self,
+        base: GlobalMap,
+        probability: Tensor | None,
+        expected_error: float,
+        record: Record,
+        seed: int,
+        bench: Bench,
+    ) -> None:
+        assert record.target is not None
+        self._base, self._evidence, self._grid = base, base.evidence, base.evidence.grid
+        self._record, self._target, self._seed, self._bench = record, record.target, seed, bench
+        self._expected = expected_error
+        self._cells: Cells | None = None
+        few = self._grid.listable or self._grid.size <= _CELL_BY_CELL * self._fresh_draws()
+        if probability is not None and is_discrete(self._grid) and few:
+            self._cells = Cells(self._evidence, probability)
+
+    def run(self) -> None:
+        """Simulate until the target is met or the budget is spent."""
+        record, cells = self._record, self._cells
+        record.take_turn(PURPOSE, self._evidence.bulk)
+        self._bench.save()
+        while self._room() and not (record.best and record.best.bound <= self._target):
+            if cells is not None and self._sweep_pays(left := cells.remaining()):
+                self._simulate_cells(left, "Simulating every cell", 0)
+                return
+            if not record.trials or record.trials[-1].given_up:
+                self._refine_locally() if cells is None else self._refine_cells(cells)
+                record.begun += 1
+                record.trials.append(Trial(record.begun, len(self._evidence), cells is None))
+                self._bench.save()
+            if not self._test(record.trials[-1]):
+                break
+        if cells is not None:  # a simulated verdict can only take an error away
+            self._follow(cells, self._room, 0)
+
+    def _spent(self) -> int:
+        return self._record.spent_on(PURPOSE, self._evidence.bulk)
+
+    def _room(self) -> int:
+        storage = constants.MAX_BULK - self._evidence.bulk
+        return max(0, min(storage, (self._record.budget or constants.MAX_BULK) - self._spent()))
+
+    def _goal(self) -> float:
+        """The target, or what the whole budget could show if that is less."""
+        budget = self._record.budget or constants.MAX_BULK
+        return max(self._target, upper_bound(0, budget, 1))
+
+    def _fresh_draws(self) -> int:
+        """What the next test takes if it sees no miss."""
+        return draws_needed(self._goal(), 0, self._record.begun + 1)
+
+    def _sweep_pays(self, left: Tensor) -> bool:
+        many = draws_needed(self._target) >= _SWEEP_FROM * self._grid.feasible_size
+        return not len(left) or (many and len(left) <= self._room())
+
+    def _refine_cells(self, cells: Cells) -> None:
+        """The doubtful cells, or after a failed test the boundary, and all beside a mistake."""
+        ahead = self._fresh_draws()
+        kept = min(ahead, self._room() // 2 + 1)  # for the test
+
+        def room() -> int:
+            return max(0, self._room() - kept)
+
+        self._follow(cells, room, ahead)
+        doubtful = cells.doubtful(_CLEAN * self._goal())
+        self._simulate_cells(doubtful[: room()], "Correcting the map", ahead)
+        self._follow(cells, room, ahead)
+        # The boundary is where the GPs are most often wrong without knowing it.
+        boundary = cells.at_boundary()
+        if len(boundary) <= min(room(), ahead * (0.5 + len(self._record.trials))):
+            self._simulate_cells(boundary, "Correcting the map", ahead)
+            self._follow(cells, room, ahead)
+
+    def _follow(self, cells: Cells, room: Callable[[], int], ahead: int) -> None:
+        """Simulate outwards from each mistake, to the edge of its region."""
+        while room() and len(flat := cells.beside_mistakes()):
+            self._simulate_cells(flat[: room()], "Correcting the map", ahead)
+
+    def _simulate_cells(self, flat: Tensor, stage: str, ahead: int) -> None:
+        for start in range(0, len(flat), _MOST_AT_ONCE):
+            block = flat[start : start + _MOST_AT_ONCE]
+            points = self._grid.points(self._grid.unravel(block))
+            self._bench.simulate(points, stage, ahead + len(flat) - start - len(block))
+
+    def _refine_locally(self) -> None:
+        """Rounds of simulations at the boundary: in all, about as many as were spent before."""
+        record, evidence, ahead = self._record, self._evidence, self._fresh_draws()
+        if not record.rounds:
+            if not record.trials and self._expected <= _CLEAN * self._goal():
+                return
+            tested = sum(trial.draws for trial in record.trials)
+            size = max(ahead // 8, self._spent() - tested, _ROUNDS * _LEAST_ROUND)
+            record.rounds = [evidence.bulk, *[min(size, self._room() // 2) // _ROUNDS] * _ROUNDS]
+        while len(record.rounds) > 1:
+            self._bench.save()
+            row, size, *later = record.rounds
+            if size:
+                local = Neighbourhoods(self._base, evidence.searched + min(row, evidence.bulk))
+                points = propose(local, size, stream(self._seed, "refinement", row, CPU))
+                del local
+                points = points[evidence.unseen(points)][: self._room() // 2]
+                self._bench.simulate(points, "Correcting the map", ahead + sum(later))
+            record.rounds = [evidence.bulk, *later]
+        record.rounds = []
+
+    def _test(self, trial: Trial) -> bool:
+        """Draw until `trial` meets the target or is given up. False if it can do neither."""
+        correction = Correction(self._base, trial.frozen)
+        while trial.bound > self._target:
+            # Even a test that will fail goes on for a while, as it finds what is to be corrected.
+            least = max(self._fresh_draws() // 8, (trial.start - self._evidence.searched) // 4, 1)
+            hopeless = trial.misses > 1 + _HOPELESS * self._goal() * trial.draws
+            if hopeless and least <= trial.draws <= self._room() // 2:
+                trial.given_up = True
+                self._bench.save()
+                return True
+            if not self._room() or trial.draws >= _SWEEP_FROM * constants.MAX_BULK:
+                return False
+            left = draws_needed(self._target, trial.misses, trial.number) - trial.draws
+            count = min(left, max(least - trial.draws, trial.draws // 2), _MOST_AT_ONCE)
+            self._judge(trial, correction, self._draws(trial, max(1, count)), left)
+            self._bench.save()
+        return True
+
+    def _draws(self, trial: Trial, count: int) -> Tensor:
+        """The next `count` of the test's own sequence, which nothing before it has seen."""
+        first, skipped = divmod(trial.draws, _DRAW_BLOCK)
+        blocks = [
+            self._grid.random_points(
+                _DRAW_BLOCK, stream(self._seed, f"test {trial.number}", block, CPU)
+            )
+            for block in range(first, (trial.draws + count - 1) // _DRAW_BLOCK + 1)
+        ]
+        return torch.cat(blocks)[skipped : skipped + count]
+
+    def _judge(self, trial: Trial, correction: Correction, points: Tensor, left: int) -> None:
+        """Count `points` in `trial`, as far as the budget reaches."""
+        evidence = self._evidence
+        unseen = evidence.unseen(points)
+        afforded = unseen.cumsum(0) <= self._room()
+        points, unseen = points[afforded], unseen[afforded]
+        ahead = int((left - len(points)) * float(unseen.double().mean()))
+        self._bench.simulate(points[unseen], f"Certifying, test {trial.number}", ahead)
+        rows = evidence.find(points)
+        assert (rows >= 0).all()
+        robustness = evidence.robustness(rows)
+        corrected = correction.probability(points, trial.start)
+        labels, plain = corrected > 0.5, corrected.isnan()
+        labels[plain] = self._base.labels(points[plain])
+        trial.draws += len(points)
+        trial.misses += int((labels != (robustness > 0)).sum())
+        trial.errors += int(robustness.isnan().sum())
