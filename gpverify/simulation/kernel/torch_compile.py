@@ -14,6 +14,8 @@ from gpverify.simulation.ode.rk4 import LANES, Step, integrate, padded, plain_st
 from gpverify.simulation.ode.time_grid import Clock
 
 _ROWS_PER_THREAD = 63 * LANES  # fits in cache; a power of two would crowd a few cache sets
+# An index out of range must raise an error. In a loop that threads share, it ends the process.
+_OPTIONS: dict[str, Any] = {"cpp.threads": 1}
 
 
 class CompiledSteps:
@@ -25,7 +27,8 @@ class CompiledSteps:
         self._integrator = integrator
         with warnings.catch_warnings(action="ignore"):  # of what torch's compiler itself imports
             parts = plain_step(integrator.adapter)
-            self._step = Step(*(torch.compile(_apart(part), fullgraph=True) for part in parts))
+            compiled = (torch.compile(_apart(p), fullgraph=True, options=_OPTIONS) for p in parts)
+            self._step = Step(*compiled)
 
     def __call__(
         self, points: Tensor, clock: Clock, sources: Sources

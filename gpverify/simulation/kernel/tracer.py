@@ -30,6 +30,14 @@ Rule = Callable[..., Any]
 """Takes a `Call` and the call's arguments. Returns values, tensors, or a tuple of them."""
 
 _LIKE = {"zeros_like", "ones_like", "empty_like", "full_like", "type_as", "to"}
+_FIRST = (
+    "condition",
+    "sorted_sequence",
+    "input",
+    "tensors",
+    "A",
+)  # by the name that torch gives it
+_UNSET = {"empty", "empty_like", "empty_strided", "new_empty"}
 _AS_NUMBER = {"__bool__", "item", "tolist", "__float__", "__int__", "__index__", "tensor"}
 
 
@@ -133,6 +141,8 @@ class Tracer(TorchFunctionMode):
         kwargs, name = kwargs or {}, name_of(func)
         if name in LAYOUT:
             return func(*args, **kwargs)
+        if not args and (first := next((k for k in _FIRST if k in kwargs), None)):
+            args, kwargs = (kwargs[first],), {k: v for k, v in kwargs.items() if k != first}
         given, targets = list(tensors_in((args, kwargs))), written(func, args, kwargs)
         if any(target.numel() and address(target) not in self._made for target in targets):
             raise Unsupported("the model writes into a tensor that it keeps (make a new one)")
@@ -145,6 +155,8 @@ class Tracer(TorchFunctionMode):
             for target in targets:
                 self._promote(target)
         result = func(*args, **kwargs)
+        if name in _UNSET:  # what happened to be in memory would differ between two traces
+            result.zero_()
         sources = set(map(address, given))
         new = [tensor for tensor in tensors_in(result) if address(tensor) not in sources]
         self._made |= {address(tensor): tensor for tensor in new}

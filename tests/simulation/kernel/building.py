@@ -84,13 +84,15 @@ def rows(a):
 
 
 def written(a, b):
-    out = torch.zeros(len(a), 4, dtype=a.dtype)
+    out = torch.empty(len(a), 4, dtype=a.dtype)
+    out[:, ::2], out[:, 1::2] = 0, b[:, None]
     view = out[:, 1:]
     view[:, 0] = a
     out[:, 2] += b
     view.mul_(2)
     out[:, 3].copy_(a).clamp_(min=0)
     out[a > 1] = 7.0
+    out[b < 0, 1:3] = 8.0
     out[rows(a), index(b)] = -a
     out[:, :1].fill_(2).add_(b[:, None], alpha=3)
     return torch.cat([out, out.clone().zero_()], 1)
@@ -194,6 +196,8 @@ SHAPED = [
         "torch.linalg.solve_triangular(positive(a, b), matrix(a, b), upper=False)",
     ),
     "torch.cholesky_solve(matrix(b, a), torch.linalg.cholesky(positive(a, b)))",
+    *("vector(a, b).median(1).values", "torch.cdist(matrix(a, b), s.table)", "torch.sin(input=a)"),
+    *("torch.linalg.solve_ex(s.table, matrix(a, b))[0]", "torch.linalg.inv_ex(positive(a, b))[0]"),
     "F.dropout(vector(a, b), 0.5, False, True)",
 ]
 

@@ -108,10 +108,12 @@ def put(call: Call, x: Tensor, index: Any, value: Any, wrap: bool = True) -> Ids
     if not any(map(call.varies, tensors_in(index))):
         torch.from_numpy(ids)[_constant(call, index)] = torch.from_numpy(new)
         return ids
-    if _is_mask(index) and new.ndim <= x.ndim - index.ndim:
-        return call.apply(
-            "where", index.reshape(*index.shape, *[1] * (x.ndim - index.ndim)), new, x
-        )
+    mask, *rest = index if isinstance(index, tuple) else [index]
+    if _is_mask(mask) and not any(isinstance(item, Tensor | list) for item in rest):
+        part = ids[(slice(None),) * mask.ndim + (*rest,)]
+        if new.ndim <= (spare := part.ndim - mask.ndim):
+            part[...] = call.apply("where", mask.reshape(*mask.shape, *[1] * spare), new, part)
+            return ids
     axes, rows, columns = _located(call, x, index, wrap)
     table, last = _matrix(call, x, axes).copy(), range(-len(axes), 0)
     places = call.graph.constants(np.arange(table.shape[1], dtype=np.float64))

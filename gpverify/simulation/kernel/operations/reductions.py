@@ -123,3 +123,11 @@ def sort(
     rank = (before | (tied & (places < places[:, None]))).sum(-1)
     order = places.where(rank[..., None, :] == places[:, None], 0).sum(-1)
     return keys.gather(-1, order).movedim(-1, dim), order.movedim(-1, dim)
+
+
+def median(x: Tensor, dim: int, keepdim: bool = False) -> tuple[Tensor, Tensor]:
+    """The lower of the middle elements, or the first NaN."""
+    middle = x.argsort(dim=dim, stable=True).narrow(dim, (x.shape[dim] - 1) // 2, 1)
+    index = x.argmax(dim, True).where(x.isnan().any(dim, True), middle)
+    values = x.gather(dim, index)
+    return (values, index) if keepdim else (values.squeeze(dim), index.squeeze(dim))

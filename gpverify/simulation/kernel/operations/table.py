@@ -75,6 +75,8 @@ DIRECT: dict[str, Rule] = {
     "matmul": linalg.matmul,
     "linalg_solve": linalg.solve,
     "linalg_inv": linalg.inverse,
+    "linalg_solve_ex": lambda c, a, b: (linalg.solve(c, a, b), 0),
+    "linalg_inv_ex": lambda c, a: (linalg.inverse(c, a), 0),
     "linalg_cholesky": linalg.cholesky,
 }
 
@@ -163,6 +165,7 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "linalg_vector_norm": reductions.norm,
     "linalg_norm": reductions.vector_or_frobenius_norm,
     "diff": reductions.difference,
+    "median": reductions.median,
     "sort": reductions.sort,
     "argsort": lambda *args, **options: reductions.sort(*args, **options)[1],
     # Tables.
@@ -176,6 +179,7 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "addmm": lambda x, a, b, beta=1, alpha=1: alpha * (a @ b) + (beta * x if beta else 0),
     "outer": lambda a, b: a[:, None] * b,
     "linalg_vecdot": lambda a, b, dim=-1: (a * b).sum(dim),
+    "cdist": lambda a, b, p=2.0, **_: (a[..., None, :] - b[..., None, :, :]).norm(p, -1),
     "einsum": linalg.einsum,
     "linalg_cross": linalg.cross,
     "cross": lambda a, b, dim=None: linalg.cross(a, b, a.shape.index(3) if dim is None else dim),
