@@ -91,7 +91,9 @@ class Dataset:
         return self.samples[torch.cat([rows[: self.settled], fresh])]
 
     def keys(self) -> Tensor:
-        """The grid's keys of the simulated cells."""
+        """The grid's keys of the cells that need no further simulation: none, in a random model."""
+        if self._grid.seed is not None:
+            return self.samples.status[:0]
         cells, on_grid = self._grid.nearest(self.samples.points)
         return self._grid.keys(cells[on_grid])
 

@@ -13,6 +13,7 @@ from gpverify.certification.correction import Correction, GlobalMap
 from gpverify.certification.evidence import Evidence
 from gpverify.certification.record import estimate_from_json
 from gpverify.counterexamples import leading, listed
+from gpverify.errors import InputError
 from gpverify.estimation.interval import blind_spot
 from gpverify.estimation.map_file import open_map
 from gpverify.estimation.sensitivity import predicted_robustness
@@ -37,6 +38,7 @@ from gpverify.summary import (
 )
 from gpverify.surrogate.error_region import nearest_is_error
 from gpverify.surrogate.model import ComponentSpec, Surrogate
+from gpverify.surrogate.random_model import RandomSurrogate, surrogate_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,8 +80,13 @@ class Result:
 
     @property
     def grid(self) -> Grid:
-        """The grid that was mapped."""
+        """The grid that was mapped. A random model's seed is no part of it."""
         return self.surrogate.grid.coarse
+
+    @property
+    def full_grid(self) -> Grid:
+        """The grid of `samples`: `grid`, and last a random model's seed."""
+        return self.surrogate.full_grid.coarse
 
     @property
     def device(self) -> torch.device:
@@ -89,7 +96,7 @@ class Result:
     @property
     def samples(self) -> Samples:
         """The simulations: their `points`, `robustness` and `status`."""
-        return self.surrogate.samples
+        return self.surrogate.runs
 
     @property
     def all_samples(self) -> Samples:
@@ -139,12 +146,12 @@ class Result:
     @property
     def counterexamples(self) -> list[Counterexample]:
         """The simulations that failed: the worst first, and those that diverged last."""
-        return listed(self.grid, self.all_samples)
+        return listed(self.full_grid, self.all_samples)
 
     @property
     def leading_counterexamples(self) -> list[Counterexample]:
         """`counterexamples`, with only the worst of the many that come after the search."""
-        return listed(self.grid, leading(self.all_samples, len(self.samples)))
+        return listed(self.full_grid, leading(self.all_samples, len(self.samples)))
 
     @property
     def counterexample_count(self) -> int:
@@ -154,18 +161,20 @@ class Result:
     def predict(self, points: Any) -> Prediction:
         """Verdicts at `points`: `(n, d)` in the parameters' order, or values by name.
 
-        The points need not be on the grid. One that was simulated gets the simulated verdict.
+        The points need not be on the grid. One that was simulated gets the simulated verdict,
+        unless the model is random: then the probability is that its `chance` reaches the level.
         One that is `unknown` is never satisfied, nor one that breaks a constraint, whose
         probability is NaN. A tensor's answer is on that tensor's device.
         """
         with plain_torch(self.surrogate.device):
             inside = self._inside(points)
             probability = self.surrogate.probability(inside)
-            judged = self.samples
+            judged = self.surrogate.settled
             if not self._errors_mapped:  # the probability goes on matching the stored map
                 judged = judged[~judged.robustness.isnan()]
-            row = same_point(self.grid, inside, judged.points)
-            probability = probability.where(row < 0, (judged.robustness[row] > 0).double())
+            if len(judged):
+                row = same_point(self.grid, inside, judged.points)
+                probability = probability.where(row < 0, (judged.robustness[row] > 0).double())
             if self.correction is not None:
                 corrected = self.correction.probability(inside)
                 probability = probability.where(corrected.isnan(), corrected)
@@ -176,11 +185,23 @@ class Result:
             device = points.device if isinstance(points, Tensor) else inside.device
             return Prediction(satisfied.to(device), probability.to(device))
 
+    def chance(self, points: Any) -> Tensor:
+        """`(n,)`: the estimated chance that one run of a random model passes at `points`."""
+        if not isinstance(self.surrogate, RandomSurrogate):
+            raise InputError("chance is for a random model, and this one has no seed: use predict")
+        with plain_torch(self.surrogate.device):
+            inside = self._inside(points)
+            chance = self.surrogate.log_chance(inside).exp()
+            chance = chance.masked_fill(~self.grid.feasible(inside), math.nan)
+            return chance.to(points.device) if isinstance(points, Tensor) else chance
+
     def unknown(self, points: Any) -> Tensor:
         """`(n,)` bool: the simulator gave no verdict at `points`, or is predicted to give none."""
         with plain_torch(self.surrogate.device):
             inside = self._inside(points)
-            if self._errors_mapped:
+            if self.summary.level is not None:
+                unknown = self.surrogate.unknown(inside)
+            elif self._errors_mapped:
                 row = same_point(self.grid, inside, self.samples.points)
                 seen = self.samples.robustness[row].isnan()
                 unknown = self.surrogate.unknown(inside).where(row < 0, seen)
@@ -267,10 +288,12 @@ class Result:
             name: RequirementSummary(**entry) for name, entry in stored["requirements"].items()
         }
         with plain_torch(samples.points.device):
-            surrogate = Surrogate(
+            surrogate = surrogate_for(
                 grid.refined, samples, [ComponentSpec.from_json(spec) for spec in state["parts"]]
             )
-        stored_map = open_map(map_path, grid.shape) if map_path and map_path.exists() else None
+        stored_map = (
+            open_map(map_path, grid.without_seed.shape) if map_path and map_path.exists() else None
+        )
         # Formats 1 and 2 have no blind spot. Their history starts at the random initial set.
         stored.setdefault("blind_spot", blind_spot(surrogate, stored["history"][0][0]))
         result = cls(surrogate, Summary(**stored), stored_map)

@@ -127,6 +127,9 @@ class Summary:
             intervals allow for all of it to pass and for all of it to fail.
         blind_spot: Share that a failure region could cover and still have escaped every
             simulation, with 95 % confidence and under the parameters' weights.
+        level: For a random model, the share of a point's runs that must pass for it to satisfy.
+            `failure_probability` is then the chance that one run fails, noise included, and
+            `blind_spot` is of a region where every run fails.
     """
 
     method: str
@@ -149,6 +152,7 @@ class Summary:
     warnings: tuple[str, ...]
     unknown_fraction: float = 0.0
     blind_spot: float = 1.0
+    level: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

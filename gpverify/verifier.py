@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpverify.acquisition.designs import farthest_first
+from gpverify.acquisition.designs import farthest_first, with_fresh_seeds
 from gpverify.acquisition.repeats import repeat_warnings
 from gpverify.acquisition.strategies import STRATEGIES, AcquisitionContext, Batch, fill_at_random
 from gpverify.assessment.summarise import SearchHistory, summarise
@@ -70,8 +70,11 @@ class Verifier:
         self.device, self._auto = resolve_device(device, problem.model), is_auto(device)
         with plain_torch(self.device):
             self._dataset = Dataset(self._grid, self.device)
-            self._batch = self._boundary = self._unclear = self.samples.points
-            self._learner = Learner(self._grid, per_clause=self._strategy.per_clause)
+            self._batch = self._unclear = self.samples.points
+            self._boundary = self._batch[:, : self._grid.without_seed.dimension]
+            self._learner = Learner(
+                self._grid, per_clause=self._strategy.per_clause, level=problem.required_level
+            )
             if previous is not None:
                 self._start_from(previous)
         self.reserved = 0  # the end of the budget, which `ask` leaves for repeats
@@ -114,7 +117,11 @@ class Verifier:
                 self._dataset.settle()
                 self._learner = self._learner.updated(self.samples, self._warnings.append)
                 batch = self._choose()
-                self._batch = self._grid.points(batch.cells)
+                self._batch = self._grid.without_seed.points(batch.cells)
+                if self._grid.seed is not None:
+                    draws = stream(self._seed, "seeds", len(self._rounds), self.device)
+                    used = self.samples.points[:, -1]
+                    self._batch = with_fresh_seeds(self._grid, self._batch, used, draws)
                 self._n_space_filling += batch.n_space_filling
                 self._rounds.append(len(self.samples))
             return self.pending[:room]
@@ -152,7 +159,7 @@ class Verifier:
 
     def forget_fit(self) -> None:
         """Fit the GPs afresh when they are next needed, as a sample that they saw has changed."""
-        self._learner = Learner(self._grid, per_clause=self._learner.per_clause)
+        self._learner = replace(self._learner, components=(), fitted=0, surrogate=None)
 
     def repeat_warnings(self) -> list[str]:
         """What the `repeats` show to be wrong with the model."""
@@ -210,7 +217,11 @@ class Verifier:
 
     def _choose(self) -> Batch:
         """The initial set at first; then the strategy's batch, until the target error is met."""
-        grid, surrogate, taken = self._grid, self._learner.surrogate, self._dataset.keys()
+        grid, surrogate, taken = (
+            self._grid.without_seed,
+            self._learner.surrogate,
+            self._dataset.keys(),
+        )
         generator = stream(self._seed, "batch", len(self._rounds), self.device)
         boundary = grid.nearest(self._boundary)[0]
         if (missing := self.search.initial - len(self.samples)) > 0:
@@ -225,17 +236,21 @@ class Verifier:
         return self._strategy.select(context, self.search.batch, self._seed)
 
     def _start_from(self, previous: Result) -> None:
-        if previous.grid.names != self._grid.names:
+        grid = self._grid.without_seed
+        if previous.grid.names != grid.names:
             raise InputError(
                 f"the previous result has the parameters {list(previous.grid.names)} and this "
-                f"problem {list(self._grid.names)}: they must be the same"
+                f"problem {list(grid.names)}: they must be the same"
             )
-        alike = listed_axes(previous.grid) == listed_axes(self._grid)
+        alike = (
+            listed_axes(previous.grid) == listed_axes(grid)
+            and previous.surrogate.level == self._learner.level
+        )
         if alike and STRATEGIES[previous.summary.method].per_clause == self._strategy.per_clause:
             self._learner = replace(self._learner, components=previous.surrogate.components)
-        old, count = previous.samples.to(self.device), self.search.initial // 2
+        old, count = previous.surrogate.samples.to(self.device), self.search.initial // 2
         near = old.points[old.ok][old.robustness[old.ok].abs().argsort()[: 3 * count]]
-        unit = positions(self._grid, near)
+        unit = positions(grid, near)
         self._boundary = near[farthest_first(unit, unit[:0], count)]
 
     def state(self) -> dict[str, Any]:

@@ -38,6 +38,18 @@ def favouring_faces(grid: Grid, uniforms: Tensor, overhang: float) -> Tensor:
     return (uniforms * (1 + 2 * overhang) - overhang).clamp(0, 1).where(ordered, uniforms)
 
 
+def with_fresh_seeds(
+    grid: Grid, points: Tensor, used: Tensor, generator: torch.Generator
+) -> Tensor:
+    """`points` `(q, d)` with one more column: distinct seeds of `grid` that are not `used`."""
+    seeds = used[:0]
+    while len(seeds) < len(points):
+        drawn = grid.axes[-1].draw(uniform((len(points) - len(seeds),), generator)).unique()
+        seeds = torch.cat([seeds, drawn[~torch.isin(drawn, torch.cat([used, seeds]))]])
+    # `unique` has sorted them, and a seed must not depend on its point's place in the batch.
+    return torch.cat([points, seeds[uniform(seeds.shape, generator).argsort(), None]], 1)
+
+
 def random_cells(grid: Grid, count: int, taken: Tensor, generator: torch.Generator) -> Tensor:
     """`count` distinct random cells whose keys are not in `taken`; fewer only if none is left."""
     draws = enough_draws(grid, 2 * count + 64)

@@ -30,11 +30,15 @@ def next_repeat(grid: Grid, samples: Samples, repeated: Tensor, *, rough: bool) 
             Otherwise the first is the closest call, and each later one is far from the others.
     """
     judged = samples[samples.ok if samples.ok.any() else samples.status != Status.ERROR]
-    unit = positions(grid, judged.points)
-    if rough and judged.ok.all() and len(judged) > 2:
+    mapped = grid.without_seed
+    unit = positions(mapped, judged.points[:, : mapped.dimension])
+    if rough and grid.seed is not None:  # other draws are likeliest to change a lone failure
+        passing = (judged.robustness > 0).double()
+        merit = _roughness(unit, passing[:, None]) if len(judged) > 2 else -passing
+    elif rough and judged.ok.all() and len(judged) > 2:
         merit = _roughness(unit, judged.scores)
     elif len(repeated):
-        merit = torch.cdist(unit, positions(grid, repeated)).amin(1)
+        merit = torch.cdist(unit, positions(mapped, repeated[:, : mapped.dimension])).amin(1)
     else:
         merit = -judged.robustness.abs().nan_to_num()
     merit = merit.masked_fill(same_point(grid, judged.points, repeated) >= 0, -torch.inf)
@@ -58,11 +62,17 @@ def repeat_warnings(grid: Grid, samples: Samples, repeats: Samples) -> list[str]
             column = int(moved[row].nonzero()[0])
             what = f'a score of "{both.columns[column].requirement}"'
             values = [float(one.scores[row, column]) for one in (first, again)]
+        advice = (
+            "The map takes each answer as exact, so its interval is too narrow. If the model is "
+            "random, draw from a parameter seed = { random = true }"
+            if grid.seed is None
+            else "Its failed runs cannot be replayed. Draw every random number from a generator "
+            f'that is started from "{grid.seed}"'
+        )
         warnings.append(
             f"The model is not repeatable: at {describe(grid, again.points[row])} it gave "
-            f"{what} {values[0]:.8g} and then {values[1]:.8g}. The map takes each answer as "
-            "exact, so its interval is too narrow. If the model is random, draw from a parameter "
-            "seed = { random = true }; if it keeps state between calls, reset that."
+            f"{what} {values[0]:.8g} and then {values[1]:.8g}. {advice}; "
+            "if it keeps state between calls, reset that."
         )
     for row in failed.nonzero()[:1, 0].tolist():
         warnings.append(

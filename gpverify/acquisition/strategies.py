@@ -211,7 +211,8 @@ class Strategy:
         cells = cells[distinct(grid, cells, taken)[:count]]
         guided = len(cells)
         if self.sobol and guided < count:
-            sequence = stream(seed, "sobol", 0, taken.device)
+            # With no cell taken, as in a random model, one sequence would repeat its cells.
+            sequence = stream(seed, "sobol", 0 if len(taken) else context.round, taken.device)
             others = torch.cat([taken, grid.keys(cells)])
             cells = torch.cat([cells, sobol_cells(grid, count - guided, others, sequence)])
         cells = fill_at_random(grid, cells, count, taken, context.generator).cells

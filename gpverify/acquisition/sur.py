@@ -2,8 +2,9 @@
 
 This is stepwise uncertainty reduction (SUR), with the uncertainty U = Σ weight p (1 - p) over some
 reference points, where p = Φ(z) and z is the mean over the standard deviation. Simulating x
-explains the share e = cov(x, y)² / (var(x) var(y)) of the variance at y, whatever it gives. The
-expected p stays the same, so U is expected to fall by the variance of the new p:
+explains the share e = cov(x, y)² / (var(x) var(y)) of the variance at y, whatever it gives. In a
+random model, var(x) includes the noise of a run. The expected p stays the same, so U is
+expected to fall by the variance of the new p:
 
     gain(x) = Σ weight(y) [Φ₂(z(y), z(y); e) - Φ(z(y))²]
 
@@ -34,6 +35,7 @@ class FantasyPosterior:
         self.z = z
         self.covariance = gp.covariance(points)
         self.variance = self.covariance.diagonal().clone()
+        self.noise = gp.run_noise(points)
         self.floor = gp.hyper.nugget / 2
         # A verdict tells less than a value, and a foregone verdict tells nothing.
         self.told = (
@@ -47,14 +49,14 @@ class FantasyPosterior:
 
     def explained(self) -> Tensor:
         """`(m, m)` float32 share of each row's variance explained with each column added."""
-        gain = self.told / self.covariance.diagonal().clamp(min=self.floor)
+        gain = self.told / (self.covariance.diagonal() + self.noise).clamp(min=self.floor)
         extra = self.covariance.square().mul_(gain).div_(self.variance[:, None]).float()
         return extra.add_(1 - self.left[:, None].float()).clamp_(max=1)
 
     def add(self, point: Tensor) -> None:
         """Put in the batch the point at which `point` `(m,)` is 1; none if it is all zeros."""
         column = self.covariance @ point
-        gain = self.told @ point / (column @ point).clamp(min=self.floor)
+        gain = self.told @ point / ((column + self.noise) @ point).clamp(min=self.floor)
         self.covariance.addr_(column * -gain, column)
 
 

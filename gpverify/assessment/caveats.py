@@ -2,6 +2,8 @@
 
 from decimal import ROUND_CEILING
 
+from scipy.special import bdtrc
+
 from gpverify.acquisition.strategies import STRATEGIES
 from gpverify.estimation.unknown import stray_error_rate
 from gpverify.report.wording import no_verdict, percent, shorten
@@ -15,6 +17,8 @@ _DOUBTFUL = 0.5  # an expected error of this share of it leaves not even its fir
 _PER_PARAMETER = 10  # simulations that a GP is usually held to need
 _FLAT = 0.25  # of the passed simulations at one robustness: no coincidence, but a ceiling
 _FLAT_LEAST = 5
+_TAIL_RUNS = 3  # expected beyond the level, below which the runs cannot show that tail
+_SIGNIFICANCE = 0.01
 
 
 def caveats(surrogate: Surrogate, summary: Summary) -> list[str]:
@@ -22,6 +26,8 @@ def caveats(surrogate: Surrogate, summary: Summary) -> list[str]:
     found = cut_tails(surrogate, summary) + _unconfirmed(summary)
     if surrogate.exhaustive:
         return found
+    if summary.level is not None:
+        return found + _unseen(surrogate, summary) + _tail(surrogate, summary.level)
     found += _unseen(surrogate, summary) or _flat(surrogate, summary) + _rough(surrogate, summary)
     if not STRATEGIES[summary.method].per_clause:
         found.append(
@@ -47,6 +53,26 @@ def cut_tails(surrogate: Surrogate, summary: Summary) -> list[str]:
         "distributions, which matters beside the failure probability, since failures out there "
         "are not counted. Widen the ranges, unless those values cannot occur."
     ]
+
+
+def _tail(surrogate: Surrogate, level: float) -> list[str]:
+    """Whether a random model's runs are too few for its level, or contradict its map."""
+    samples, found = surrogate.samples, []
+    if len(samples) * (1 - level) < _TAIL_RUNS:
+        found.append(
+            f"{len(samples):,} runs are too few to show what happens once in "
+            f"{1 / (1 - level):,.0f}, so the map extrapolates the noise, and misses any rare event "
+            f"of another kind. Raise the budget to {_TAIL_RUNS / (1 - level):,.0f} or more, or "
+            "lower the level."
+        )
+    inside = samples.robustness[surrogate.probability(samples.points) > 0.5]
+    failed = int((~(inside > 0)).sum())
+    if failed and bdtrc(failed - 1, len(inside), 1 - level) < _SIGNIFICANCE:
+        found.append(
+            f"{failed:,} of the {len(inside):,} runs in the satisfied region did not pass, which "
+            "is more than the level allows. The map is too hopeful: raise the budget."
+        )
+    return found
 
 
 def _flat(surrogate: Surrogate, summary: Summary) -> list[str]:
@@ -83,7 +109,9 @@ def error_warnings(surrogate: Surrogate, summary: Summary) -> list[str]:
             f"About {percent(summary.unknown_fraction, 2)} of the space is like them. It is "
             "unknown, and does not count as satisfied."
         )
-    if rate := stray_error_rate(surrogate):
+    if summary.level is not None:
+        sentences.append("In a random model they count as runs that did not pass.")
+    elif rate := stray_error_rate(surrogate):
         sentences.append(
             f"{'Some' if surrogate.error_gp else 'They'} form no region, so the map between them "
             "is inferred from other points. The interval allows for such errors at up to "

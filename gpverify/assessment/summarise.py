@@ -12,6 +12,7 @@ from gpverify import constants
 from gpverify.assessment.caveats import caveats, error_warnings
 from gpverify.estimation.interval import blind_spot, failure_interval
 from gpverify.estimation.map_file import open_map, writing_map
+from gpverify.estimation.run_failure import run_failure
 from gpverify.estimation.sensitivity import importance, requirement_summaries
 from gpverify.estimation.totals import MapFn, map_totals, totals
 from gpverify.estimation.unknown import unknown_share
@@ -21,6 +22,7 @@ from gpverify.result import Result
 from gpverify.samples import Status
 from gpverify.summary import Summary
 from gpverify.surrogate.model import Surrogate
+from gpverify.surrogate.random_model import RandomSurrogate
 
 
 class SearchHistory(NamedTuple):
@@ -70,8 +72,11 @@ def summarise(
     interval = failure = failure_interval(
         surrogate, plain, filling, generator, weighted=False, unknown=unknown
     )
-    if grid.weighted:
-        by_weight = unknown_share(surrogate, weighted.failed, weighted=True)
+    chance = weighted.failed
+    by_weight = unknown_share(surrogate, chance, weighted=True) if grid.weighted else unknown
+    if isinstance(surrogate, RandomSurrogate):
+        chance, failure = run_failure(surrogate, by_weight, generator)
+    elif grid.weighted:
         failure = failure_interval(
             surrogate, weighted, filling, generator, weighted=True, unknown=by_weight
         )
@@ -86,7 +91,7 @@ def summarise(
         satisfied_fraction=1 - plain.failed,
         satisfied_interval=(1 - interval[1], 1 - interval[0]),
         expected_error=plain.expected_error,
-        failure_probability=weighted.failed,
+        failure_probability=chance,
         failure_interval=failure,
         weighted_error=weighted.expected_error,
         sampling_error=plain.sampling_error,
@@ -97,6 +102,7 @@ def summarise(
         warnings=(),
         unknown_fraction=unknown,
         blind_spot=blind_spot(surrogate, filling),
+        level=surrogate.level,
     )
     warnings = [*error_warnings(surrogate, summary), *search.warnings, *caveats(surrogate, summary)]
     warnings += moves

@@ -77,8 +77,8 @@ def _in_tiles(surrogate: Surrogate, block: Block) -> Tensor:
         probability[flat] *= torch.special.ndtr(_scores(gp, axes, flat, *(b[flat] for b in bounds)))
     probability = surrogate.clamp_unseen(probability).view(shape)
 
-    robustness = surrogate.samples.robustness
-    cells, on_grid = grid.nearest(surrogate.samples.points)
+    robustness = surrogate.settled.robustness
+    cells, on_grid = grid.nearest(surrogate.settled.points)
     cells -= cells.new_tensor([span.start for span in block])
     inside = on_grid & ((cells >= 0) & (cells < cells.new_tensor(shape))).all(1)
     # A simulator error has a robustness of NaN, and so is not satisfied either.

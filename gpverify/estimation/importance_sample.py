@@ -158,8 +158,8 @@ def with_verdicts(
     surrogate: Surrogate, cells: Tensor, probability: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Which `cells` `(m, d)` were simulated, and `probability` with their verdicts put in."""
-    grid, robustness = surrogate.grid, surrogate.samples.robustness
-    nearest, on_grid = grid.nearest(surrogate.samples.points)
+    grid, robustness = surrogate.grid, surrogate.settled.robustness
+    nearest, on_grid = grid.nearest(surrogate.settled.points)
     known, keys = grid.keys(nearest), grid.keys(cells)
     passed = torch.isin(keys, known[on_grid & (robustness > 0)])
     simulated = torch.isin(keys, known[on_grid])

@@ -7,13 +7,17 @@ import torch
 from torch import Tensor
 
 from gpverify.constants import HOLDING_TIE
+from gpverify.gp.level import QuantileGP, compressed
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.numerics import sobol
+from gpverify.samples import Status
 from gpverify.summary import RequirementSummary
 from gpverify.surrogate.model import ComponentSpec, Surrogate, training_data
+from gpverify.surrogate.random_model import margins, passed
 
 _POINTS = 2**13  # quasi-random: enough to share the failures out to about a percent
 _FLIP_EVALUATIONS = 2**14  # over all parameters, so that many of them cost no more
+_VERDICT_NOISE = 0.25  # the most variance that a toss of 0 or 1 can have
 
 
 def predicted_robustness(surrogate: Surrogate, points: Tensor) -> Tensor:
@@ -24,11 +28,49 @@ def predicted_robustness(surrogate: Surrogate, points: Tensor) -> Tensor:
     for spec, gp in zip(surrogate.components, surrogate.gps, strict=True):
         if spec.errors:
             continue
+        if spec.level is not None:
+            table = table.minimum(_level_margins(surrogate, spec, gp, unit))
+            continue
         if not spec.columns:
             table[:, -1].masked_fill_(gp.mean(unit) <= 0, -torch.inf)
             continue
         for name, values in _by_requirement(surrogate, spec, gp, unit).items():
             table[:, names.index(name)].clamp_(max=values)
+    return table
+
+
+def _level_margins(
+    surrogate: Surrogate, spec: ComponentSpec, gp: GaussianProcess, unit: Tensor
+) -> Tensor:
+    """`predicted_robustness` by one GP of a random model, which learnt its requirements together.
+
+    The one that is worst on average gets the GP's own mean, and the others a rough margin above it.
+    """
+    samples, names = surrogate.samples, surrogate.samples.requirements
+    members: dict[int, dict[int, float]] = defaultdict(dict)
+    for column, size in zip(spec.columns, spec.sizes, strict=True):
+        members[names.index(samples.columns[column].requirement)][column] = size
+    overall = gp.hyper.amplitude * gp.mean(unit)[:, None]
+    table = unit.new_full((len(unit), len(names) + 1), torch.inf)
+    if isinstance(gp, QuantileGP):
+        first, mean = surrogate.components[0], gp.scatter.mean
+        rows = samples.ok if first is spec else passed(samples, first.columns, first.floor)
+        specs = (replace(spec, columns=(*o,), sizes=(*o.values(),)) for o in members.values())
+        values = torch.stack([margins(surrogate.grid, samples, s, rows)[1] for s in specs], 1)
+        means = mean.mean(unit, mean.solve(compressed(values[: len(mean.inputs)], spec.hyper)))
+        table[:, list(members)] = overall + means - means.amin(1, keepdim=True)
+        return table
+    least = [0.0 if i in members else spec.floor or -torch.inf for i in range(len(names))]
+    scores = samples.by_requirement().values()
+    broke = [samples.ok & (own <= limit) for own, limit in zip(scores, least, strict=True)]
+    failed = torch.stack([*broke, samples.status == Status.DIVERGED], 1).double()
+    noise = torch.full_like(failed[:, 0], _VERDICT_NOISE)
+    smoother = GaussianProcess(gp.inputs, failed[:, 0], gp.hyper, noise=noise)
+    rates = smoother.mean(unit, smoother.solve(failed)).masked_fill(~failed.any(0), -torch.inf)
+    spare = (1 - (spec.level or 0) - rates).maximum(overall)
+    worst = (rates == rates.amax(1, keepdim=True)) & failed.any(0)
+    table = overall.where(worst, spare)
+    table[:, -1] = torch.where(table[:, -1] > 0, torch.inf, -torch.inf)
     return table
 
 

@@ -52,6 +52,7 @@ def expectation_propagation(
     nugget: float,
     start: Sites | tuple[Tensor, Tensor] | None = None,
     prior: Tensor | float = 0.0,
+    tolerance: float = _EP_TOL,
 ) -> Sites:
     """Sites for verdicts `satisfied` `(n,)`, under the `prior` mean and `covariance` `(n, n)`."""
     signs = 2 * satisfied.to(covariance.dtype) - 1
@@ -65,7 +66,7 @@ def expectation_propagation(
         variance = (1 / diagonal - noise).clamp(min=0)
         z = signs * mean / (variance + nugget).sqrt()
         previous, chances = chances, torch.special.ndtr(z)
-        if not remaining or (chances - previous).abs().max() < _EP_TOL:
+        if not remaining or (chances - previous).abs().max() < tolerance:
             break
         new_targets, new_noise = _matched(signs, mean, variance, nugget)
         natural = torch.lerp(targets / noise, new_targets / new_noise, _DAMPING)

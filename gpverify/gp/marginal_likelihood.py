@@ -101,10 +101,10 @@ def fit_values(
         amplitudes[tuple(logs.tolist())] = amplitude
         return value, gradient
 
-    _, logs = _least(loss, inputs, start, guess, ranges)
+    _, logs = least_loss(loss, inputs, start, guess, ranges)
     nugget, warp_scale, noise_coef = logs[-3:].exp().tolist()
     fitted = replace(
-        _shaped(start, logs[:-3]), nugget=nugget, warp_scale=warp_scale, noise_coef=noise_coef
+        shaped(start, logs[:-3]), nugget=nugget, warp_scale=warp_scale, noise_coef=noise_coef
     )
     return replace(fitted, amplitude=float(amplitudes[tuple(logs.tolist())]))
 
@@ -136,11 +136,12 @@ def fit_verdicts(
         value, gradient, sites = verdict_loss(inputs, satisfied, start, logs, sites)
         return value, gradient
 
-    least, logs = _least(loss, inputs, start, [], [])
-    return _shaped(start, logs), least
+    least, logs = least_loss(loss, inputs, start, [], [])
+    return shaped(start, logs), least
 
 
-def _shaped(hyper: Hyperparameters, shape: Tensor) -> Hyperparameters:
+def shaped(hyper: Hyperparameters, shape: Tensor) -> Hyperparameters:
+    """`hyper` with the kernel of `gram`'s `shape`."""
     scales, metric_offdiag = shape.tensor_split([len(hyper.lengthscales)])
     return replace(
         hyper,
@@ -149,7 +150,7 @@ def _shaped(hyper: Hyperparameters, shape: Tensor) -> Hyperparameters:
     )
 
 
-def _least(
+def least_loss(
     loss: Loss, inputs: Tensor, start: Hyperparameters, guess: list[float], ranges: list[Range]
 ) -> tuple[float, Tensor]:
     """The least of `loss` plus the prior, and where: `gram`'s shape, then the logs of the rest."""

@@ -33,9 +33,10 @@ class GaussianProcess:
 
     Means and standard deviations are of the warped robustness, in units of the prior's.
     `known` is the same GP on the first rows of this data: its factor is extended, not rebuilt.
+    `noise` `(n,)` takes the place of the variances that `hyper` gives the targets.
 
     Attributes:
-        provisional: For a classifier, how many verdicts came after the others' sites were last
+        provisional: Where the targets are stand-ins, how many came after the others were last
             revised. While there are any, it is close to the GP made afresh, and not the same.
     """
 
@@ -45,17 +46,20 @@ class GaussianProcess:
         values: Tensor,
         hyper: Hyperparameters,
         known: "GaussianProcess | None" = None,
+        *,
+        noise: Tensor | None = None,
     ) -> None:
         self.inputs, self.hyper = inputs, hyper
         self._embedded = embedded(inputs, hyper.listed)
         self.lengthscales = inputs.new_tensor(hyper.lengthscales)
         self.targets = hyper.warp(values)
-        self.noise = hyper.noise(values)
+        self.noise = hyper.noise(values) if noise is None else noise
         self.provisional: int = 0
         if hyper.classifier:
             known = known if known and known._may_extend(inputs, values > 0) else None
             self.targets, self.noise = self._sites(values > 0, known)
-            self.provisional = known.provisional + len(inputs) - len(known.inputs) if known else 0
+        if known and (hyper.classifier or noise is not None):
+            self.provisional = known.provisional + len(inputs) - len(known.inputs)
         self.factor: Tensor = self._factor(known)
         self.weights = self.solve(self.targets[:, None])[:, 0]
         self.spread = _SIGN_SPREAD if hyper.classifier else 1.0  # stands in for a calibration
@@ -209,6 +213,10 @@ class GaussianProcess:
         covariance = self.kernel(points, points).addmm_(whitened, whitened.T, alpha=-1)
         covariance.diagonal().clamp_(min=0).add_(self.hyper.nugget)
         return covariance
+
+    def run_noise(self, points: Tensor) -> Tensor:
+        """The variance `(m,)` of a new target at `points` about the GP, beyond the nugget."""
+        return torch.zeros_like(points[:, 0])
 
     def calibration(self, points: Tensor, radius: float = 0.0) -> Tensor:
         """The factor `(m,)` on the standard deviation at `points`, or a bound within `radius`."""

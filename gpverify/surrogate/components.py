@@ -61,7 +61,7 @@ def learn(
         own = tuple(sizes[column] for column in group)
         inputs, values = training_data(grid, samples, group, own)
         rows = _CLAUSE_ROWS if len(groups) == 1 or values.min() <= 0 else _DISTANT_ROWS
-        kept = _thin(values, _PAPER_ROWS if fitter is fit_single else rows)
+        kept = thin(values, _PAPER_ROWS if fitter is fit_single else rows)
         start = _closest(previous, group)
         return ComponentSpec(
             tuple(group), own, _try(fitter, grid, inputs[kept], values[kept], start, notify)
@@ -85,11 +85,11 @@ def learn(
     if (samples.status == Status.DIVERGED).any():
         components.append(fitted((), fit_classifier))
     if (samples.status == Status.ERROR).any():
-        components += _error_region(grid, samples, previous, notify)
+        components += error_region(grid, samples, previous, notify)
     return components
 
 
-def _error_region(
+def error_region(
     grid: Grid, samples: Samples, previous: Sequence[ComponentSpec], notify: Notify
 ) -> list[ComponentSpec]:
     """A classifier of where the simulator works; none if its errors are better put down to chance.
@@ -97,7 +97,7 @@ def _error_region(
     Neighbours tell little among many parameters, so the classifier's evidence is heard as well.
     """
     inputs, values = error_data(grid, samples)
-    kept = _thin(values, _CLAUSE_ROWS)
+    kept = thin(values, _CLAUSE_ROWS)
     inputs, values = inputs[kept], values[kept]
     start = next((spec.hyper for spec in previous if spec.errors), None)
     hyper = _try(fit_classifier, grid, inputs, values, start, notify)
@@ -149,7 +149,7 @@ def _groups(
     sizes = scores.new_tensor(list(_sizes(previous).values()))
     if len(sizes) != len(samples.columns):
         sizes = clause_sizes(scores, samples.columns)
-    kept = _thin(scores.amin(1), 2 * _CLAUSE_ROWS)
+    kept = thin(scores.amin(1), 2 * _CLAUSE_ROWS)
     inputs = grid.unit(samples.points[samples.ok])[kept]
     hyper = previous[0].hyper if previous else _fallback(grid, scores.amin(1))
     covariance = hyper.correlation(inputs, inputs)
@@ -158,7 +158,7 @@ def _groups(
     return group_columns(scaled(scores[kept], sizes), samples.columns, precision), sizes.tolist()
 
 
-def _thin(values: Tensor, most: int) -> Tensor:
+def thin(values: Tensor, most: int) -> Tensor:
     """Positions of about `most` evenly spread rows, with the least and the greatest value."""
     count = len(values)
     spread = torch.arange(min(count, most), device=values.device) * count // min(count, most)

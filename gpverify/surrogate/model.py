@@ -14,6 +14,7 @@ from torch import Tensor
 from gpverify.gp.botorch_model import ExactModel
 from gpverify.gp.hyperparameters import Hyperparameters
 from gpverify.gp.posterior import GaussianProcess
+from gpverify.gp.scatter import ScatterHyperparameters
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.error_region import error_data
@@ -26,12 +27,19 @@ class ComponentSpec:
 
     With no columns it learns where trajectories stay finite or, if `errors`, where the simulator
     gives a verdict at all. The other GPs then need no stand-in value for those simulations.
+
+    With a `level` it learns where that share of a random model's runs pass: from their margins if
+    it has a `scatter`, and else from their verdicts. A run whose robustness is below `floor` has
+    then failed, whatever those columns say.
     """
 
     columns: tuple[int, ...]
     sizes: tuple[float, ...]
     hyper: Hyperparameters
     errors: bool = False
+    level: float | None = None
+    scatter: ScatterHyperparameters | None = None
+    floor: float | None = None
 
     def data(self, grid: Grid, samples: Samples) -> tuple[Tensor, Tensor]:
         """The unit inputs `(n, d)` and the values `(n,)` that this GP is given."""
@@ -42,14 +50,28 @@ class ComponentSpec:
     def to_json(self) -> dict[str, Any]:
         """The form that run folders store."""
         stored = {"columns": self.columns, "sizes": self.sizes, "hyper": self.hyper.to_json()}
-        return stored | {"errors": True} if self.errors else stored
+        scatter = self.scatter and [hyper.to_json() for hyper in self.scatter]
+        optional = {
+            "errors": self.errors,
+            "level": self.level,
+            "scatter": scatter,
+            "floor": self.floor,
+        }
+        return stored | {key: value for key, value in optional.items() if value}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `to_json`."""
         hyper = Hyperparameters.from_json(stored["hyper"])
+        scatter = [Hyperparameters.from_json(own) for own in stored.get("scatter", ())]
         return cls(
-            tuple(stored["columns"]), tuple(stored["sizes"]), hyper, stored.get("errors", False)
+            tuple(stored["columns"]),
+            tuple(stored["sizes"]),
+            hyper,
+            stored.get("errors", False),
+            stored.get("level"),
+            ScatterHyperparameters(*scatter) if scatter else None,
+            stored.get("floor"),
         )
 
 
@@ -65,7 +87,13 @@ def training_data(
 
 
 class Surrogate:
-    """The GPs of `components`, given `samples`. `known` is the same on the first samples."""
+    """The GPs of `components`, given `samples`. `known` is the same on the first samples.
+
+    Attributes:
+        full_grid, runs: `grid` and `samples` as the simulator has them: with a seed, if any.
+        settled: The samples whose verdict is that of their point, which a random model's is not.
+        level: The share of a random model's runs that must pass.
+    """
 
     def __init__(
         self,
@@ -75,32 +103,37 @@ class Surrogate:
         known: "Surrogate | None" = None,
     ) -> None:
         self.grid, self.samples, self.components = grid, samples, tuple(components)
+        self.full_grid, self.runs, self.settled = grid, samples, samples
+        self.level: float | None = None
         self.device = samples.points.device
         self.gps: list[GaussianProcess] = []
         # The same data under product kernels, whose means are cheap on subgrids.
         self.proxy_gps: list[GaussianProcess] = []
-        for index, spec in enumerate(components):
-            data = spec.data(grid, samples)
+        self._condition(known)
+        robustness = samples.robustness
+        self.passes, self.failures = int((robustness > 0).sum()), int((robustness <= 0).sum())
+
+    def _condition(self, known: "Surrogate | None") -> None:
+        for index, spec in enumerate(self.components):
+            data = spec.data(self.grid, self.samples)
             gp = proxy = GaussianProcess(*data, spec.hyper, known.gps[index] if known else None)
             if spec.hyper.radial:
                 product = replace(spec.hyper, radial=False, metric_offdiag=(), calibrated=0)
                 proxy = GaussianProcess(*data, product, known.proxy_gps[index] if known else None)
             self.gps.append(gp)
             self.proxy_gps.append(proxy)
-        robustness = samples.robustness
-        self.passes, self.failures = int((robustness > 0).sum()), int((robustness <= 0).sum())
 
     def final(self) -> "Surrogate":
         """The surrogate that its components and samples alone give, as a run folder rebuilds it."""
         provisional = any(gp.provisional for gp in self.gps)
-        return Surrogate(self.grid, self.samples, self.components) if provisional else self
+        return type(self)(self.full_grid, self.runs, self.components) if provisional else self
 
     @property
     def exhaustive(self) -> bool:
         """Whether every grid point has been simulated, so that nothing is left to predict."""
         if any(axis.drawn_anywhere for axis in self.grid.axes):
             return False
-        return int(self.grid.nearest(self.samples.points)[1].sum()) >= self.grid.feasible_size
+        return int(self.grid.nearest(self.settled.points)[1].sum()) >= self.grid.feasible_size
 
     @property
     def error_gp(self) -> GaussianProcess | None:

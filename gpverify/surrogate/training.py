@@ -10,6 +10,8 @@ from gpverify.samples import Samples, Status
 from gpverify.surrogate.components import FREEZE_KERNEL_AFTER, learn
 from gpverify.surrogate.error_region import errors_cluster
 from gpverify.surrogate.model import ComponentSpec, Surrogate
+from gpverify.surrogate.random_components import learn_random
+from gpverify.surrogate.random_model import surrogate_for, without_seeds
 
 _FEW = 4  # samples of a verdict, up to which each doubling calls for a fresh fit
 _GROWTH = 1.25  # of the data between fits, so that all fits together cost a few of the last
@@ -18,13 +20,17 @@ _LATE_GROWTH = 1.5  # a fit on a thinned set changes less
 
 @dataclass(frozen=True)
 class Learner:
-    """The components, fitted on the first `fitted` samples, and the surrogate itself."""
+    """The components, fitted on the first `fitted` samples, and the surrogate itself.
+
+    For a random model, `level` is given, and the grid and the samples have the seed.
+    """
 
     grid: Grid
     per_clause: bool
     components: tuple[ComponentSpec, ...] = ()
     fitted: int = 0
     surrogate: Surrogate | None = None
+    level: float | None = None
 
     def updated(self, samples: Samples, notify: Notify) -> Self:
         """The learner for `samples`, which begin with those that this one has seen."""
@@ -39,11 +45,15 @@ class Learner:
             return self.extended(samples)
         # Hyperparameters that never met this kind of outcome are a trap, not a warm start.
         known = self.components if self._columns_fit(samples) and not surprised else ()
-        turn = int(math.log(len(samples), _GROWTH))
-        components = learn(
-            self.grid, samples, known, per_clause=self.per_clause, turn=turn, notify=notify
-        )
-        surrogate = Surrogate(self.grid, samples, components)
+        if self.level is None:
+            turn = int(math.log(len(samples), _GROWTH))
+            components = learn(
+                self.grid, samples, known, per_clause=self.per_clause, turn=turn, notify=notify
+            )
+        else:
+            grid, runs = self.grid.without_seed, without_seeds(samples)
+            components = learn_random(grid, runs, known, self.level, notify)
+        surrogate = surrogate_for(self.grid, samples, components)
         return replace(self, components=tuple(components), fitted=len(samples), surrogate=surrogate)
 
     def extended(self, samples: Samples) -> Self:
@@ -53,18 +63,22 @@ class Learner:
         if not self._columns_fit(samples):
             return self
         return replace(
-            self, surrogate=Surrogate(self.grid, samples, self.components, self.surrogate)
+            self, surrogate=surrogate_for(self.grid, samples, self.components, self.surrogate)
         )
 
     def _outdated(self, samples: Samples) -> bool:
         """Whether extending the components would call a failure, or an error region, satisfied."""
+        if self.level is not None:
+            if self.components[0].scatter and not samples.ok.all():
+                return True  # no GP would count the runs that have no scores
+            samples = without_seeds(samples)
         for spec in self.components:
             if spec.hyper.threshold < 0:
                 values = spec.data(self.grid, samples)[1]
                 if ((values > spec.hyper.threshold) & (values <= 0)).any():
                     return True
         mapped = any(spec.errors for spec in self.components)
-        return not mapped and errors_cluster(self.grid, samples)
+        return not mapped and errors_cluster(self.grid.without_seed, samples)
 
     def _columns_fit(self, samples: Samples) -> bool:
         covered = sum(len(spec.columns) for spec in self.components)
