@@ -16,7 +16,7 @@ COPY constraints.txt /src/
 RUN pip install --no-cache-dir --constraint /src/constraints.txt torch
 
 COPY . /src
-RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[dask,fmu]"
+RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[dask,fmu,onnx]"
 
 RUN useradd --uid 1000 gpverify && install -d -o gpverify /data
 USER gpverify

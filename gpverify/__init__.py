@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 from gpverify.errors import InputError, SimulatorError
 
 if TYPE_CHECKING:
+    from gpverify.blocks.linear import LinearBlock
+    from gpverify.blocks.onnx.loader import load_onnx
     from gpverify.execution import Execution
     from gpverify.io.problem.loader import load_problem
     from gpverify.problem import Problem
@@ -23,12 +25,14 @@ __version__ = "0.1.0"
 __all__ = [
     "Execution",
     "InputError",
+    "LinearBlock",
     "Parameter",
     "Problem",
     "Result",
     "SimulatorError",
     "System",
     "Verifier",
+    "load_onnx",
     "load_problem",
     "load_result",
     "robustness",
@@ -38,11 +42,13 @@ __all__ = [
 # Imported on first use, so that `gpverify --help` does not wait for torch.
 _HOMES = {
     "Execution": "execution",
+    "LinearBlock": "blocks.linear",
     "Parameter": "space.parameter",
     "Problem": "problem",
     "Result": "result",
     "System": "simulation.ode.system",
     "Verifier": "verifier",
+    "load_onnx": "blocks.onnx.loader",
     "load_problem": "io.problem.loader",
     "load_result": "workflows.load",
     "robustness": "simulation.ode.differentiable",

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 def test_every_import_is_a_declared_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = project["optional-dependencies"]
-    requirements = project["dependencies"] + extras["dask"] + extras["fmu"]
+    requirements = project["dependencies"] + extras["dask"] + extras["fmu"] + extras["onnx"]
     declared = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in requirements}
     imported = set()
     for path in [*ROOT.glob("gpverify/**/*.py"), *ROOT.glob("dynamics/*.py")]:

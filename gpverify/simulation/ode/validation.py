@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpverify.errors import InputError, SimulatorError, suggest
+from gpverify.blocks.linear import check_sampling
+from gpverify.errors import InputError, SimulatorError, positive, suggest
 from gpverify.grid import Grid
 from gpverify.numerics import stream
 from gpverify.simulation.ode.adapter import Shapes, SystemAdapter, Tensors
@@ -40,11 +41,11 @@ def dry_run(
         _check_methods(adapter)
         with torch.no_grad():
             try:
-                return _examine(replace(adapter, shapes={}), grid)
+                return _examine(replace(adapter, shapes={}), grid, step)
             except SimulatorError as error:
                 if not isinstance(error.__cause__, RuntimeError):
                     raise
-            return _examine(replace(adapter, shapes={}, coerce=True), grid)
+            return _examine(replace(adapter, shapes={}, coerce=True), grid, step)
 
 
 def _instance(model: object) -> System:
@@ -81,7 +82,7 @@ def _check_methods(adapter: SystemAdapter) -> None:
         raise InputError(f"{name} has an update method: set period, the seconds between its calls")
 
 
-def _examine(adapter: SystemAdapter, grid: Grid) -> SystemAdapter:
+def _examine(adapter: SystemAdapter, grid: Grid, step: float) -> SystemAdapter:
     """Fill in `adapter`. Only copies of its model are called, each with one size of batch."""
     ps = [grid.named(probe(grid, count, adapter.dtype, adapter.device)) for count in _BATCHES]
     t = torch.zeros((), dtype=adapter.dtype, device=adapter.device)
@@ -102,6 +103,7 @@ def _examine(adapter: SystemAdapter, grid: Grid) -> SystemAdapter:
     _check_names(adapter)
     adapter.memory = find_memory(adapter.copy, ps)
     _check_rows(adapter, x, ps[1])
+    _check_blocks(adapter.copy(), t, ps[1], step)
     adapter.protect = _writes(replace(adapter.copy(), protect=False), t, x, ps[1])
     return adapter
 
@@ -163,6 +165,17 @@ def _check_names(adapter: SystemAdapter) -> None:
                 f'{adapter.title("outputs")}: "{name}" is already a state, which formulas can '
                 "read: drop the output or rename it"
             )
+
+
+def _check_blocks(adapter: SystemAdapter, t: Tensor, p: Tensors, step: float) -> None:
+    system, x = adapter.system, adapter.initial(p)
+    timed = adapter.shapes["update"] and system.period is not None
+    check_sampling(
+        lambda method: adapter.call(method, t, x, p),
+        type(system).__name__,
+        positive(system.period, "the model's period") if timed else step,
+        hybrid=not adapter.discrete,
+    )
 
 
 def _evaluate(adapter: SystemAdapter, t: Tensor, x: Tensors, p: Tensors) -> dict[str, Tensors]:

@@ -1,0 +1,1 @@
+"""Parts of a `System` that come from other tools: ONNX networks and linear systems."""
