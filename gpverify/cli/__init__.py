@@ -9,6 +9,7 @@ import typer
 from gpverify import __version__
 from gpverify.cli import (
     ask_tell_commands,
+    doctor_command,
     example_commands,
     monitor_command,
     point_commands,
@@ -58,6 +59,7 @@ app.command()(run_commands.audit)
 app.command()(run_commands.report)
 app.command()(example_commands.init)
 app.command()(example_commands.examples)
+app.command()(doctor_command.doctor)
 
 
 def main() -> None:
