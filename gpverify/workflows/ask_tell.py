@@ -7,7 +7,6 @@ from pathlib import Path
 import torch
 
 from gpverify.errors import InputError
-from gpverify.execution import resolve_device
 from gpverify.io.store.fingerprint import without_model
 from gpverify.io.store.folder import Json, RunFolder, free_name
 from gpverify.io.store.writer import Store, open_store
@@ -64,7 +63,7 @@ def ask(
         given: `verify`'s options of the search by name; `None` where not given.
     """
     with display, open_store(out, "run", problem, display.notify) as store:
-        run = Run(problem, store, given, resolve_device(device), display)
+        run = Run(problem, store, given, device, display)
         run.begin()
         display.progress("Choosing points")
         run.ask()
@@ -95,7 +94,7 @@ def tell(
         )
         if not store.earlier:
             raise InputError(f"nothing has been asked for in {folder.path}: use gpverify ask first")
-        run = Run(problem, store, {}, resolve_device(device), display)
+        run = Run(problem, store, {}, device, display)
         told, (fresh, corrected, refined) = _read(results, problem, run, correct)
         unasked = same_point(problem.grid, fresh.points, run.pending.cpu()) < 0
         run.tell(fresh, Samples.concat([corrected, refined]))

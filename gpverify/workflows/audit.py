@@ -62,10 +62,10 @@ def audit(
             )
         problem = as_problem(problem or locate(description, folder.path))
         store = Store(folder, "run", describe(problem, folder.path, description), display.notify)
-        device = device_for(problem, device)
+        home = device_for(problem, device)
         if not folder.result.exists():
             raise InputError(f"the run in {folder.path} is unfinished: finish it, then audit it")
-        result = load_result(directory, device=device)
+        result = load_result(directory, device=home)
         display.progress("Checking the model")
         execution = execution or execution_for(directory)
         with open_simulator(problem, execution, device, display.notify) as simulator:

@@ -1,10 +1,9 @@
 """What every command that simulates has in common."""
 
-from itertools import chain
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from gpverify.errors import InputError
 from gpverify.execution import resolve_device
@@ -39,10 +38,5 @@ def as_problem(problem: Problem | Path | str) -> Problem:
 
 
 def device_for(problem: Problem, device: str | torch.device) -> torch.device:
-    """The device to work on. "auto" follows the weights of a live model."""
-    if str(device).strip().lower() == "auto" and isinstance(problem.model, nn.Module):
-        weights = next(chain(problem.model.parameters(), problem.model.buffers()), None)
-        # A model from a problem file is on the CPU because it was just made, not by choice.
-        if weights is not None and not (problem.files and weights.is_cpu):
-            return resolve_device(weights.device)
-    return resolve_device(device)
+    """The device that holds the points and the result. Give simulators `device` as it was named."""
+    return resolve_device(device, problem.model)

@@ -54,7 +54,7 @@ def run_options(
 
 
 def verifier_for(
-    problem: Problem, options: Json, device: torch.device, previous: Result | None = None
+    problem: Problem, options: Json, device: str | torch.device, previous: Result | None = None
 ) -> Verifier:
     """A fresh verifier with the search's part of `options`."""
     search = {key: options[key] for key in _SEARCH if key in options}

@@ -27,6 +27,7 @@ from gpverify.simulation.base import Simulator
 from gpverify.simulation.ode.system import System
 from gpverify.summary import Agreement, Trace
 from gpverify.workflows.bulk import Bulk, Request
+from gpverify.workflows.common import device_for
 from gpverify.workflows.error_watch import ErrorWatch
 from gpverify.workflows.progress import Display
 from gpverify.workflows.resume import MAY_CHANGE, read_state, restored, run_options, verifier_for
@@ -53,14 +54,15 @@ class Run:
         problem: Problem,
         store: Store | None,
         given: Json,
-        device: torch.device,
+        device: str | torch.device,
         display: Display,
         previous: Result | None = None,
         *,
         simulates: bool = False,
         request: Request | None = None,
     ) -> None:
-        self._problem, self._store, self._display, self._device = problem, store, display, device
+        self._problem, self._store, self._display = problem, store, display
+        self._device = device_for(problem, device)
         self.bulk = Bulk(problem, store, request or Request(), display, self._change)
         self.pace: float | None = None
         self._options = run_options(problem, store, given, display.notify, self.bulk.certifying())
@@ -313,7 +315,7 @@ def open_run(
     problem: Problem,
     out: Path | str | None,
     given: Json,
-    device: torch.device,
+    device: str | torch.device,
     display: Display,
     previous: Result | None = None,
     request: Request | None = None,

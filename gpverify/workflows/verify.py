@@ -58,8 +58,8 @@ def verify(
             See `Result.audit`.
         previous: A result for an earlier version of the model, to start from its
             hyperparameters and boundary. Its scores are not used.
-        device: "cpu", "cuda", "cuda:N", or "auto": that of a live model's weights, else a GPU
-            if there is one.
+        device: "cpu", "cuda", "cuda:N", or "auto": the GPU of a live model's weights, else the
+            CPU, with a GPU for large batches and maps if there is one.
         execution: Where and how simulations run.
         out: A run folder to write, resume or extend. Without it, no file is written.
         full_map: Compute the probability of every grid point, however large the grid.
@@ -68,7 +68,7 @@ def verify(
         progress: Show a progress bar and warnings on stderr.
     """
     problem = as_problem(problem)
-    device = device_for(problem, device)
+    device_for(problem, device)  # refuses a missing device before any file is written
     execution = execution or execution_for(out)
     search = {"budget": budget, "initial": initial, "batch": batch, "method": method}
     given = search | {"seed": seed, "target_error": target_error} | scoring_options(execution)
