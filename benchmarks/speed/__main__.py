@@ -13,6 +13,8 @@ from gpverify.execution import resolve_device
 
 STAGES = (
     "simulation",
+    "arithmetic",
+    "cuda_build",
     "monitor",
     "dpp",
     "mapping",
@@ -30,7 +32,7 @@ _RESULTS = _ROOT / "benchmarks" / "results" / "speed"
 def command_line() -> argparse.ArgumentParser:
     """The options."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
     parser.add_argument("--quick", action="store_true", help="small sizes, only printed")
     parser.add_argument(
         "--only", nargs="+", choices=STAGES, default=STAGES, metavar="STAGE", help=", ".join(STAGES)
@@ -62,7 +64,10 @@ def main() -> int:
 def _measure(file: Path, device: str, quick: bool) -> None:
     """Run the stage that `file` is named for, in a new process with its own peak memory."""
     arguments = [file.stem, device, "quick" if quick else "full", str(file)]
-    command, start = [sys.executable, "-m", "benchmarks.speed.stage", *arguments], time.monotonic()
+    command, start = (
+        [sys.executable, "-m", "benchmarks.speed.run_stage", *arguments],
+        time.monotonic(),
+    )
     failed = subprocess.run(command, cwd=_ROOT, stdout=sys.stderr, check=False).returncode
     if failed:  # its old rows no longer describe the code
         file.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""Measures one stage in this process: `python -m benchmarks.speed.stage STAGE DEVICE SIZE FILE`."""
+"""Measures one stage in this process. The arguments are STAGE, DEVICE, SIZE and FILE."""
 
 import json
 import os
@@ -11,9 +11,10 @@ from pathlib import Path
 
 import torch
 
+from benchmarks.speed.timing import Row, Table
 from gpverify.execution import resolve_device
 
-_LIBRARIES = "gpverify torch torchdiffeq gpytorch botorch scipy rtamt numba dppy stlcgpp"
+_LIBRARIES = "gpverify torch torchdiffeq gpytorch botorch scipy rtamt jax numba dppy stlcgpp"
 
 
 def hardware(device: torch.device) -> str:
@@ -43,8 +44,10 @@ def versions() -> str:
 def main(stage: str, device_name: str, size: str, file: str) -> None:
     """Write the stage's rows to `file`, with the machine that gave them."""
     device = resolve_device(device_name)
-    rows = import_module(f"benchmarks.speed.{stage}").measure(device, size == "quick")
-    content = {"hardware": hardware(device), "versions": versions(), "rows": [*map(asdict, rows)]}
+    rows = import_module(f"benchmarks.speed.stages.{stage}").measure(device, size == "quick")
+    content = {"hardware": hardware(device), "versions": versions()}
+    for key, kind in (("rows", Row), ("tables", Table)):
+        content[key] = [asdict(row) for row in rows if isinstance(row, kind)]
     Path(file).write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
 

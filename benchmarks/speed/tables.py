@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from benchmarks.speed.timing import Row
+from benchmarks.speed.timing import Row, Table
 
 _START, _END = "<!-- measured -->", "<!-- /measured -->"
 
@@ -13,10 +13,12 @@ _START, _END = "<!-- measured -->", "<!-- /measured -->"
 def markdown(files: Sequence[Path]) -> str:
     """The machines and the tables, from the stages' `files`. Those that are missing are named."""
     rows: list[Row] = []
+    tables: list[Table] = []
     machines = defaultdict(list)
     for file in filter(Path.exists, files):
         content = json.loads(file.read_text(encoding="utf-8"))
         rows += [Row(**row) for row in content["rows"]]
+        tables += [Table(**table) for table in content.get("tables", ())]
         machines[f"{content['hardware']}. {content['versions']}."].append(file.stem)
     blocks = [
         f"Stages {', '.join(stages)}: {machine}" if len(machines) > 1 else machine
@@ -32,6 +34,8 @@ def markdown(files: Sequence[Path]) -> str:
     for row in rows:
         if row.parts:
             blocks += [f"### Where the time goes in {row.stage}", _parts(row)]
+    for table in tables:
+        blocks += [f"### {table.title}", _table(table.header, table.lines), table.note]
     return "\n\n".join(blocks)
 
 

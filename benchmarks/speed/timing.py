@@ -45,6 +45,16 @@ class Row:
         return self.peer_seconds / self.ours_seconds
 
 
+@dataclass(frozen=True)
+class Table:
+    """Figures that are no times beside a peer's, under a heading of their own."""
+
+    title: str
+    header: list[str]
+    lines: list[list[str]]
+    note: str
+
+
 class Stopwatch:
     """Seconds by name. Where parts nest, the time counts for the innermost alone."""
 

@@ -12,6 +12,7 @@ ROOT = Path(__file__).parents[2]
 FILES = sorted(path.relative_to(ROOT) for path in ROOT.glob("benchmarks/**/*.py"))
 PEERS = {
     "dppy",
+    "jax",
     "numba",
     "openturns",
     "stlcgpp",

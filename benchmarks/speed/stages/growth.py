@@ -1,4 +1,4 @@
-"""Ten times the trace length, and ten times the sweep, of `pendulum` on the fused path."""
+"""Ten times the trace length, and ten times the sweep, of `pendulum`."""
 
 import tempfile
 from dataclasses import replace
@@ -14,7 +14,7 @@ _FUSED = Execution(fused=True)
 
 
 def measure(device: Device, quick: bool) -> list[Row]:
-    """The traces come first, so that the sweeps find the compile cache full."""
+    """The traces come first, so that the sweeps find the kernel's cache full."""
     problem, device = load_problem("pendulum"), torch.device(device)
     batch, repeats, side = (256, 1, 20) if quick else (4096, 3, 200)
     short, _ = _trace(problem, 20, batch, repeats, device)
@@ -25,7 +25,7 @@ def measure(device: Device, quick: bool) -> list[Row]:
 
     small, _ = _sweep(problem, side, side, device)
     large, peak = _sweep(problem, 10 * side, side, device)
-    note = "to a folder, once each; both include loading the compiled step and the checks"
+    note = "to a folder, once each; both include loading the kernel and the checks"
     stage = f"sweep {10 * side**2:,} points"
     sweeps = Row(stage, "a tenth of the points", large, small, note, peak, scaling=True)
     return [traces, sweeps]

@@ -1,86 +1,95 @@
-"""The fused path beside eager torchdiffeq, numba loops, and scipy with rtamt."""
+"""The kernel beside JAX, numba loops, eager torchdiffeq, and scipy with rtamt."""
 
+import copy
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 
+import numba
 import numpy as np
 import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from benchmarks.speed.peers import loops, pointwise
+from benchmarks.speed.models import NETWORK, Ours
+from benchmarks.speed.peers import loops, pointwise, scans
 from benchmarks.speed.timing import Device, Row, median_seconds, peak_bytes
-from gpverify import Execution, Problem, load_problem
-from gpverify.simulation.ode.simulator import OdeSimulator
+from gpverify import Problem
 
-_COMPILE = """
+_SMALL = 8
+_JAX, _NUMBA = "JAX, `jit` and `scan`", "a parallel numba loop"
+_JAX_CHUNKS = (64, 256, 1024)  # points: from what fits in the first cache to what fills the last
+_FIRST = """
 import sys, time, torch
-from benchmarks.speed.simulation import Ours
-ours = Ours(sys.argv[1], torch.device(sys.argv[2]))
 start = time.perf_counter()
+from benchmarks.speed.models import Ours
+ours = Ours(sys.argv[1], torch.device(sys.argv[2]))
 ours.robustness(ours.points(1))
 print(time.perf_counter() - start)
 """
 
 
-class Ours:
-    """An example on the fused path."""
+class _Timed(Ours):
+    """With the `seconds` that it takes to simulate and score each of some batches, once built."""
 
-    def __init__(self, name: str, device: torch.device) -> None:
-        self.problem, self.device = load_problem(name), device
-        self.simulator = OdeSimulator(self.problem, Execution(fused=True), device, _refuse)
-
-    def points(self, count: int) -> Tensor:
-        """Random grid points. Fewer are the first of more."""
-        grid = self.problem.grid
-        uniforms = torch.from_numpy(np.random.default_rng(0).random((count, grid.dimension)))
-        return grid.points(grid.quantiles(uniforms)).to(self.device)
-
-    def robustness(self, points: Tensor) -> Tensor:
-        return torch.cat([samples.robustness for samples in self.simulator.run(points)])
-
-    def seconds(self, count: int, repeats: int) -> float:
-        """To simulate and score `count` points, once compiled."""
+    def __init__(self, name: str, device: torch.device, large: int, repeats: int) -> None:
+        super().__init__(name, device)
+        self.large, self.repeats = large, repeats
         self.robustness(self.points(1))
-        work = partial(self.robustness, self.points(count))
-        return median_seconds(work, self.device, repeats, warm_up=False)
+        self.peak = peak_bytes(partial(self.robustness, self.points(large)), device)
+        self.seconds = {
+            count: median_seconds(partial(self.robustness, self.points(count)), device, times)
+            for count, times in ((_SMALL, 7 * repeats), (large, repeats))
+        }
 
-
-def _refuse(warning: str) -> None:
-    raise RuntimeError(warning)
+    def row(self, batch: int, peer: str, seconds: float, note: str = "") -> Row:
+        stage, peak = f"simulate {self.name}, batch {batch:,}", self.peak * (batch == self.large)
+        return Row(stage, peer, self.seconds[batch], seconds, note, peak or None)
 
 
 def measure(device: Device, quick: bool) -> list[Row]:
     """Our times always include scoring. `quick` takes a smaller large batch and fewer repeats."""
     device = torch.device(device)
+    numba.set_num_threads(min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
     large, repeats = (2048, 1) if quick else (16_384, 3)
-    examples = {name: Ours(name, device) for name in ("autopilot", "mrac", "pendulum")}
-    seconds = {name: ours.seconds(large, repeats) for name, ours in examples.items()}
-    autopilot = examples["autopilot"]
-    peak = peak_bytes(partial(autopilot.robustness, autopilot.points(large)), device)
-    rows = [
-        _beside_torchdiffeq(autopilot, 5, autopilot.seconds(5, 3 * repeats), 100),
-        replace(_beside_torchdiffeq(autopilot, large, seconds["autopilot"], 20), peak_bytes=peak),
+    names = ("autopilot", "mrac", NETWORK, "pendulum")
+    autopilot, mrac, network, pendulum = (_Timed(name, device, large, repeats) for name in names)
+    layers = [
+        (layer.weight.detach().numpy(), layer.bias.detach().numpy())
+        for layer in network.problem.model.layers
     ]
-    compiles = {}
-    for name, subset in (("autopilot", large // 16), ("mrac", large)):
-        loop, points = getattr(loops, name), examples[name].points(subset)
-        table = points.cpu().numpy()
-        compiles[name] = median_seconds(partial(loop, table[:1]), "cpu", 1, warm_up=False)
-        _require_same(loop(table), examples[name].robustness(points), 1e-6)
-        peer = median_seconds(partial(loop, table), "cpu", repeats, warm_up=False) * large / subset
-        note = "" if subset == large else f"peer timed on {subset:,} points"
-        stage = f"simulate {name}, batch {large:,}"
-        rows.append(Row(stage, "a parallel numba loop", seconds[name], peer, note))
-    for name in ("mrac", "pendulum"):
-        rows.append(_beside_scipy(name, examples[name], large, seconds[name], 4 if quick else 16))
-    name = "mrac" if quick else "autopilot"
-    return rows + _compile_times(name, device, compiles[name])
+    rows, firsts = [], {}
+    for ours, scan, loop in (
+        (autopilot, scans.autopilot, loops.autopilot),
+        (mrac, scans.mrac, loops.mrac),
+        (network, partial(scans.network, layers), None),
+    ):
+        peers = {_JAX: lambda table, scan=scan: np.asarray(scan(table)), _NUMBA: loop}
+        for peer, work in peers.items():
+            if work is not None:
+                firsts[ours.name, peer], row = _small_batch(ours, peer, work)
+                rows.append(row)
+        rows.append(_beside_jax(ours, scan, 2048 if ours is autopilot else min(large, 4096)))
+        if loop is not None:
+            rows.append(_beside_numba(ours, loop, large // 8 if ours is autopilot else large))
+    rows += [
+        _beside_torchdiffeq(autopilot, _SMALL, 50, "height"),
+        _beside_torchdiffeq(autopilot, large, 10, "height"),
+        _beside_torchdiffeq(network, large, 20, "angle"),
+        *(_beside_scipy(ours, 4 if quick else 16) for ours in (mrac, pendulum)),
+    ]
+    cold, warm = _first_seconds("autopilot", device)
+    note = (
+        "in a new process; ours counts importing gpverify and reading the problem, but not "
+        "importing torch; the peer's is its first call alone, with no cache"
+    )
+    stage = "first simulation of autopilot, {} cache".format
+    rows += [Row(stage("cold"), p, cold, firsts["autopilot", p], note) for p in (_JAX, _NUMBA)]
+    return [*rows, Row(stage("warm"), "", warm, None, note)]
 
 
 def _require_same(theirs: np.ndarray | Tensor, ours: Tensor, tolerance: float) -> None:
@@ -90,10 +99,43 @@ def _require_same(theirs: np.ndarray | Tensor, ours: Tensor, tolerance: float) -
         raise AssertionError(f"the peer gives other results at {1 - close.mean():.1%} of points")
 
 
-def _beside_torchdiffeq(ours: Ours, batch: int, seconds: float, steps: int) -> Row:
+def _small_batch(ours: _Timed, peer: str, work: Callable) -> tuple[float, Row]:
+    """The seconds of the peer's first call, which compiles it, and the row of its later ones."""
+    call = partial(work, ours.points(_SMALL).cpu().numpy())
+    first = median_seconds(call, "cpu", 1, warm_up=False)
+    return first, ours.row(_SMALL, peer, median_seconds(call, "cpu", 7 * ours.repeats))
+
+
+def _beside_numba(ours: _Timed, loop: Callable, subset: int) -> Row:
+    points = ours.points(subset)
+    work = partial(loop, points.cpu().numpy())
+    _require_same(work(), ours.robustness(points), 1e-6)
+    seconds = median_seconds(work, "cpu", ours.repeats, warm_up=False) * ours.large / subset
+    note = "" if subset == ours.large else f"peer timed on {subset:,} points"
+    return ours.row(ours.large, _NUMBA, seconds, note)
+
+
+def _beside_jax(ours: _Timed, scan: Callable, subset: int) -> Row:
+    points, threads = ours.points(subset), torch.get_num_threads()
+    table, expected, times = points.cpu().numpy(), ours.robustness(points), {}
+    for rows in _JAX_CHUNKS:
+        scans.in_chunks(scan, table[:rows], rows, threads)  # compiles for this size
+        work = partial(scans.in_chunks, scan, table, rows, threads)
+        start = time.perf_counter()
+        found = work()
+        times[time.perf_counter() - start] = rows, work
+        _require_same(found.copy(), expected, 1e-6)
+    rows, work = times[min(times)]
+    seconds = median_seconds(work, "cpu", ours.repeats, warm_up=False) * ours.large / subset
+    note = f"peer timed on {subset:,} points, in its best chunks ({rows:,})"
+    return ours.row(ours.large, _JAX, seconds, note)
+
+
+def _beside_torchdiffeq(ours: _Timed, batch: int, steps: int, state: str) -> Row:
     problem, points = ours.problem, ours.points(batch)
-    expected = [trace.signals["altitude"][steps] for trace in ours.simulator.traces(points[:5])]
-    _require_same(_torchdiffeq(problem, points[:5], steps), points.new_tensor(expected), 1e-12)
+    expected = [trace.signals[state][steps] for trace in ours.simulator.traces(points[:5])]
+    found = _torchdiffeq(problem, points[:5], steps)[state]
+    _require_same(found, points.new_tensor(expected), 1e-12)
     best = min(
         median_seconds(
             lambda rows=rows: [_torchdiffeq(problem, part, steps) for part in points.split(rows)],
@@ -105,14 +147,14 @@ def _beside_torchdiffeq(ours: Ours, batch: int, seconds: float, steps: int) -> R
     )
     total = round(problem.duration / problem.step)
     note = f"peer timed on {steps} of {total:,} steps, at its best chunk size"
-    stage = f"simulate autopilot, batch {batch:,}"
-    return Row(stage, "eager torchdiffeq", seconds, best * total / steps, note)
+    return ours.row(batch, "eager torchdiffeq", best * total / steps, note)
 
 
 @torch.inference_mode()
-def _torchdiffeq(problem: Problem, points: Tensor, steps: int) -> Tensor:
-    """The autopilot's altitude `(n,)` after `steps` steps, with nothing of ours but the model."""
-    model, p = problem.model, dict(zip(problem.grid.names, points.T.contiguous(), strict=True))
+def _torchdiffeq(problem: Problem, points: Tensor, steps: int) -> dict[str, Tensor]:
+    """The states `(n,)` after `steps` steps, with nothing of ours but the model."""
+    model = copy.deepcopy(problem.model).to(points.device)
+    p = dict(zip(problem.grid.names, points.T.contiguous(), strict=True))
     x = {name: value + torch.zeros_like(points[:, 0]) for name, value in model.initial(p).items()}
     times = problem.step * torch.arange(steps + 1, dtype=points.dtype, device=points.device)
     names = list(model.derivative(times[0], x, p))
@@ -126,10 +168,11 @@ def _torchdiffeq(problem: Problem, points: Tensor, steps: int) -> Tensor:
         x |= model.update(times[index], x, p)
         y = odeint(rates, y, times[index : index + 2], method="rk4")[1]
         x |= zip(names, y, strict=True)
-    return model.outputs(times[-1], x, p)["altitude"]
+    return x
 
 
-def _beside_scipy(name: str, ours: Ours, batch: int, seconds: float, subset: int) -> Row:
+def _beside_scipy(ours: _Timed, subset: int) -> Row:
+    name, batch = ours.name, ours.large
     one, points = getattr(pointwise, name), ours.points(subset)
     one(*points[0].tolist())
     start = time.perf_counter()
@@ -138,18 +181,13 @@ def _beside_scipy(name: str, ours: Ours, batch: int, seconds: float, subset: int
     _require_same(found, ours.robustness(points), 0.02)
     stage = f"simulate and score {name}, per trajectory"
     note = f"ours at batch {batch:,}; peer timed on {subset} points"
-    return Row(stage, "solve_ivp and rtamt", seconds / batch, peer, note)
+    return Row(stage, "solve_ivp and rtamt", ours.seconds[batch] / batch, peer, note)
 
 
-def _compile_times(name: str, device: torch.device, numba_seconds: float) -> list[Row]:
+def _first_seconds(name: str, device: torch.device) -> list[float]:
     """The first simulation in a new process, with an empty cache and then with a full one."""
-    rows = []
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"GPVERIFY_CACHE": cache}
         environment["PYTHONPATH"] = os.pathsep.join(sys.path)
-        for state in ("cold", "warm"):
-            command = [sys.executable, "-c", _COMPILE, name, str(device)]
-            seconds = float(subprocess.check_output(command, env=environment))
-            stage, note = f"compile {name}, {state} cache", "a new process's first simulation"
-            rows.append(Row(stage, "numba, uncached", seconds, numba_seconds, note=note))
-    return rows
+        command = [sys.executable, "-c", _FIRST, name, str(device)]
+        return [float(subprocess.check_output(command, env=environment)) for _ in range(2)]

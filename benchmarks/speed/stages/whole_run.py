@@ -11,7 +11,7 @@ from benchmarks.speed.timing import Device, Row, Stopwatch, peak_bytes
 from gpverify import Execution, Problem, Result, load_problem, verify
 
 _PARTS = {
-    "load the compiled step": "gpverify.simulation.ode.simulator.compiled_path",
+    "trace, load and check the kernel": "gpverify.simulation.ode.simulator.compiled_path",
     "simulate": "gpverify.workflows.error_watch.ErrorWatch.simulate",
     "store samples": "gpverify.workflows.run.Run.record",
     "check step and scores": "gpverify.simulation.ode.simulator.OdeSimulator.check",
@@ -45,8 +45,8 @@ def measure(device: Device, quick: bool) -> list[Row]:
     timed = 1 if quick else 4
     theirs = _script_seconds(problem, results[-1], timed)
     note = (
-        f"{budget} simulations; ours is one whole run on the fused path with its folder and "
-        "report, after a short one has filled the compile cache; the script, which refits from "
+        f"{budget} simulations; ours is one whole run with its folder and "
+        "report, after a short one has filled the kernel's cache; the script, which refits from "
         "its last fit and maps the grid before every batch and writes nothing, is scaled from "
         f"{timed} evenly spaced batches of {(budget - initial) // batch}, each on the samples "
         "that our run had by then"

@@ -14,7 +14,7 @@ WORKERS = 8
 
 def measure(device: Device, quick: bool) -> list[Row]:
     """Throughput once the workers are up. The note gives the time that they take to start."""
-    count, pause = (16, 0.1) if quick else (64, 0.5)
+    count, pause = (16, 0.1) if quick else (32, 0.4)
 
     def model(point: dict[str, float]) -> float:
         time.sleep(pause)
