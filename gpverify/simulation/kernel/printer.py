@@ -60,6 +60,7 @@ class _Printer:
     def __init__(self, graph: Graph, nodes: Sequence[Node]) -> None:
         self._graph = graph
         self._names = {node.first: f"v{index}" for index, node in enumerate(nodes)}
+        self._scalars = {(node.op, node.args): node.first for node in nodes if not node.size}
 
     def _place(self, value: int) -> tuple[str, int]:
         """The array that holds `value`, and where."""
@@ -115,7 +116,14 @@ class _Printer:
             case "fold":
                 step = PRIMITIVES[detail[0]].text.format(name, self.value(args[0], " + i + 1"))
                 return f"V {name} = {self.value(args[0])}; LOOP({detail[1] - 1}) {name} = {step};"
-        text = PRIMITIVES[node.op].text
+        text, pair = (
+            PRIMITIVES[node.op].text,
+            [self._scalars.get((op, args)) for op in ("sin", "cos")],
+        )
+        if node.first in pair and None not in pair:  # they share most of their work
+            sin, cos = (self._names[value or 0] for value in pair)
+            both = f"V {sin}, {cos}; SinCos({self.value(args[0])}, {sin}, {cos});"
+            return both if node.first == min(filter(None, pair)) else ""
         if not node.size:
             return f"const {kind} {name} = {text.format(*map(self.value, args))};"
         items = (self.value(v, " + i" * steps) for v, steps in zip(args, detail, strict=True))

@@ -126,6 +126,13 @@ INLINE Angle angle(Double x) {
 MATH Double Sin(Double x) { const Double r = angle(x).sin; UNLESS(Abs(x) > 1e12, sin, r, x, x); }
 MATH Double Cos(Double x) { const Double r = angle(x).cos; UNLESS(Abs(x) > 1e12, cos, r, x, x); }
 
+MATH void SinCos(Double x, Double& sin, Double& cos) {
+  const Angle both = angle(x);
+  const Bits lanes = HAS_FMA ? Abs(x) > 1e12 : Bits(-1);
+  sin = both.sin, cos = both.cos;
+  if (__builtin_expect(Any(lanes), 0)) sin = libm_sin(lanes, sin, x, x), cos = libm_cos(lanes, cos, x, x);
+}
+
 // Within the first octant, an angle over pi / 8 is measured from pi / 4.
 MATH Double Atan2(Double y, Double x) {
   const Bits steep = Abs(y) > Abs(x);
@@ -216,4 +223,5 @@ typedef float Narrow __attribute__((vector_size(sizeof(Float))));
 UNARY(Exp) UNARY(Expm1) UNARY(Tanh) UNARY(Sinh) UNARY(Cosh) UNARY(Log) UNARY(Log1p) UNARY(Sin)
 UNARY(Cos) UNARY(Asin) UNARY(Acos) UNARY(Erf) UNARY(Erfc) UNARY(Asinh) UNARY(Acosh) UNARY(Atanh)
 OF_TWO(Pow) OF_TWO(Atan2) OF_TWO(Hypot) OF_TWO(Fmod)
+INLINE void SinCos(Float x, Float& sin, Float& cos) { sin = Sin(x), cos = Cos(x); }
 #endif

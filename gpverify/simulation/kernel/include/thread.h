@@ -50,6 +50,7 @@ UNARY(Erf, erf) UNARY(Erfc, erfc) UNARY(ToFloat32, (float))
 OF_TWO(Pow, pow) OF_TWO(Atan2, atan2) OF_TWO(Hypot, hypot) OF_TWO(Fmod, fmod)
 OF_TWO(Copysign, copysign)
 
+INLINE void SinCos(V a, V& sine, V& cosine) { sine = sin(a), cosine = cos(a); }
 INLINE V Fma(V a, V b, V c) { return fma(a, b, c); }
 INLINE V Select(M m, V a, V b) { return m ? a : b; }
 INLINE bool Any(M m) { return m; }
