@@ -1,5 +1,6 @@
 """The matrices of a python-control or scipy system, which is read by its attributes alone."""
 
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ Array = NDArray[np.float64]
 # A direction that is this much weaker than A is round-off. The response is checked afterwards.
 _RANK_TOLERANCES = (1e-9, 1e-12)
 _RESPONSE_TOLERANCE = 1e-6
+_REAL = 1e-13  # a root with a smaller share of imaginary part has it from round-off
 
 
 class Matrices(NamedTuple):
@@ -42,8 +44,8 @@ def realise(system: Any) -> Matrices:
         entries = [[_companion(top, system.den)] for top in np.atleast_2d(system.num)]
     elif all(hasattr(system, name) for name in ("zeros", "poles", "gain", "dt")):
         zeros, gains = np.atleast_2d(system.zeros), np.atleast_1d(system.gain)
-        tops = [k * np.poly(z) for z, k in zip(zeros, np.resize(gains, len(zeros)), strict=True)]
-        entries = [[_companion(top, np.poly(system.poles))] for top in tops]
+        outputs = zip(zeros, np.resize(gains, len(zeros)), strict=True)
+        entries = [[_cascade(own, system.poles, gain)] for own, gain in outputs]
     else:
         raise InputError(
             "a LinearBlock takes a state-space system, a transfer function or zeros, poles and "
@@ -53,13 +55,13 @@ def realise(system: Any) -> Matrices:
 
 
 def _real(values: Any) -> Array:
-    array = np.real_if_close(np.asarray(values))
-    if np.iscomplexobj(array) or not np.isfinite(array).all():
+    array = np.asarray(values)
+    if not np.isfinite(array).all() or (abs(array.imag) > _REAL * abs(array).max(initial=0)).any():
         raise InputError(
             "a LinearBlock needs finite, real coefficients: give complex poles and zeros in "
             "conjugate pairs"
         )
-    return array.astype(np.float64)
+    return array.real.astype(np.float64)
 
 
 def _companion(numerator: Any, denominator: Any) -> Matrices:
@@ -77,6 +79,27 @@ def _companion(numerator: Any, denominator: Any) -> Matrices:
     return Matrices(a, np.eye(order, 1), (top - top[0] * bottom)[None, 1:], top[None, :1])
 
 
+def _factors(roots: Any) -> list[Array]:
+    """Real quadratics with these roots, and last a linear factor if their number is odd."""
+    _real(np.poly(roots))  # refuses a complex root that lacks its conjugate
+    roots = np.atleast_1d(roots)
+    paired = np.abs(roots.imag) > _REAL * np.abs(roots)
+    lone = np.sort(roots[~paired].real)
+    groups = [[root, root.conj()] for root in roots[paired & (roots.imag > 0)]]
+    groups += [list(lone[start : start + 2]) for start in range(0, len(lone), 2)]
+    return [_real(np.poly(group)) for group in groups]
+
+
+def _cascade(zeros: Any, poles: Any, gain: float) -> Matrices:
+    """Second-order sections in series, since one long polynomial would lose close poles."""
+    a, b, c, d = _companion(gain, 1)
+    for top, bottom in zip_longest(_factors(zeros), _factors(poles), fillvalue=1):
+        s = _companion(top, bottom)
+        a = np.block([[a, np.zeros((len(a), len(s.a)))], [s.b @ c, s.a]])
+        b, c, d = np.vstack([b, s.b @ d]), np.hstack([s.d @ c, s.c]), s.d @ d
+    return Matrices(a, b, c, d)
+
+
 def _joined(entries: list[list[Matrices]]) -> Matrices:
     """The system whose path from input j to output i is `entries[i][j]`."""
     from scipy.linalg import matrix_balance
@@ -87,7 +110,7 @@ def _joined(entries: list[list[Matrices]]) -> Matrices:
     for i, j in np.ndindex(shape):
         entry = entries[i][j]
         d[i, j], own = entry.d[0, 0], slice(start, start + len(entry.a))
-        if entry.c.any():
+        if entry.b.any() and entry.c.any():
             # Like scales, for the states and for both ends, let ranks be told from round-off.
             a[own, own], (scale, _) = matrix_balance(entry.a, permute=False, separate=True)
             into, out = entry.b[:, 0] / scale, entry.c[0] * scale

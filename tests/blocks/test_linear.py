@@ -159,6 +159,18 @@ def test_an_unstable_pole_that_entries_share_is_kept_once():
             np.testing.assert_allclose(found(0.7j * scale), exact(0.7j * scale), rtol=1e-6)
 
 
+@pytest.mark.parametrize("order", [1, 5, 12])
+def test_a_sharp_filter_given_by_its_poles_keeps_them(order):
+    zeros, poles, gain = signal.butter(order, 0.02, output="zpk")
+    block = LinearBlock(signal.dlti(zeros, poles, gain, dt=0.1))
+    x, found = block.initial()[None], []
+    for _ in range(300):
+        found.append(block.output(x, 1.0).item())
+        x = block.update(x, 1.0)
+    expected = signal.sosfilt(signal.zpk2sos(zeros, poles, gain), np.ones(300))
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
+
+
 def test_tiny_coefficients_are_kept():
     block = LinearBlock(control.tf([1e-16, 2e-16], [1, 3, 1]))
     assert block.C.tolist() == [[1e-16, 2e-16]]
@@ -179,6 +191,7 @@ def test_gradients_pass_through():
     ("linear", "message"),
     [
         (control.tf([1, 0], [1]), "more zeros than poles"),
+        (signal.ZerosPolesGain([1, 2, 3], [-1, -2], 1), "more zeros than poles"),
         (control.tf([1], [1, 1], None), "dt=None"),
         (signal.ZerosPolesGain([], [1j], 1), "conjugate pairs"),
         (control.frd([1, 2], [1, 2]), "not a FrequencyResponseData"),
