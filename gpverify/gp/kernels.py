@@ -19,12 +19,17 @@ import torch
 from torch import Tensor
 
 from gpverify.gp.listed import Listed
+from gpverify.numerics import in_blocks
 
 ORDERS = {"matern32": 1.5, "matern52": 2.5, "squared-exponential": math.inf}
 """The kernels by name, roughest first, with their Matérn orders."""
 
 _NEGLIGIBLE = 1e-100  # keeps products of entries clear of slow subnormal numbers
 CACHE_ENTRIES = 2**16  # of a block, so that its elementwise passes stay in a CPU's cache
+
+# Past this many axes a map is sampled, so points share few coordinates and tables save nothing.
+MANY_AXES = 8
+_LONGEST = 600.0  # sum of the distances past which the polynomials' product could overflow
 
 Levels = list[tuple[Tensor, Tensor]]
 """For each axis, the distinct coordinates of some points and which of them each point has."""
@@ -70,6 +75,8 @@ def correlation(
     order = ORDERS[kernel]
     if not left.shape[1]:
         return left.new_ones((len(left), len(right)))
+    if left.shape[1] > MANY_AXES and not any(listed):
+        return _without_tables(left, right, lengthscales, order)
     counts = listed or (0,) * left.shape[1]
     axes = list(zip(known or levels(left), right.T, lengthscales, counts, strict=True))
     tables = [
@@ -93,6 +100,29 @@ def correlation(
             block.mul_(factor) if axis else block.copy_(factor)
         block.clamp_(min=_NEGLIGIBLE)
     return result
+
+
+def _without_tables(left: Tensor, right: Tensor, lengthscales: Tensor, order: float) -> Tensor:
+    """`correlation` with one exponential for all the axes together."""
+    scales = (1 if math.isinf(order) else math.sqrt(2 * order)) / lengthscales
+    left, right = (left - 0.5) * scales, (right - 0.5) * scales
+    if math.isinf(order):
+        return decay(torch.cdist(left, right), order)
+    columns = right.T.contiguous()
+
+    def block(points: Tensor) -> Tensor:
+        product = points.new_ones((len(points), len(right)))
+        total, distance = torch.zeros_like(product), torch.empty_like(product)
+        for here, there in zip(points.T.contiguous()[:, :, None], columns, strict=True):
+            total.add_(torch.sub(here, there, out=distance).abs_())
+            if order == 2.5:
+                distance.addcmul_(distance, distance, value=1 / 3)
+            product.addcmul_(product, distance)
+        far = total > _LONGEST
+        return product.mul_(total.neg_().exp_()).masked_fill_(far, 0).clamp_(min=_NEGLIGIBLE)
+
+    rows = CACHE_ENTRIES // 2 // max(1, len(right)) if left.is_cpu else len(left)
+    return in_blocks(block, left, max(1, rows))
 
 
 def product_gram(

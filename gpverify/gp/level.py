@@ -57,19 +57,19 @@ class ProbitGP(LevelGP):
         known = known and known.if_recent(len(inputs))
         if known is None:
             prior = variance * hyper.correlation(inputs, inputs)
-            self._sites: tuple[Tensor, Tensor] = expectation_propagation(
+            self._stand_ins: tuple[Tensor, Tensor] = expectation_propagation(
                 prior, passed, 1.0, None, self._threshold, TAIL_TOLERANCE
             )[:2]
         elif len(new := inputs[len(known.inputs) :]):
             verdicts = passed[len(known.inputs) :]
             more = further_sites(known.score(new), variance * known.covariance(new), verdicts, 1.0)
-            self._sites = (
-                torch.cat([known._sites[0], more[0]]),
-                torch.cat([known._sites[1], more[1]]),
+            self._stand_ins = (
+                torch.cat([known._stand_ins[0], more[0]]),
+                torch.cat([known._stand_ins[1], more[1]]),
             )
         else:
-            self._sites = known._sites
-        targets, noise = self._sites
+            self._stand_ins = known._stand_ins
+        targets, noise = self._stand_ins
         super().__init__(inputs, targets - self._threshold, hyper, known, noise=noise / variance)
 
     def score(self, points: Tensor) -> Tensor:

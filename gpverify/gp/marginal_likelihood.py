@@ -17,7 +17,7 @@ from gpverify.gp.hyperparameters import (
     Hyperparameters,
     usual_lengthscales,
 )
-from gpverify.gp.kernels import Levels, levels, product_gram
+from gpverify.gp.kernels import MANY_AXES, ORDERS, Levels, levels, product_gram
 from gpverify.gp.optimiser import minimise
 from gpverify.gp.posterior import stable_cholesky
 from gpverify.gp.radial_kernels import radial_gram
@@ -33,7 +33,8 @@ def gram(
     inputs: Tensor, hyper: Hyperparameters, shape: Tensor, known: Levels | None = None
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """The kernel matrix and its gradient at `shape`: log lengthscales, then `metric_offdiag`."""
-    if hyper.radial:
+    # A squared-exponential product is radial too, and that form takes all axes in one product.
+    if hyper.radial or (inputs.shape[1] > MANY_AXES and math.isinf(ORDERS[hyper.kernel])):
         return radial_gram(inputs, shape, hyper.kernel, hyper.listed)
     return product_gram(inputs, shape, hyper.kernel, known, hyper.listed)
 

@@ -15,6 +15,7 @@ from gpverify.surrogate.model import Surrogate
 from tests.surrogate.known import (
     KERNELS,
     box,
+    dense_kernel,
     dense_posterior,
     disc,
     hyper,
@@ -210,3 +211,11 @@ def test_a_singular_matrix_is_factored_and_a_broken_one_is_refused():
     assert_allclose(factor @ factor.T, ones, atol=1e-9)
     with pytest.raises(FloatingPointError):
         stable_cholesky(ones * torch.nan)
+
+
+@pytest.mark.parametrize("scale", [0.002, 0.5])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_a_product_over_many_axes_is_the_product_of_its_factors(kernel, scale):
+    own = hyper(100, kernel=kernel, lengthscales=tuple(scale * (1 + i / 9) for i in range(100)))
+    left, right = scattered(30, 100), scattered(20, 100, 1)
+    assert_allclose(own.correlation(left, right), dense_kernel(left, right, own), 1e-9, 1e-80)
