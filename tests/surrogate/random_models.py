@@ -50,6 +50,10 @@ VARYING = scattered(ridge, lambda x, y: 0.03 + 0.2 * x**2)
 MODELS = {
     "even": EVEN,
     "varying": VARYING,
+    # The least of many noisy samples, as a minimum over time is.
+    "skewed": scattered(
+        lambda x, y: 1.1 - x * y - 0.6 * y**2, lambda x, y: 0.04 + 0.06 * y, stats.gumbel_l
+    ),
     "pass or fail": RandomModel(lambda x, y, rng: float(EVEN.run(x, y, rng) > 0), EVEN.chance),
     "diverging": spoilt(VARYING, lambda x, y: 0.03, -np.inf),
     "catastrophes": spoilt(scattered(ridge, lambda x, y: 0.03), lambda x, y: 0.3 * x**3, -5.0),
