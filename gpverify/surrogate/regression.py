@@ -35,6 +35,7 @@ _CAUTION = 1.15  # factor by which the noisy model must be better
 _CLEAR = 0.3  # share of the median failure's size that makes a failure clear
 _EXCUSED = 0.2  # share of the clear failures that the noisy model may call satisfied
 _ROUGH = 0.02  # boundary error above which the noisy model is worth trying
+_COLLAPSED = 0.5  # boundary error from which a fit is little better than a coin, which has about 1
 # Lengthscales at which the kernels fit the same data about alike, to start one from another.
 _ALIKE = {"matern32": 2.0, "matern52": 1.0, "squared-exponential": 0.4}
 _PLATEAU = 0.05  # a sixth of the values lie within this share of a plateau's level
@@ -94,6 +95,9 @@ def fit_regression(
         best = fit(replace(start, noise_scale=size, centre=centre, calibrated=NEWEST_RULE))
         if not level and values.min() > values.std(correction=0):
             return best  # far from failure, any fair fit will do
+        # Once most samples crowd at 0, the likelihood can prefer to call all the others noise.
+        if error(best) > _COLLAPSED and error(start) < error(best) / 2:
+            best = start
     if level and not frozen:
         centre = 0.0 if best.centre else level
         best = min(
