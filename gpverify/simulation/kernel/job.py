@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpverify.simulation.kernel.program import Program
 from gpverify.simulation.ode.adaptive import gave_up
-from gpverify.simulation.ode.inputs import hidden
+from gpverify.simulation.ode.inputs.declarations import hidden
 from gpverify.simulation.ode.integrator import Integrator
 from gpverify.simulation.ode.loop import Sources
 from gpverify.simulation.ode.time_grid import Clock

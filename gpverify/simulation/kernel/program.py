@@ -18,7 +18,7 @@ from gpverify.simulation.kernel.printer import Function, print_function
 from gpverify.simulation.kernel.tracer import Tracer, Unsupported
 from gpverify.simulation.ode import adaptive
 from gpverify.simulation.ode.adapter import SystemAdapter, Tensors, out_of_memory
-from gpverify.simulation.ode.inputs import TICK, hidden
+from gpverify.simulation.ode.inputs.declarations import TICK, hidden
 from gpverify.simulation.ode.integrator import Integrator
 from gpverify.simulation.ode.solvers import block
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from gpverify.simulation.kernel.graph import Graph, Ids
-from gpverify.simulation.ode.torch_calls import (
+from gpverify.simulation.ode.inspection.torch_calls import (
     IN_PLACE_OPERATORS,
     LAYOUT,
     address,

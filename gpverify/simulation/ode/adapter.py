@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from gpverify.errors import InputError, SimulatorError, suggest
-from gpverify.simulation.ode.inputs import Inputs
-from gpverify.simulation.ode.inputs import Shapes as Shapes
-from gpverify.simulation.ode.inputs import Tensors as Tensors
+from gpverify.simulation.ode.inputs.declarations import Inputs
+from gpverify.simulation.ode.inputs.declarations import Shapes as Shapes
+from gpverify.simulation.ode.inputs.declarations import Tensors as Tensors
 from gpverify.simulation.ode.model_copy import Coercion, cast_copy
 from gpverify.simulation.ode.system import System
 from gpverify.simulation.tracebacks import user_error, user_line

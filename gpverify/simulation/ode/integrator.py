@@ -10,12 +10,12 @@ from torch import Tensor
 from gpverify.errors import InputError
 from gpverify.problem import Problem
 from gpverify.simulation.ode.adapter import Tensors
+from gpverify.simulation.ode.inspection.memory import left_training
+from gpverify.simulation.ode.inspection.validation import dry_run, probe
 from gpverify.simulation.ode.loop import Loop, Sources, collect
-from gpverify.simulation.ode.memory import left_training
 from gpverify.simulation.ode.rk4 import LANES, integrate, padded, plain_step
 from gpverify.simulation.ode.solvers import BLOCK, check_solver, solve
 from gpverify.simulation.ode.time_grid import Clock
-from gpverify.simulation.ode.validation import dry_run, probe
 from gpverify.stl import Specification
 
 

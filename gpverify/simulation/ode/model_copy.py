@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from gpverify.simulation.ode.torch_calls import map_tensors, written
+from gpverify.simulation.ode.inspection.torch_calls import map_tensors, written
 
 Module = TypeVar("Module", bound=nn.Module)
 

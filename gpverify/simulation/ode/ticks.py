@@ -5,8 +5,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 from gpverify.simulation.ode.adapter import SystemAdapter, Tensors
-from gpverify.simulation.ode.delays import History
-from gpverify.simulation.ode.inputs import TICK, hidden
+from gpverify.simulation.ode.inputs.declarations import TICK, hidden
+from gpverify.simulation.ode.inputs.delays import History
 from gpverify.simulation.ode.time_grid import Clock
 
 Update = Callable[[Tensor, Tensors, Tensors, Tensor], tuple[Tensors, Tensor]]

@@ -12,8 +12,8 @@ from scipy import stats
 from gpverify import InputError, Parameter, Problem, System, load_problem, robustness
 from gpverify.simulation.kernel.paths import build_kernel
 from gpverify.simulation.ode import rk4
+from gpverify.simulation.ode.inputs.noise import threefry
 from gpverify.simulation.ode.loop import collect
-from gpverify.simulation.ode.noise import threefry
 from tests.simulation.kernel.building import TARGETS, integrator_of, simulate
 from tests.simulation.systems import run, simulator, system
 

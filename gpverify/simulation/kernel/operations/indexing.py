@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from gpverify.simulation.kernel.graph import Ids
 from gpverify.simulation.kernel.tracer import Call, Unsupported
-from gpverify.simulation.ode.torch_calls import map_tensors, tensors_in
+from gpverify.simulation.ode.inspection.torch_calls import map_tensors, tensors_in
 
 _COUNTED = 16  # a longer table is searched by bisection
 

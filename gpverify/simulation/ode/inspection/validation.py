@@ -13,11 +13,11 @@ from gpverify.errors import InputError, SimulatorError, positive, suggest
 from gpverify.grid import Grid
 from gpverify.numerics import stream
 from gpverify.simulation.ode.adapter import Shapes, SystemAdapter, Tensors
-from gpverify.simulation.ode.inputs import Inputs
-from gpverify.simulation.ode.memory import find_memory
+from gpverify.simulation.ode.inputs.declarations import Inputs
+from gpverify.simulation.ode.inspection.memory import find_memory
+from gpverify.simulation.ode.inspection.torch_calls import WriteWatch
 from gpverify.simulation.ode.model_copy import cast_copy
 from gpverify.simulation.ode.system import System
-from gpverify.simulation.ode.torch_calls import WriteWatch
 
 # Two sizes tell the batch axis from a vector that happens to be as long.
 _BATCHES = (7, 11)

@@ -1,4 +1,4 @@
-"""What a model reads besides its states and constant parameters: signals, delays and noise.
+"""The checked declarations of signals, delays and noise, and the values that a model sees of them.
 
 A time loop supplies the raw material at each tick, as hidden entries of `x` and `p`. Torch
 operations turn that into what the model sees, so the kernel traces them with the model's own.
@@ -13,8 +13,13 @@ from torch import Tensor
 
 from gpverify.errors import InputError, suggest
 from gpverify.grid import Grid
-from gpverify.simulation.ode.delays import continuous_value, held_value, negative_lag, read_delays
-from gpverify.simulation.ode.noise import read_noise
+from gpverify.simulation.ode.inputs.delays import (
+    continuous_value,
+    held_value,
+    negative_lag,
+    read_delays,
+)
+from gpverify.simulation.ode.inputs.noise import read_noise
 from gpverify.simulation.ode.system import System
 from gpverify.simulation.ode.time_grid import Clock
 from gpverify.space.arguments import Knots

@@ -14,8 +14,15 @@ import torch
 from torch import Tensor, nn
 
 from gpverify.simulation.ode.adapter import SystemAdapter, Tensors
-from gpverify.simulation.ode.reachable import PLAIN, checksum, contents_of, named, reach, reads
-from gpverify.simulation.ode.torch_calls import WriteWatch
+from gpverify.simulation.ode.inspection.reachable import (
+    PLAIN,
+    checksum,
+    contents_of,
+    named,
+    reach,
+    reads,
+)
+from gpverify.simulation.ode.inspection.torch_calls import WriteWatch
 
 _RANDOM = "random numbers"
 
