@@ -18,12 +18,14 @@ from gpverify.simulation.kernel.torch_compile import CompiledSteps
 from gpverify.simulation.kernel.tracer import Unsupported
 from gpverify.simulation.ode.adapter import out_of_memory
 from gpverify.simulation.ode.integrator import Integrator
+from gpverify.simulation.ode.solvers import block
 from gpverify.simulation.tracebacks import user_line
 
 Compiled = Kernel | CompiledSteps
 
 # Rough costs in seconds. Counting operations, not timing them, keeps the choice repeatable.
 _SOLVER_STAGE, _CALL, _ELEMENT = 60e-6, 4e-6, 3e-9
+_SOLVER_CALL, _DELAY_STAGE = 400e-6, 100e-6
 KERNEL_SECONDS = 0.4
 """What building and checking a kernel takes. An eager run that is shorter stays eager."""
 _TORCH_COMPILE_SECONDS = 60.0  # twice what it takes, since it saves about half of an eager run
@@ -36,7 +38,8 @@ def eager_costs(integrator: Integrator) -> tuple[float, float]:
     x, t = adapter.initial(p), torch.zeros((), dtype=adapter.dtype, device=adapter.device)
     stages = STAGES.get(integrator.solver, STAGES["dopri5"])
     calls = {"update": 1 / clock.stride if clock.stride else 0, "derivative": stages, "outputs": 1}
-    per_batch, per_point = stages * _SOLVER_STAGE, 0.0
+    per_batch = stages * (_SOLVER_STAGE + _DELAY_STAGE * len(adapter.inputs.delays))
+    per_batch, per_point = per_batch + _SOLVER_CALL / block(adapter), 0.0
     for method, count in calls.items():
         with _Counter() as counter:
             adapter.evaluate(method, t, x, p)
