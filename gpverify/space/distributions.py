@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy  # which loads stats, half a second's work, only once it is used
 import torch
 from numpy.typing import NDArray
-from scipy import optimize, special, stats
+from scipy import special
 from torch import Tensor
 
 from gpverify.errors import InputError, one_of, positive
@@ -27,12 +28,12 @@ _BEYOND_SUPPORT = 1e6  # a finite stand-in for an infinite score
 
 def _lognormal(mean: float, sd: float) -> Any:
     spread = math.sqrt(math.log1p((sd / positive(mean, "mean")) ** 2))
-    return stats.lognorm(spread, scale=mean * math.exp(-(spread**2) / 2))
+    return scipy.stats.lognorm(spread, scale=mean * math.exp(-(spread**2) / 2))
 
 
 def _gumbel(mean: float, sd: float) -> Any:
     scale = sd * math.sqrt(6) / math.pi
-    return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
+    return scipy.stats.gumbel_r(mean - np.euler_gamma * scale, scale)
 
 
 def _weibull(mean: float, sd: float) -> Any:
@@ -43,12 +44,16 @@ def _weibull(mean: float, sd: float) -> Any:
 
     if not excess(1e-6) < 0 < excess(20):
         raise InputError(f"no Weibull distribution has mean {mean:g} and sd {sd:g}: check both")
-    inverse = optimize.brentq(excess, 1e-6, 20, xtol=1e-14)
-    return stats.weibull_min(1 / inverse, scale=mean / math.gamma(1 + inverse))
+    inverse = scipy.optimize.brentq(excess, 1e-6, 20, xtol=1e-14)
+    return scipy.stats.weibull_min(1 / inverse, scale=mean / math.gamma(1 + inverse))
 
 
 def _exponential(mean: float, sd: float | None) -> Any:
-    return stats.expon(0, positive(mean, "mean")) if sd is None else stats.expon(mean - sd, sd)
+    return (
+        scipy.stats.expon(0, positive(mean, "mean"))
+        if sd is None
+        else scipy.stats.expon(mean - sd, sd)
+    )
 
 
 def _triangular(low: float, high: float, mode: float | None, mean: float | None) -> Any:
@@ -58,12 +63,12 @@ def _triangular(low: float, high: float, mode: float | None, mean: float | None)
         mode = (low + high) / 2 if mean is None else 3 * mean - low - high
     if not low <= mode <= high:
         raise InputError(f"the mode ({mode:g}) must lie between low and high")
-    return stats.triang((mode - low) / (high - low), low, high - low)
+    return scipy.stats.triang((mode - low) / (high - low), low, high - low)
 
 
 # For each name: its scipy distribution, the keys that it needs, and those that it may have.
 _NAMED: dict[str, tuple[Callable[..., Any], tuple[str, ...], tuple[str, ...]]] = {
-    "normal": (stats.norm, ("mean", "sd"), ()),
+    "normal": (lambda mean, sd: scipy.stats.norm(mean, sd), ("mean", "sd"), ()),
     "lognormal": (_lognormal, ("mean", "sd"), ()),
     "gumbel": (_gumbel, ("mean", "sd"), ()),
     "weibull": (_weibull, ("mean", "sd"), ()),
@@ -76,7 +81,7 @@ def frozen(parameter: Parameter) -> Any:
     """The parameter's scipy distribution before truncation, or `None` if it is uniform."""
     given = parameter.distribution
     if given is None:
-        return parameter.normal and stats.norm(*parameter.normal)
+        return parameter.normal and scipy.stats.norm(*parameter.normal)
     needed: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     if isinstance(given, str):

@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from gpverify.errors import InputError
 from gpverify.io.store.folder import Json
@@ -91,7 +92,7 @@ def _declared(given: Any) -> Any:
 def _stored_law(law: Any) -> Json:
     family = getattr(law, "dist", law)
     name = getattr(family, "name", None) or ""
-    if family is not law and type(getattr(stats, name, None)) is type(family):
+    if family is not law and type(getattr(scipy.stats, name, None)) is type(family):
         keywords = {key: float(value) for key, value in law.kwds.items()}
         return {"scipy": name, "args": list(map(float, law.args)), "keywords": keywords}
     if hasattr(law, "pmf"):
@@ -112,10 +113,12 @@ def _parameter(entry: Any) -> Any:
 
 def _law(stored: Json) -> Any:
     if "integers" in stored:
-        return stats.rv_discrete(values=(stored["integers"], stored["probabilities"]))
+        return scipy.stats.rv_discrete(values=(stored["integers"], stored["probabilities"]))
     if "quantiles" in stored:
-        return stats.rv_histogram((np.diff(stored["shares"]), stored["quantiles"]), density=False)
-    family = getattr(stats, stored["scipy"], None)
-    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        return scipy.stats.rv_histogram(
+            (np.diff(stored["shares"]), stored["quantiles"]), density=False
+        )
+    family = getattr(scipy.stats, stored["scipy"], None)
+    if not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
         raise InputError(f'this scipy has no distribution "{stored["scipy"]}": upgrade scipy')
     return family(*stored["args"], **stored["keywords"])
