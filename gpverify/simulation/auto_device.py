@@ -63,6 +63,7 @@ class AutoSimulator(Simulator):
     ) -> None:
         self._problem, self._execution, self._gpu, self._notify = problem, execution, gpu, notify
         self._said: set[str] = set()
+        self._unsaid: list[str] = []  # a spare GPU's warnings, which matter only once it is used
         self._simulators: dict[torch.device, OdeSimulator] = {}
         self._expected: tuple[int, int] | None = None
         self._asked = self._on_gpu = 0  # points so far
@@ -90,6 +91,8 @@ class AutoSimulator(Simulator):
                 for samples in self._on(self._gpu).run(points.to(self._gpu)):
                     piece = samples.to(points.device)  # which waits for the GPU, and its errors
                     done, self._on_gpu = done + len(piece), self._on_gpu + len(piece)
+                    while self._unsaid:
+                        self._say(self._unsaid.pop(0))
                     yield piece
         except Exception as error:
             failure = _why(error)
@@ -119,7 +122,8 @@ class AutoSimulator(Simulator):
     def _on(self, device: torch.device) -> OdeSimulator:
         """The simulator for `device`. Making the GPU's starts CUDA, so it waits until needed."""
         if device not in self._simulators:
-            simulator = OdeSimulator(self._problem, self._execution, device, self._say)
+            notify = self._say if device == self._home else self._unsaid.append
+            simulator = OdeSimulator(self._problem, self._execution, device, notify)
             if device == self._home and self._expected:
                 simulator.expect(*self._expected)
             self._simulators[device] = simulator
@@ -136,7 +140,8 @@ class AutoSimulator(Simulator):
         if self._gpu not in self._simulators:
             self._kernel = self._runs_kernel(self._gpu, points)
             if not self._kernel and self._runs_kernel(_CPU, points):
-                self._refuse("only the CPU has its kernel")
+                there = f" (there it would be {self._unsaid[-1]})" if self._unsaid else ""
+                self._refuse(f"only the CPU has the model's kernel{there}")
                 return False
         return batch_repays_gpu(count, total, kernel=self._kernel)
 

@@ -1,17 +1,26 @@
 """What "auto" decides, and that work which it moves to another device comes back the same."""
 
+import shutil
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
-from gpverify import Execution, Problem, System, Verifier
+from gpverify import Execution, Problem, System, Verifier, verify
 from gpverify.errors import SimulatorError
 from gpverify.estimation import map_device
 from gpverify.execution import batch_repays_gpu, map_repays_gpu, resolve_device, spare_gpu
 from gpverify.samples import Samples
 from gpverify.simulation import auto_device
 from gpverify.simulation.auto_device import AutoSimulator, system_simulator
+from gpverify.simulation.kernel import paths
+from gpverify.simulation.kernel.tracer import Unsupported
+from gpverify.simulation.parallel import remote_ode
+from gpverify.workflows.audit import audit
+from gpverify.workflows.sweep import sweep
 from tests.devices.other_device import CPU, OTHER, other_device
 
 EAGER, LARGE = Execution(fused=False), 8192
@@ -125,8 +134,7 @@ def test_weights_on_a_device_of_another_kind_are_simulated_on_the_cpu():
 
 @pytest.mark.parametrize("model", [Decay, WithStrayTensor])
 @pytest.mark.parametrize("device", ["auto", "cpu"])
-def test_large_batches_alone_move_and_only_under_auto(model, device, monkeypatch):
-    monkeypatch.setattr(auto_device, "spare_gpu", lambda turn: OTHER)
+def test_large_batches_alone_move_and_only_under_auto(model, device, spare):
     with other_device() as operations:
         simulator = system_simulator(decay(model()), EAGER, device, pytest.fail)
         simulated(simulator, 5)
@@ -186,6 +194,54 @@ def test_weights_on_the_gpu_keep_every_batch_there():
         before = operations.count
         simulated(simulator, 5)
     assert operations.count > before
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+def test_the_cpus_kernel_is_preferred_to_an_eager_gpu(monkeypatch):
+    def unbuilt(program, device):
+        raise Unsupported("NVRTC is missing")
+
+    monkeypatch.setattr(paths, "CudaExecutable", unbuilt)
+    said = []
+    simulator = AutoSimulator(decay(Decay()), Execution(fused=True), OTHER, said.append)
+    simulated(simulator, 5)
+    with other_device():
+        simulated(simulator, LARGE)
+    (line,) = said
+    assert "only the CPU has the model's kernel" in line
+    assert "large batches" not in simulator.settings()
+
+
+@pytest.fixture
+def spare(monkeypatch):
+    monkeypatch.setattr(auto_device, "spare_gpu", lambda turn: OTHER)
+
+
+def test_a_sweep_uses_the_gpu(spare, tmp_path):
+    box = {"start": (0.5, 1.5, 128), "rate": (0.1, 1.5, 64)}
+    problem = replace(decay(Decay()), parameters=box)
+    expected = sweep(problem, tmp_path / "cpu", device="cpu", execution=EAGER)
+    with other_device() as operations:
+        assert sweep(problem, tmp_path / "auto", execution=EAGER) == expected
+    assert operations.count > 0
+
+
+def test_an_audit_uses_the_gpu_and_its_search_does_not(spare, tmp_path):
+    problem = decay(Decay())
+    searched = verify(problem, budget=10, initial=10, execution=EAGER, out=tmp_path)
+    assert "large batches" not in searched.provenance.settings
+    with other_device() as operations:
+        found = audit(tmp_path, 2 * LARGE, problem=problem, execution=EAGER)
+    assert operations.count > 0
+    assert found.samples == 2 * LARGE
+
+
+def test_a_worker_chooses_its_own_device(spare):
+    worker = remote_ode._Worker(decay(Decay()), EAGER, "auto", SimpleNamespace(number=0))
+    with other_device():
+        samples, warnings, settings = worker((np.ones((LARGE, 2)), (LARGE, 1)))
+    assert (samples.points.device, warnings) == (CPU, [])
+    assert settings["large batches"] == "8,192 simulations on meta"
 
 
 def searched(device, method):
