@@ -1,7 +1,7 @@
 """The models in JAX: `jit` round a `scan` over time, on a batch of points, in float64 on the CPU.
 
-Each state is an array of its own along the batch, and the scan carries only the worst value so far,
-never a trace. The equations are those of `loops`, traced with JAX's functions in place of Python's.
+The batch is each state's last axis, and the scan carries only the worst value so far, never a
+trace. The equations are those of `loops`, traced with JAX's functions in place of Python's.
 """
 
 from collections.abc import Callable, Sequence
@@ -49,12 +49,17 @@ def autopilot(points):
     attitude = points[:, :3].T / loops.K
     start = (44.54, 2.714, 5.836, 0, 0, 0, *attitude, 2202, *loops.TRIM, 0, 0, 0)
 
-    def period(carry, _):
-        y, memory, worst = carry
-        y = _step(_same._aircraft_rates, y, (*_same._control(y, memory), iyy), 0.025)
-        return (y, memory, jnp.maximum(worst, abs(y[9] - 2202))), None
+    def rates(y, held, out):
+        _same._aircraft_rates(y[0], held, rows := [None] * len(start))
+        out[0] = jnp.stack(rows)
 
-    first = [zero + v for v in start], [zero + v for v in (0, 0, 7.4654, 7.4654)], zero
+    def period(carry, _):
+        y, memory, worst = carry[0], list(carry[1]), carry[2]
+        (y,) = _step(rates, [y], (*_same._control(y, memory), iyy), 0.025)
+        return (y, jnp.stack(memory), jnp.maximum(worst, abs(y[9] - 2202))), None
+
+    # Stacked, which XLA runs faster than sixteen arrays.
+    first = (*(jnp.stack([zero + v for v in x]) for x in (start, (0, 0, 7.4654, 7.4654))), zero)
     return 35 - loops.FEET * jax.lax.scan(period, first, length=2000)[0][2]
 
 

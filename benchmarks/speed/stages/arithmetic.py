@@ -65,7 +65,7 @@ def measure(device: Device, quick: bool) -> list[Table]:
         total += sum(calls.get(method, 1) * _in_products(f) for method, f in functions.items())
         total += _RULE * clock.last * int(kernel.program.settings["CONTINUOUS"])
         rate = total / seconds
-        cells = f"{total:,}", f"{elementary:,}", f"{seconds * 1e6:.3g} µs", f"{rate / 1e9:.3g}"
+        cells = f"{total:,}", f"{elementary:,}", f"{seconds * 1e6:,.1f} µs", f"{rate / 1e9:.3g}"
         lines.append([name, *cells, f"{rate / peak:.0%}"])
     header = ["model", "operations in a trajectory", "elementary functions among them", "time"]
     header += ["10⁹ operations a second", "share of the peak"]

@@ -73,7 +73,8 @@ def measure(device: Device, quick: bool) -> list[Row]:
             if work is not None:
                 firsts[ours.name, peer], row = _small_batch(ours, peer, work)
                 rows.append(row)
-        rows.append(_beside_jax(ours, scan, 2048 if ours is autopilot else min(large, 4096)))
+        subset = large // 16 if ours is autopilot else large // 4
+        rows.append(_beside_jax(ours, scan, subset))
         if loop is not None:
             rows.append(_beside_numba(ours, loop, large // 8 if ours is autopilot else large))
     rows += [
@@ -118,16 +119,16 @@ def _beside_numba(ours: _Timed, loop: Callable, subset: int) -> Row:
 def _beside_jax(ours: _Timed, scan: Callable, subset: int) -> Row:
     points, threads = ours.points(subset), torch.get_num_threads()
     table, expected, times = points.cpu().numpy(), ours.robustness(points), {}
-    for rows in _JAX_CHUNKS:
+    for rows in sorted({min(size, subset // threads) for size in _JAX_CHUNKS}):
         scans.in_chunks(scan, table[:rows], rows, threads)  # compiles for this size
-        work = partial(scans.in_chunks, scan, table, rows, threads)
+        work = partial(scans.in_chunks, scan, table[: subset - subset % rows], rows, threads)
         start = time.perf_counter()
         found = work()
-        times[time.perf_counter() - start] = rows, work
-        _require_same(found.copy(), expected, 1e-6)
-    rows, work = times[min(times)]
-    seconds = median_seconds(work, "cpu", ours.repeats, warm_up=False) * ours.large / subset
-    note = f"peer timed on {subset:,} points, in its best chunks ({rows:,})"
+        times[(time.perf_counter() - start) / len(found)] = rows, len(found), work
+        _require_same(found.copy(), expected[: len(found)], 1e-6)
+    rows, count, work = times[min(times)]
+    seconds = median_seconds(work, "cpu", ours.repeats, warm_up=False) * ours.large / count
+    note = f"peer timed on {count:,} points, in its best chunks ({rows:,})"
     return ours.row(ours.large, _JAX, seconds, note)
 
 
