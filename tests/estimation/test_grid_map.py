@@ -78,7 +78,13 @@ def test_blocks_add_up_to_the_whole_map_and_its_weighted_sums(most, monkeypatch)
     surrogate = surrogate_of(grid, [wave, disc], 60)
     found, (plain, weighted) = mapped(surrogate)
     exact, (a, _, c) = plainly(surrogate), every_point(grid).T
-    weights = (-0.5 * ((a - 0.3) / 0.2) ** 2 - 0.5 * ((c - 0.6) / 0.1) ** 2).softmax(0)
+
+    def mass(values, steps, mean, sd):  # of the values that are nearest to each grid point
+        low, high = (((values + h / steps).clamp(0, 1) - mean) / sd for h in (-0.5, 0.5))
+        return torch.special.ndtr(high) - torch.special.ndtr(low)
+
+    weights = mass(a, 6, 0.3, 0.2) * mass(c, 12, 0.6, 0.1)
+    weights /= weights.sum()
     table = torch.stack([(exact <= 0.5).double(), exact.minimum(1 - exact)])
     assert len(list(blocks(grid))) > 2
     assert_allclose(found, exact, atol=1e-6, rtol=0)

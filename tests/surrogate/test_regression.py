@@ -1,0 +1,17 @@
+"""The choice among regressions."""
+
+from dataclasses import replace
+
+from gpverify.surrogate import regression
+from gpverify.surrogate.leave_one_out import boundary_error
+from tests.surrogate.known import disc, scattered
+
+
+def test_a_refit_that_calls_every_margin_noise_is_not_kept(monkeypatch):
+    inputs = scattered(80)
+    values = disc(inputs)
+    good = regression.fit_regression(inputs, values, None, 0, False)
+    flat = replace(good, lengthscales=(30.0, 30.0), nugget=1.0, warp_scale=1e-3)
+    assert boundary_error(inputs, values, flat) > 0.5
+    monkeypatch.setattr(regression, "fit_values", lambda *_: flat)
+    assert regression.fit_regression(inputs, values, good, 0, True) == good
