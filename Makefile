@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install $(PIP_FLAGS) --constraint constraints.tx
 .PHONY: demo test lint install install-dev
 
 demo: install
-	$(BIN)/gpverify run mrac --out runs/mrac
+	$(BIN)/gpverify run mrac --certify 1e-4 --out runs/mrac
 
 test: install-dev
 	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal

@@ -1,7 +1,7 @@
 """The map as simulations in bulk have corrected it.
 
-A simulated point has its simulated verdict, which can only take an error away. A point that has
-a mistake of the GPs among its nearest simulations is judged by a local GP. That can add errors too,
+A simulated point has its simulated verdict, which can only take an error away. A point near
+a mistake of the GPs is judged by a local GP of its nearest simulations. That can add errors too,
 so the simulations that it uses are frozen before a test, and stay so if that test is the one cited.
 """
 
@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.optimize import nnls
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -22,7 +23,9 @@ from gpverify.surrogate.model import Surrogate
 _BLOCK = 2**15  # points whose neighbours are in memory at a time
 _LOCAL_BLOCK = 256  # local GPs at a time: their matrices stay in a CPU's cache
 _MOST_AXES = 8  # a tree search among more is no quicker than going through every point
-_LEAST_WEIGHT = 0.1  # of an axis in distances: the GPs may be wrong that it has no effect
+_METRIC_ROWS = 1000  # that show which axes matter
+_LEAST_WEIGHT = 0.25  # of an axis in distances: the GPs may be wrong that it has no effect
+_MARGIN_REACH = 2.0  # the GPs' error near a mistake is seldom more than this times its margin
 _PER_AXIS, _FEWEST, _MOST = 10, 16, 48  # neighbours: enough for a cubic in up to 4 dimensions
 
 
@@ -32,12 +35,16 @@ def is_discrete(grid: Grid) -> bool:
 
 
 class GlobalMap:
-    """The GPs' own opinion, from their means where those suffice. Tensors are on the CPU."""
+    """The GPs' own opinion, from their means where those suffice. Tensors are on the CPU.
+
+    Attributes:
+        size: A typical size of robustness.
+    """
 
     def __init__(self, surrogate: Surrogate, evidence: Evidence) -> None:
         self.surrogate, self.evidence = surrogate, evidence
         scored = surrogate.samples.robustness[surrogate.samples.ok]
-        self._size = float(typical_size(scored)) if len(scored) else 1.0
+        self.size = float(typical_size(scored)) if len(scored) else 1.0
         self._known = evidence.points.new_empty(0)
 
     def margins(self, points: Tensor) -> Tensor:
@@ -50,7 +57,7 @@ class GlobalMap:
         for spec, gp in zip(surrogate.components, surrogate.gps, strict=True):
             mean, hyper = gp.mean(unit), gp.hyper
             if hyper.classifier or not spec.columns:
-                margins.append(mean * self._size)
+                margins.append(mean * self.size)
             else:
                 size = (hyper.unwarp(mean) - hyper.threshold).abs() * min(spec.sizes)
                 margins.append(size.clamp(1e-300, 1e300) * mean.sign())
@@ -84,12 +91,19 @@ class Neighbourhoods:
 
     def __init__(self, base: GlobalMap, count: int) -> None:
         self.base, evidence = base, base.evidence
-        self.axes, self.scales = _metric(base.surrogate)
         self.rows = torch.from_numpy(point_keys(evidence.points[:count]).argsort(kind="stable"))
-        self.places = in_blocks(lambda rows: self.place(evidence.points[rows]), self.rows, _BLOCK)
         self.robustness = evidence.robustness(self.rows)
         self.margins = base.at_rows(count)[self.rows]
         self.mistaken = (self.margins > 0) != (self.robustness > 0)
+        sizes = self.margins.abs().masked_fill(self.mistaken, 0)
+        some = (sizes <= sizes.median()).nonzero()[:_METRIC_ROWS, 0]  # the order is as if random
+        self.axes, self.scales = _metric(
+            base.surrogate,
+            evidence.points[self.rows[some]],
+            self.robustness[some],
+            self.margins[some],
+        )
+        self.places = in_blocks(lambda rows: self.place(evidence.points[rows]), self.rows, _BLOCK)
         self.size = min(count, max(_FEWEST, min(_MOST, _PER_AXIS * len(self.axes))))
         self._tree = KDTree(self.places.numpy(), leafsize=32, balanced_tree=False)
 
@@ -118,18 +132,40 @@ class Neighbourhoods:
         return in_blocks(block, torch.arange(len(points), device=CPU), _LOCAL_BLOCK)
 
     def probability(self, points: Tensor) -> Tensor:
-        """`(m,)` by a local GP, or NaN where no mistake is near and the GPs' answer stands."""
+        """`(m,)` by a local GP, or NaN where no mistake reaches and the GPs' answer stands."""
 
         def block(own: Tensor) -> Tensor:
-            near = self.nearest(self.place(own), self.size)[1]
-            doubted = self.mistaken[near].any(1)
+            places, sizes = self.place(own), self.base.margins(own).abs()
+            doubted = torch.zeros_like(sizes, dtype=torch.bool)
+            for tree, radius, size in self._reaches:
+                rows = (~doubted & (sizes <= size)).nonzero()[:, 0]
+                distances = tree.query(places[rows].numpy(), distance_upper_bound=radius)[0]
+                doubted[rows] = torch.from_numpy(np.isfinite(distances))
+            near = self.nearest(places[doubted], self.size)[1]
             probability = own.new_full((len(own),), torch.nan)
-            probability[doubted] = torch.special.ndtr(self.scores(own[doubted], near[doubted]))
+            probability[doubted] = torch.special.ndtr(self.scores(own[doubted], near))
             return probability
 
         if not len(points) or not self.mistaken.any():
             return points.new_full((len(points),), torch.nan)
         return in_blocks(block, points, _BLOCK)
+
+    @cached_property
+    def _reaches(self) -> list[tuple[KDTree, float, float]]:
+        """The mistakes in groups, each with the distance and the margin up to which they count.
+
+        A mistake casts doubt on its own neighbourhood, but not where the GPs' margin is far larger
+        than the one that it proved wrong. Both limits are rounded up, to make the groups few.
+        """
+        places, sizes = self.places[self.mistaken], self.margins[self.mistaken].abs()
+        radii = in_blocks(lambda own: self.nearest(own, self.size)[0][:, -1], places, _BLOCK)
+        sizes = sizes.clamp(min=float(sizes.median())) * _MARGIN_REACH
+        limits = torch.stack([radii, sizes], 1).clamp(min=1e-300).log2().ceil().exp2()
+        groups, group = limits.unique(dim=0, return_inverse=True)
+        return [
+            (KDTree(places[group == index].numpy(), balanced_tree=False), radius, size)
+            for index, (radius, size) in reversed(list(enumerate(groups.tolist())))
+        ]
 
 
 class Correction:
@@ -165,6 +201,13 @@ class Correction:
             probability[local] = self._local.probability(evidence.grid.snap(points[local]))
         return probability.to(device)
 
+    def labels(self, points: Tensor, rows: int | None = None) -> Tensor:
+        """`(m,)` bool: what `Result.predict` answers at feasible `points`, which are on the CPU."""
+        corrected = self.probability(points, rows)
+        labels, plain = corrected > 0.5, corrected.isnan()
+        labels[plain] = self.base.labels(points[plain])
+        return labels
+
     def unknown(self, points: Tensor, believed: Tensor) -> Tensor:
         """`(m,)` bool: no verdict is to be had at `points`, of which the GPs `believed` it."""
         unknown = believed.clone()
@@ -174,9 +217,26 @@ class Correction:
         return unknown.where(row.to(points.device) < 0, seen)
 
 
-def _metric(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
-    """The axes along which the GPs vary fastest, and weights that are 1 for the fastest."""
+def _metric(
+    surrogate: Surrogate, points: Tensor, robustness: Tensor, margins: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The axes that matter most, and weights for them of which the greatest is 1.
+
+    An axis matters if the GPs vary fast along it, or if their errors at `points` do. For the
+    latter, the squared differences between neighbours are fitted by a sum over the axes.
+    """
     failing = [gp for gp in surrogate.gps if (gp.targets <= 0).any()] or surrogate.gps
     rates = torch.stack([1 / gp.lengthscales for gp in failing]).amax(0).to(CPU)
+    rates, units = rates / rates.max(), surrogate.grid.unit(points)
+    if len(points) > _FEWEST:
+        size = typical_size(margins)
+        errors = (robustness.nan_to_num(-size, neginf=-size) / size).asinh()
+        errors = (errors - (margins / size).asinh()).nan_to_num(0, 0, 0)
+        near = torch.cdist(units, units).topk(_FEWEST, largest=False).indices[:, 1:]
+        steps = (units[near] - units[:, None]).square().flatten(0, 1)
+        changes = (errors[near] - errors[:, None]).square().flatten()
+        changes = changes.clamp(max=float(changes.quantile(0.9)))  # jumps have no direction
+        fitted = torch.from_numpy(nnls(steps.numpy(), changes.numpy())[0]).sqrt()
+        rates = rates.maximum(fitted / fitted.max().clamp(min=1e-300))
     axes = rates.argsort(descending=True, stable=True)[:_MOST_AXES]
-    return axes, (rates[axes] / rates.max()).clamp(min=_LEAST_WEIGHT)
+    return axes, rates[axes].clamp(min=_LEAST_WEIGHT)

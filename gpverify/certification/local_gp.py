@@ -13,7 +13,9 @@ from gpverify.gp.kernels import decay
 
 # Lengthscales, in radii of the neighbourhood, and nuggets. Robustness is smooth at this scale,
 # unless it jumps or is flat. Then only the verdicts are learnt, which are a step.
-_VALUES, _VERDICTS = (3.0, 1e-7), (1.0, 1e-3)
+_VALUES, _VERDICTS, _DETAIL = (2.0, 1e-5), (3.0, 1e-2), (0.3, 1e-2)
+_ROUGH = 0.1  # of the values' variance, left unexplained by the other neighbours: they jump
+_THIN = 0.2  # of the neighbours mislabelled: one straight boundary would not leave so many
 _NO_SCORE = -2.0  # stands in for a divergence or an error: a clear failure, after the asinh
 _TINY = 1e-300
 
@@ -34,13 +36,17 @@ def local_scores(offsets: Tensor, robustness: Tensor, margins: Tensor) -> Tensor
     values = (finite / _typical(finite)).clamp(-1e6, 1e6).asinh()
     values = values.masked_fill(~robustness.isfinite(), _NO_SCORE)
     trend = (margins / _typical(margins[:, :-1])).clamp(-1e6, 1e6).asinh()
-    scores, wrong = _posterior(distances, trend, values, passed, *_VALUES)
-    rows = wrong.nonzero()[:, 0]
-    signs = 2 * passed[rows].double() - 1
-    by_verdict, also_wrong = _posterior(
-        distances[rows], trend[rows], signs, passed[rows], *_VERDICTS
-    )
-    scores[rows] = by_verdict.where(also_wrong < wrong[rows], scores[rows])
+    scores, left_out = _posterior(distances, trend, values, *_VALUES)
+    rough = (left_out - values).square().mean(1) > _ROUGH * values.var(1, correction=0)
+    rows = (rough | ((left_out > 0) != passed).any(1)).nonzero()[:, 0]
+    wrong = ((left_out > 0) != passed).sum(1).masked_fill(rough, passed.shape[1])[rows]
+    distances, signs = distances[rows], 2 * passed[rows].double() - 1
+    by_verdict, left_out = _posterior(distances, trend[rows], signs, *_VERDICTS)
+    scores[rows] = by_verdict.where(((left_out > 0) != passed[rows]).sum(1) < wrong, scores[rows])
+    # Where that too fails its neighbours, the region is thinner than the neighbourhood.
+    thin = rough[rows] & (((left_out > 0) != passed[rows]).double().mean(1) > _THIN)
+    prior = margins[rows[thin]].sign()
+    scores[rows[thin]] = _posterior(distances[thin], None, signs[thin], *_DETAIL, prior)[0]
     return scores
 
 
@@ -51,18 +57,28 @@ def _typical(values: Tensor) -> Tensor:
 
 
 def _posterior(
-    distances: Tensor, trend: Tensor, targets: Tensor, passed: Tensor, length: float, nugget: float
+    distances: Tensor,
+    trend: Tensor | None,
+    targets: Tensor,
+    length: float,
+    nugget: float,
+    prior: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The scores `(m,)`, and how many neighbours `(m,)` the others would have mislabelled."""
+    """The scores `(m,)`, and the mean `(m, k)` at each neighbour given the others.
+
+    The mean is a free multiple of `trend` plus a constant, or else `prior`. Both are `(m, k + 1)`.
+    """
     kernel = decay(distances * (5**0.5 / length), 2.5)
-    kernel.addcmul_(trend[:, :, None], trend[:, None, :]).add_(1)
+    if trend is not None:
+        kernel.addcmul_(trend[:, :, None], trend[:, None, :]).add_(1)
     kernel.diagonal(dim1=1, dim2=2).add_(nugget)
+    residuals = targets if prior is None else targets - prior[:, :-1]
     factor = torch.linalg.cholesky(kernel[:, :-1, :-1])
     identity = torch.eye(targets.shape[1], dtype=kernel.dtype, device=kernel.device)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-    whitened, row = (inverse @ torch.stack([targets, kernel[:, -1, :-1]], 2)).unbind(2)
+    whitened, row = (inverse @ torch.stack([residuals, kernel[:, -1, :-1]], 2)).unbind(2)
     left_out = targets - (whitened[:, None] @ inverse)[:, 0] / inverse.square().sum(1)
     # The amplitude is the one of greatest likelihood.
     variance = (kernel[:, -1, -1] - row.square().sum(1)) * whitened.square().mean(1)
-    scores = (whitened * row).sum(1) / variance.clamp(min=_TINY).sqrt()
-    return scores, ((left_out > 0) != passed).sum(1)
+    mean = (whitened * row).sum(1) + (0 if prior is None else prior[:, -1])
+    return mean / variance.clamp(min=_TINY).sqrt(), left_out

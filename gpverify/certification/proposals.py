@@ -1,10 +1,13 @@
 """Where to simulate next, if the boundary cannot be simulated cell by cell.
 
 Candidates are scattered round the simulations that lie at a boundary, the GPs' mistakes above all.
-Those are kept where the local GPs are in doubt about much of the problem's weight.
+Those are kept where the local GPs are in doubt about much of the problem's weight. A share of each
+batch goes on along lines of mistakes instead, since a local GP does not foresee a thin region.
 """
 
+import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpverify.certification.correction import Neighbourhoods
@@ -13,34 +16,68 @@ from gpverify.grid import Grid
 from gpverify.numerics import in_blocks, priority_sample, uniform
 
 _CANDIDATES = 3  # for each simulation: each costs a local GP
+_ONWARDS = 0.25  # of a batch
 _AROUND = 12  # neighbours that show whether a simulation lies at a boundary
-_BLOCK = 2**15
-_SPREADS = (0.03, 1.5)  # of a random step, in radii of those neighbours; uniform in the logarithm
-_REACH = 3.0  # how far a line through two mistakes is followed, in multiples of their distance
+_FELLOWS = 8  # nearest mistakes, through one of which a line is drawn
+_REACH = 4.0  # how far it is followed, in multiples of their distance
+_SPREADS = (0.05, 1.5)  # of a random step, in radii of the neighbours; uniform in the logarithm
 _LEAST_DOUBT = 1e-3  # a local GP can be sure and wrong
 _MOST_POWER = 3  # volumes in more dimensions are so uneven that one hole would take the batch
+_DIFFERENCE = 1e-4  # of a range, for the slope of the GPs' margin
+_BLOCK = 2**15
 
 
 def propose(local: Neighbourhoods, count: int, generator: torch.Generator) -> Tensor:
     """Up to `count` feasible points `(n, d)`, which may repeat or be simulated already."""
-    grid, power = local.base.evidence.grid, min(len(local.axes), _MOST_POWER)
-    parents = _parents(local, _CANDIDATES * count, power, generator)
-    if not len(parents):
-        return local.base.evidence.points[:0]
+    grid = local.base.evidence.grid
+    onwards = _onwards(local, int(_ONWARDS * count), generator)
+    count -= len(onwards)
+    if not len(parents := _parents(local, _CANDIDATES * count, generator)):
+        return onwards
     points = in_blocks(lambda own: _children(local, own, generator), parents, _BLOCK)
-    points = points[grid.feasible(points)]
+    if not len(points := points[grid.feasible(points)]):
+        return onwards
 
     def worth(own: Tensor) -> Tensor:
         distances, near = local.nearest(local.place(own), local.size)
         doubt: Tensor = torch.special.ndtr(-local.scores(own, near).abs()) + _LEAST_DOUBT
         return doubt * distances[:, 0] * _density(grid, own).sqrt()
 
-    if not len(points):
-        return points
-    return points[priority_sample(in_blocks(worth, points, _BLOCK), count, generator)[0]]
+    chosen = priority_sample(in_blocks(worth, points, _BLOCK), count, generator)[0]
+    return torch.cat([onwards, points[chosen]])
 
 
-def _parents(local: Neighbourhoods, count: int, power: int, generator: torch.Generator) -> Tensor:
+def _onwards(local: Neighbourhoods, count: int, generator: torch.Generator) -> Tensor:
+    """Up to `count` points on lines through two mistakes, where the map has not followed yet."""
+    evidence, places = local.base.evidence, local.places[local.mistaken]
+    grid, known = evidence.grid, evidence.points[local.rows[local.mistaken]]
+    if len(places) < 2 or not count:
+        return known[:0]
+    fellows = min(_FELLOWS, len(places) - 1)
+    distances, near = (
+        torch.from_numpy(np.asarray(part)[:, 1:])
+        for part in KDTree(places.numpy(), balanced_tree=False).query(places.numpy(), fellows + 1)
+    )
+    parents = _drawn(distances[:, -1] * _density(grid, known), _CANDIDATES * count, generator)
+    choice, along = uniform((2, len(parents)), generator)
+    start, end = (
+        grid.unit(known[parents]),
+        grid.unit(known[near[parents, (choice * fellows).long()]]),
+    )
+    points = _points_at(grid, end + (along * (1 + _REACH))[:, None] * (start - end))
+    feasible = grid.feasible(points)
+    points, passed = points[feasible], local.robustness[local.mistaken][parents[feasible]] > 0
+    labels, corrected = local.base.margins(points) > 0, local.probability(points)
+    doubted = labels.where(corrected.isnan(), corrected > 0.5) != passed
+    # Where the GPs alone have the other verdict by a like margin, they may be as wrong again.
+    alike = (
+        local.base.margins(points).abs()
+        <= 2 * local.margins[local.mistaken][parents[feasible]].abs()
+    )
+    return points[doubted & alike][:count]
+
+
+def _parents(local: Neighbourhoods, count: int, generator: torch.Generator) -> Tensor:
     """`count` positions of simulations at a boundary, the likelier the sparser they are there."""
     evidence, sizes = local.base.evidence, local.margins.abs()
     closest = min(len(sizes), evidence.searched + int(local.mistaken.sum()))
@@ -51,46 +88,66 @@ def _parents(local: Neighbourhoods, count: int, power: int, generator: torch.Gen
         passed = local.robustness[near] > 0
         mixed = passed.any(1) & ~passed.all(1)
         density = _density(evidence.grid, evidence.points[local.rows[own]])
-        return distances[:, -1] ** power * density * (mixed | local.mistaken[own])
+        # Where the GPs are only just wrong, their error is a sheet thinner than the neighbourhood.
+        radius = distances[:, -1]
+        thickness = radius.minimum(sizes[own] / local.base.size)
+        return radius ** (min(len(local.axes), _MOST_POWER) - 1) * thickness * density * mixed
 
-    cumulative = in_blocks(weight, pool, _BLOCK).cumsum(0)
-    if not cumulative[-1] > 0:
-        return pool[:0]
-    at = torch.searchsorted(cumulative, uniform((count,), generator) * cumulative[-1])
-    return pool[at.clamp(max=len(pool) - 1)]
+    return pool[_drawn(in_blocks(weight, pool, _BLOCK), count, generator)]
+
+
+def _drawn(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """`count` positions by their `weights`, with repeats; none if the weights are all 0."""
+    cumulative = weights.cumsum(0)
+    targets = uniform((count if cumulative[-1] > 0 else 0,), generator) * cumulative[-1]
+    return torch.searchsorted(cumulative, targets).clamp(max=len(weights) - 1)
 
 
 def _children(local: Neighbourhoods, parents: Tensor, generator: torch.Generator) -> Tensor:
-    """A point near each of `parents`: towards the other verdict, along its own, or anywhere."""
-    evidence, count = local.base.evidence, len(parents)
-    grid = evidence.grid
-    distances, near = local.nearest(local.places[parents], local.size)
-    kind, along, spread = uniform((3, count), generator)
-    across, onwards = kind < 1 / 3, kind > 2 / 3
-    alike = (local.robustness[near] > 0) == (local.robustness[parents, None] > 0)
-    fellow = alike & (local.mistaken[near] == local.mistaken[parents, None]) & (distances > 0)
-    suitable = torch.where(across[:, None], ~alike, fellow & onwards[:, None])
-    best, choice = (suitable * uniform(near.shape, generator)).max(1)
-    partners = near.gather(1, choice[:, None])[:, 0]
-    start, end = (grid.unit(evidence.points[local.rows[own]]) for own in (parents, partners))
-    share = along.where(across, 1 - along * (1 + _REACH)) * (best > 0)
+    """A point near each of `parents`: towards the other verdict, along the boundary or anywhere."""
+    evidence, grid = local.base.evidence, local.base.evidence.grid
+    distances, near = local.nearest(local.places[parents], min(_AROUND, local.size))
+    kind, along, spread = uniform((3, len(parents)), generator)
+    across, level = kind < 1 / 3, kind > 1 / 2
+    other = (local.robustness[near] > 0) != (local.robustness[parents, None] > 0)
+    partners = near.gather(1, (other * uniform(near.shape, generator)).argmax(1, keepdim=True))
+    start, end = (grid.unit(evidence.points[local.rows[own]]) for own in (parents, partners[:, 0]))
     least, most = _SPREADS
-    step = least * (most / least) ** spread * distances[:, min(_AROUND, local.size) - 1]
-    step = step.where(best == 0, step * least) / len(local.axes) ** 0.5
-    noise = torch.empty_like(start).normal_(generator=generator)
+    spread = spread.masked_fill(across, 0).masked_fill(level, 1)
+    step = least * (most / least) ** spread * distances[:, -1] / len(local.axes) ** 0.5
     scales = start.new_full((grid.dimension,), float(local.scales.min()))
     scales[local.axes] = local.scales
-    units = start + share[:, None] * (end - start) + noise * step[:, None] / scales
-    return _points_at(grid, (1 - (1 - units.abs()).abs()).clamp(0, 1))  # reflected at the walls
+    noise = torch.empty_like(start).normal_(generator=generator) * step[:, None] / scales
+    points = _points_at(grid, start + (along * across)[:, None] * (end - start) + noise)
+    points[level] = _levelled(
+        local, points[level], local.margins[parents[level]] * (2 * along[level])
+    )
+    return points
+
+
+def _levelled(local: Neighbourhoods, points: Tensor, margins: Tensor) -> Tensor:
+    """`points`, moved by Newton steps towards where the GPs have these `margins`."""
+    grid, base = local.base.evidence.grid, local.base
+    for _ in range(2):
+        units, here = grid.unit(points), base.margins(points)
+        slope = torch.zeros_like(units)
+        for axis in local.axes.tolist():
+            moved, own = units.clone(), grid.axes[axis]
+            step = _DIFFERENCE if own.drawn_anywhere else max(_DIFFERENCE, 1 / (own.points - 1))
+            moved[:, axis] += step
+            if own.ordered:
+                slope[:, axis] = (base.margins(_points_at(grid, moved)) - here) / step
+        move = slope * ((margins - here) / slope.square().sum(1))[:, None]
+        points = _points_at(grid, units + move.nan_to_num(0, 0, 0).clamp(-0.25, 0.25))
+    return points
 
 
 def _points_at(grid: Grid, units: Tensor) -> Tensor:
-    columns = [
-        axis.from_unit(own)
-        if axis.drawn_anywhere
-        else axis.at((own * (axis.points - 1)).round().long())
-        for axis, own in zip(grid.axes, units.T, strict=True)
-    ]
+    """The allowed points nearest to `units` `(m, d)`, once those are reflected into the box."""
+    columns = []
+    for axis, own in zip(grid.axes, (1 - (units % 2 - 1).abs()).T, strict=True):
+        cells = (own * (axis.points - 1)).round().long()
+        columns.append(axis.from_unit(own) if axis.drawn_anywhere else axis.at(cells))
     return torch.stack(columns, 1)
 
 

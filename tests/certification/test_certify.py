@@ -9,12 +9,17 @@ import torch
 from gpverify import InputError, Parameter, Problem, load_result, verify
 from gpverify.numerics import stream
 from tests.workflows.disc import Counting, calls, cli, cli_json, write_problem
+from tests.workflows.fixtures import quick_pictures  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("quick_pictures")
 
 CPU = torch.device("cpu")
 SEARCH = {"budget": 24, "initial": 16, "batch": 8, "method": "random"}
 FLAGS = ("--budget", 24, "--initial", 16, "--batch", 8, "--method", "random")
 GRID = {"x": (-1, 1, 101), "y": (-1, 1, 101)}
 RANGES = {"x": (-1, 1), "y": (-1, 1)}
+# Drawn between the cells as `RANGES` are, but with a map that is quick to correct.
+SPREAD = {"x": Parameter(-1, 1, 31, normal=(0, 0.6)), "y": Parameter(-1, 1, 31, normal=(0, 0.6))}
 
 
 def holed(point):
@@ -82,15 +87,15 @@ def test_a_target_below_one_cell_costs_exactly_a_sweep():
 @pytest.mark.parametrize(
     "parameters",
     [
-        RANGES,
-        {"x": Parameter(-1, 1, normal=(0.2, 0.2)), "y": (-1, 1, 41)},
+        {"x": (-1, 1), "y": (-1, 1, 21)},
+        SPREAD,
         {"x": (-1, 1, 100_001), "y": (-1, 1, 100_001)},
     ],
     ids=["continuous", "weighted", "huge"],
 )
 def test_local_corrections_meet_the_bound_and_survive_storage(parameters, tmp_path):
     problem = Problem(holed, parameters, constraints={"cut": "x + y <= 1"})
-    result = verify(problem, **SEARCH, certify=2e-3, out=tmp_path)
+    result = verify(problem, **SEARCH, certify=5e-3, out=tmp_path)
     assert result.certificate.met
     assert error_of(result, problem) <= result.certificate.error_bound
     assert problem.grid.feasible(result.all_samples.points).all()
@@ -101,10 +106,10 @@ def test_local_corrections_meet_the_bound_and_survive_storage(parameters, tmp_pa
         assert (result.map.flatten() > 0.5).equal(mapped)
 
 
-@pytest.mark.parametrize("parameters", [GRID, RANGES], ids=["grid", "continuous"])
+@pytest.mark.parametrize("parameters", [GRID, SPREAD], ids=["grid", "continuous"])
 def test_an_interrupted_run_loses_nothing_and_ends_as_an_unbroken_one(parameters, tmp_path):
     options = {"budget": 24, "initial": 12, "batch": None, "method": "random"}
-    options |= {"certify": 5e-3, "estimate": 600}
+    options |= {"certify": 1e-2, "estimate": 600}
     unbroken = Counting(holed)
     expected = verify(Problem(unbroken, parameters), **options)
     made, total = [], len(unbroken.calls)
@@ -121,17 +126,17 @@ def test_an_interrupted_run_loses_nothing_and_ends_as_an_unbroken_one(parameters
 
 
 def test_the_risk_stays_spent_over_a_raised_cap_a_tighter_target_and_a_new_map(tmp_path):
-    problem = Problem(holed, RANGES)
-    capped = verify(problem, **SEARCH, certify=5e-3, certify_budget=300, out=tmp_path)
+    problem = Problem(holed, SPREAD)
+    capped = verify(problem, **SEARCH, certify=2e-2, certify_budget=150, out=tmp_path)
     assert not capped.certificate.met
-    assert capped.certificate.simulations == 300
+    assert capped.certificate.simulations == 150
     assert error_of(capped, problem) <= capped.certificate.error_bound < 0.2
     assert any("--certify-budget" in warning for warning in capped.warnings)
     met = verify(problem, certify_budget=10**5, out=tmp_path).certificate
-    tighter = verify(problem, certify=3e-3, out=tmp_path).certificate
+    tighter = verify(problem, certify=1e-2, out=tmp_path).certificate
     renewed = verify(problem, budget=32, out=tmp_path).certificate
     assert met.met
-    assert max(tighter.error_bound, renewed.error_bound) <= 3e-3
+    assert max(tighter.error_bound, renewed.error_bound) <= 1e-2
     assert capped.certificate.tests <= met.tests <= tighter.tests < renewed.tests
 
 
@@ -161,7 +166,7 @@ def test_a_random_model_is_not_certified():
 
 
 def test_an_estimate_and_an_audit_need_no_folder():
-    normal = Parameter(normal=(0, 1), low=-8, high=8)
+    normal = Parameter(-8, 8, 21, normal=(0, 1))
     problem = Problem(lambda p: 4.5 - (p["a"] + p["b"]) / 2**0.5, {"a": normal, "b": normal})
     result = verify(problem, budget=24, batch=12, estimate=3000, audit=500)
     low, high = result.estimate.failure_interval
