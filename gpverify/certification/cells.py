@@ -13,12 +13,14 @@ _BLOCK = 2**14
 
 
 class Cells:
-    """The GPs' map `probability` beside the simulated verdicts. Cells are positions in C order."""
+    """The GPs' map `probability` beside the simulated verdicts. Cells are positions in C order.
+
+    Which cells are picked does not depend on how far the work has come, so it resumes alike.
+    """
 
     def __init__(self, evidence: Evidence, probability: Tensor) -> None:
         self._evidence, self._grid = evidence, evidence.grid
         self._probability = probability.to(CPU).flatten()
-        self._labels = self._probability > 0.5
         self._open = ~self._probability.isnan()  # feasible, and not simulated
         self._steps = _steps(self._grid.dimension)
         self._mistakes: list[Tensor] = []  # whose neighbours are still to be simulated
@@ -26,9 +28,8 @@ class Cells:
 
     def _catch_up(self) -> None:
         flat, robustness = simulated_cells(self._evidence, self._seen)
-        passed = robustness > 0
-        self._mistakes.append(flat[passed != (self._probability[flat] > 0.5)])
-        self._labels[flat], self._open[flat] = passed, False
+        self._mistakes.append(flat[(robustness > 0) != (self._probability[flat] > 0.5)])
+        self._open[flat] = False
         self._seen = len(self._evidence)
 
     def remaining(self) -> Tensor:
@@ -36,13 +37,17 @@ class Cells:
         self._catch_up()
         return self._open.nonzero()[:, 0]
 
+    def still_open(self, flat: Tensor) -> Tensor:
+        """Those of the cells `flat` that are not simulated yet."""
+        self._catch_up()
+        return flat[self._open[flat]]
+
     def doubtful(self, error: float) -> Tensor:
         """The most doubtful cells, without which the GPs expect no more than `error`."""
-        self._catch_up()
         weights = cell_weights(self._grid, self._probability)
         doubt = self._probability.minimum(1 - self._probability).nan_to_num(0) * weights
         # Cells with less than their even share of half the error cannot add up to the rest.
-        flat = (self._open & (doubt > error / (2 * len(doubt)))).nonzero()[:, 0]
+        flat = (doubt > error / (2 * len(doubt))).nonzero()[:, 0]
         ordered, order = doubt[flat].double().sort(stable=True)
         return flat[order[ordered.cumsum(0) > error / 2].flip(0)]
 
@@ -59,9 +64,8 @@ class Cells:
         return neighbours
 
     def at_boundary(self) -> Tensor:
-        """The open cells that have a neighbour of the other label."""
-        self._catch_up()
-        labels = self._labels.view(self._grid.shape)
+        """The cells that the GPs label otherwise than a neighbour."""
+        labels = (self._probability > 0.5).view(self._grid.shape)
         feasible = ~self._probability.isnan().view(self._grid.shape)
         edge = torch.zeros_like(labels)
         for axis, points in enumerate(self._grid.shape):
@@ -71,7 +75,7 @@ class Cells:
                 flips &= feasible.narrow(axis, side, points - 1)
             for side in (0, 1):
                 edge.narrow(axis, side, points - 1).logical_or_(flips)
-        return (edge.flatten() & self._open).nonzero()[:, 0]
+        return edge.flatten().nonzero()[:, 0]
 
 
 def simulated_cells(evidence: Evidence, first: int = 0) -> tuple[Tensor, Tensor]:

@@ -106,7 +106,7 @@ class Certifier:
         return not len(left) or (many and len(left) <= self._room())
 
     def _refine_cells(self, cells: Cells) -> None:
-        """The doubtful cells, or after a failed test the boundary, and all beside a mistake."""
+        """The doubtful cells, the boundary if it is cheap beside the tests, and any mistakes."""
         ahead = self._fresh_draws()
         kept = min(ahead, self._room() // 2 + 1)  # for the test
 
@@ -114,13 +114,13 @@ class Certifier:
             return max(0, self._room() - kept)
 
         self._follow(cells, room, ahead)
-        doubtful = cells.doubtful(_CLEAN * self._goal())
+        doubtful = cells.still_open(cells.doubtful(_CLEAN * self._goal()))
         self._simulate_cells(doubtful[: room()], "Correcting the map", ahead)
         self._follow(cells, room, ahead)
         # The boundary is where the GPs are most often wrong without knowing it.
         boundary = cells.at_boundary()
-        if len(boundary) <= min(room(), ahead * (0.5 + len(self._record.trials))):
-            self._simulate_cells(boundary, "Correcting the map", ahead)
+        if len(boundary) <= ahead * (0.5 + len(self._record.trials)):
+            self._simulate_cells(cells.still_open(boundary)[: room()], "Correcting the map", ahead)
             self._follow(cells, room, ahead)
 
     def _follow(self, cells: Cells, room: Callable[[], int], ahead: int) -> None:

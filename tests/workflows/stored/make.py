@@ -18,7 +18,7 @@ def main():
     os.chdir(here)
     folder = RunFolder(f"format-{FORMAT}")
     shutil.rmtree(folder.path, ignore_errors=True)
-    verify("problem.toml", out=folder.path, device="cpu")
+    verify("problem.toml", out=folder.path, device="cpu", certify=0.03, estimate=200)
     audit(folder.path, 10, device="cpu")
     # The pictures are large, and the paths would be those of this checkout.
     for path in (folder.report, folder.picture, folder.path / ".lock"):
