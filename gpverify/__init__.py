@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from gpverify.errors import InputError, SimulatorError
 
 if TYPE_CHECKING:
+    from gpverify.assessment.comparison import compare
     from gpverify.blocks.linear import LinearBlock
     from gpverify.blocks.onnx.loader import load_onnx
     from gpverify.execution import Execution
@@ -32,6 +33,7 @@ __all__ = [
     "SimulatorError",
     "System",
     "Verifier",
+    "compare",
     "load_onnx",
     "load_problem",
     "load_result",
@@ -49,6 +51,7 @@ _HOMES = {
     "System": "simulation.ode.system",
     "Verifier": "verifier",
     "load_onnx": "blocks.onnx.loader",
+    "compare": "assessment.comparison",
     "load_problem": "io.problem.loader",
     "load_result": "workflows.load",
     "robustness": "simulation.ode.differentiable",

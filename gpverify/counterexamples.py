@@ -1,10 +1,11 @@
-"""Failed simulations as a list for people."""
+"""The simulations that failed, and the one that nearly did, for people."""
 
 import torch
 
+from gpverify.constants import HOLDING_TIE
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
-from gpverify.summary import Counterexample
+from gpverify.summary import ClosestCall, Counterexample
 
 _LEADING = 100  # of each requirement: more than any output lists
 
@@ -28,6 +29,18 @@ def listed(grid: Grid, samples: Samples) -> list[Counterexample]:
             )
         )
     return found
+
+
+def closest_call(grid: Grid, samples: Samples) -> ClosestCall | None:
+    """The one of `samples` that passed with the least to spare, if any passed."""
+    robustness = samples.robustness
+    if not (passed := robustness > 0).any():
+        return None
+    closest = samples[robustness.where(passed, torch.inf).argmin()[None]]
+    scores = {name: float(own[0]) for name, own in closest.by_requirement().items()}
+    name = min(scores, key=scores.__getitem__)
+    margin = 0.0 if scores[name] == HOLDING_TIE else scores[name]
+    return ClosestCall(grid.values(closest.points[0].tolist()), margin, name)
 
 
 def leading(samples: Samples, searched: int) -> Samples:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -12,7 +13,7 @@ from gpverify.certification.bound import narrowed_blind_spot
 from gpverify.certification.correction import Correction, GlobalMap
 from gpverify.certification.evidence import Evidence
 from gpverify.certification.record import estimate_from_json
-from gpverify.counterexamples import leading, listed
+from gpverify.counterexamples import closest_call, leading, listed
 from gpverify.errors import InputError
 from gpverify.estimation.interval import blind_spot
 from gpverify.estimation.map_file import open_map
@@ -21,6 +22,9 @@ from gpverify.estimation.unknown import share_where
 from gpverify.grid import Grid
 from gpverify.numerics import plain_torch
 from gpverify.points import as_points, check_inside, same_point
+from gpverify.regions.boundary import boundary
+from gpverify.regions.margins import Margin
+from gpverify.regions.safe_ranges import SafeRanges, ranges_of_run
 from gpverify.reliability.estimate import Estimate
 from gpverify.report.figure import region_figure
 from gpverify.report.terminal import summary_text
@@ -29,6 +33,7 @@ from gpverify.samples import Samples
 from gpverify.summary import (
     Audit,
     Certificate,
+    ClosestCall,
     Counterexample,
     Interval,
     Provenance,
@@ -148,15 +153,40 @@ class Result:
         """The simulations that failed: the worst first, and those that diverged last."""
         return listed(self.full_grid, self.all_samples)
 
-    @property
+    @cached_property
     def leading_counterexamples(self) -> list[Counterexample]:
         """`counterexamples`, with only the worst of the many that come after the search."""
         return listed(self.full_grid, leading(self.all_samples, len(self.samples)))
 
-    @property
+    @cached_property
     def counterexample_count(self) -> int:
         """How many simulations failed."""
         return int((self.all_samples.robustness <= 0).sum())
+
+    @cached_property
+    def closest_call(self) -> ClosestCall | None:
+        """The simulation that passed with the least robustness. Its trace is among `traces`."""
+        return closest_call(self.full_grid, self.all_samples)
+
+    @cached_property
+    def safe_ranges(self) -> SafeRanges:
+        """`safe_box` and `margins`, with what they rest on."""
+        return ranges_of_run(self, self.surrogate, self.all_samples, self.certificate)
+
+    @property
+    def safe_box(self) -> dict[str, Any] | None:
+        """By parameter, `[low, high]` or listed values: all points in it are surely satisfied."""
+        return self.safe_ranges.box
+
+    @property
+    def margins(self) -> dict[str, Margin]:
+        """How far each parameter with a nominal value can move on its own."""
+        return self.safe_ranges.margins
+
+    def boundary(self) -> dict[str, list[Any]]:
+        """Satisfied points on the edge of the region, as a table's columns by name."""
+        with plain_torch(self.device):
+            return boundary(self)
 
     def predict(self, points: Any) -> Prediction:
         """Verdicts at `points`: `(n, d)` in the parameters' order, or values by name.
@@ -226,7 +256,7 @@ class Result:
         with plain_torch(self.device):
             inside, seen = self._inside(points), self.surrogate.samples
             least = predicted_robustness(self.surrogate, inside).amin(1)
-            if self.surrogate.samples.points.shape == self.samples.points.shape:  # not random
+            if self.summary.level is None:
                 row = same_point(self.grid, inside, seen.points)
                 least = least.where(row < 0, seen.robustness[row])
             least = least.masked_fill(self.unknown(inside) | ~self.grid.feasible(inside), math.nan)

@@ -5,6 +5,9 @@ from typing import Any
 
 Interval = tuple[float, float]
 
+SWEEP = "sweep"
+"""The `Summary.method` of a sweep."""
+
 
 def disjoint(one: Interval, other: Interval) -> bool:
     """Whether no value lies in both intervals."""
@@ -25,6 +28,15 @@ class Counterexample:
     robustness: float
     requirement: str | None
     also_broken: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class ClosestCall:
+    """The simulation that passed with the least robustness, and the requirement that has it."""
+
+    point: dict[str, Any]
+    robustness: float
+    requirement: str
 
 
 @dataclass(frozen=True)

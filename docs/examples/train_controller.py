@@ -54,8 +54,12 @@ def train(model, rounds, steps, budget):
             shortfall.mean().backward()
             nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             optimiser.step()
-        result = gpverify.verify(problem, seed=number, previous=result)
+        before, result = result, gpverify.verify(problem, seed=number, previous=result)
         show(number, result)
+        change = gpverify.compare(before, result)
+        print(f"  gained {change.gained.share:.1%}, lost {change.lost.share:.1%}")
+        if not change.holds():
+            print(f"  this round lost ground beyond doubt, such as at {change.lost.example}")
 
 
 def show(number, result):

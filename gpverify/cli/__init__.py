@@ -9,6 +9,7 @@ import typer
 from gpverify import __version__
 from gpverify.cli import (
     ask_tell_commands,
+    compare_command,
     doctor_command,
     example_commands,
     monitor_command,
@@ -32,7 +33,7 @@ def _show_version(wanted: bool) -> None:
 
 
 @app.callback(
-    epilog="Exit status: 0 done, 1 a --require gate was not met, 2 bad input, "
+    epilog="Exit status: 0 done, 1 a gate was not met, 2 bad input, "
     "3 the simulator or the machine failed."
 )
 def _about(
@@ -57,6 +58,7 @@ app.command()(ask_tell_commands.ask)
 app.command()(ask_tell_commands.tell)
 app.command()(run_commands.audit)
 app.command()(run_commands.report)
+app.command()(compare_command.compare)
 app.command()(example_commands.init)
 app.command()(example_commands.examples)
 app.command()(doctor_command.doctor)

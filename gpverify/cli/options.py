@@ -53,6 +53,11 @@ def count(help: str) -> Any:
     return typer.Option(parser=_whole, metavar="N", help=help)
 
 
+def share(help: str) -> Any:
+    """An option that takes a share from 0 to 1."""
+    return typer.Option(parser=_share, metavar="SHARE", help=help)
+
+
 def seconds(help: str) -> Any:
     """An option that takes a finite number of seconds."""
     return typer.Option(parser=_number, metavar="SECONDS", help=help)

@@ -35,10 +35,7 @@ def show_result(
     if as_json:
         for warning in result.warnings:
             display.notify(warning)
-        found = result.leading_counterexamples
-        details = {
-            "counterexample_count": result.counterexample_count,
-            "counterexamples": [asdict(example) for example in found[:_COUNTEREXAMPLES]],
+        details = findings_keys(result) | {
             "audit": result.audit and asdict(result.audit),
             "certificate": result.certificate and asdict(result.certificate),
             "estimate": result.estimate and asdict(result.estimate),
@@ -54,6 +51,23 @@ def show_result(
         print_summary(result, plain_console())
         say(f"Report: {report}")
     apply_gate(assured, require, result.grid.weighted, how)
+
+
+def findings_keys(result: "Result") -> dict[str, Any]:
+    """What the JSON says of counterexamples, the closest call and safe ranges."""
+    from gpverify.report.protocol import worst
+
+    ranges = result.safe_ranges
+    return {
+        "counterexample_count": result.counterexample_count,
+        "counterexamples": [asdict(example) for _, example in worst(result, _COUNTEREXAMPLES)],
+        "closest_call": result.closest_call and asdict(result.closest_call),
+        "safe_box": ranges.box,
+        "safe_box_basis": ranges.basis,
+        "safe_box_share": ranges.share,
+        "nominal_verdict": ranges.nominal,
+        "margins": {name: asdict(margin) for name, margin in ranges.margins.items()},
+    }
 
 
 def assured_share(result: "Result") -> tuple[float, str]:

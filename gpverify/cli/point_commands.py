@@ -100,7 +100,8 @@ def predict(
 ) -> None:
     """Look points up in a run's map, with no simulation.
 
-    Adds satisfied (0 or 1) and the probability of satisfaction. Rows keep their order.
+    Adds satisfied (0 or 1), the probability of satisfaction and predicted_robustness. Rows keep
+    their order.
     """
     with working():
         from gpverify.workflows.predict import predict

@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from gpverify.cli import options
-from gpverify.cli.output import apply_gate, gate_keys, show_result
-from gpverify.cli.streams import GATE_NOT_MET, print_json, say, working
-from gpverify.workflows.progress import Display
+from gpverify.cli.output import apply_gate, findings_keys, gate_keys, show_result
+from gpverify.cli.streams import GATE_NOT_MET, claim_outputs, print_json, say, working
+from gpverify.workflows.progress import Display, plain_console
 
 _GO_ON = "Finished simulations are kept: the same command goes on from here."
 
@@ -96,9 +96,10 @@ def sweep(
     """
     with working(_GO_ON):
         from gpverify.io.problem.loader import load_problem
-        from gpverify.io.store.folder import TABLE
+        from gpverify.io.store.folder import TABLE, RunFolder
         from gpverify.io.store.writer import execution_for
-        from gpverify.report import wording
+        from gpverify.report.terminal import print_summary
+        from gpverify.workflows.load import load_result
         from gpverify.workflows.sweep import sweep
 
         loaded, display = load_problem(problem), Display(shown=True)
@@ -112,21 +113,20 @@ def sweep(
             retry_errors=retry_errors,
             progress=display,
         )
+        result = found.result or load_result(out)
     for warning in found.warnings:
         display.notify(warning)
     assured = 1 - found.failure_probability if loaded.grid.weighted else found.satisfied_fraction
     if as_json:
-        print_json(asdict(found) | {"out": out} | gate_keys(assured, require))
+        shares = {key: asdict(result.summary)[key] for key in ("requirements", "importance")}
+        details = {"reused": found.reused, "out": out, "report": RunFolder(out).report}
+        print_json(
+            found.totals() | shares | findings_keys(result) | details | gate_keys(assured, require)
+        )
     else:
-        say(f"{loaded.name}: simulated all {wording.counted(found.grid_points, 'grid point')}")
-        say(f"  Satisfied            {wording.percent(found.satisfied_fraction, 4)} of the grid")
-        if loaded.grid.weighted:
-            chance = wording.percent(found.failure_probability, 4)
-            say(f"  Failure probability  {chance} {wording.WEIGHTED}")
-        say(f"  Diverged, errors     {found.diverged:,}, {found.errors:,}")
-        if found.agreement is not None:
-            say(f"  rtamt                {wording.agreed(found.agreement)}")
+        print_summary(result, plain_console())
         say(f"Table: {out / TABLE}")
+        say(f"Report: {RunFolder(out).report}")
     apply_gate(assured, require, loaded.grid.weighted, "over the whole grid")
 
 
@@ -176,16 +176,28 @@ def audit(
 
 
 def report(
-    directory: options.Folder, require: options.Require = None, as_json: options.Json = False
+    directory: options.Folder,
+    boundary: Annotated[
+        Path | None,
+        options.file("--boundary", "FILE.csv", "Also save points on the region's boundary."),
+    ] = None,
+    require: options.Require = None,
+    as_json: options.Json = False,
 ) -> None:
-    """Write the report again, from the run folder alone."""
+    """Write the report again, from the folder of a run or a sweep alone."""
     with working():
         from gpverify.io.store.folder import RunFolder
         from gpverify.io.store.result_files import write_pictures
+        from gpverify.io.tables.table import write_table
         from gpverify.workflows.load import load_result, repair
 
+        claim_outputs({"--boundary": boundary}, [])
         folder, display = RunFolder(directory), Display(shown=True)
         repair(folder, display)
         result = load_result(directory)
         write_pictures(folder, result)
+        if boundary is not None:
+            boundary.parent.mkdir(parents=True, exist_ok=True)
+            write_table(boundary, columns := result.boundary())
+            display.note(f"Wrote {len(columns['across']):,} points to {boundary}.")
     show_result(result, directory, display, as_json=as_json, require=require)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gpverify.grid import Grid
-from gpverify.report.protocol import ResultView
+from gpverify.report.protocol import ResultView, swept
 from gpverify.summary import Provenance
 
 _SEARCH = ("budget", "initial", "batch", "target_error")
@@ -54,6 +54,14 @@ def repeat(result: ResultView) -> str:
     options = {"method": result.summary.method, "seed": result.summary.seed}
     options |= {key: settings[key] for key in _SEARCH if settings.get(key) is not None}
     unusual = _unusual(provenance)
+    if swept(result):
+        named = _positional(provenance.argument or "PROBLEM")
+        return shlex.join(["gpverify", "sweep", named, "--out", "repeat", *_flags(unusual)])
+    if certificate := result.certificate:
+        options["certify"] = certificate.target
+        options |= {"certify_budget": certificate.budget} if certificate.budget else {}
+    if result.estimate:
+        options["estimate"] = result.estimate.simulations
     told = settings.get("model", "none") == "none"
     if provenance.argument is None:
         arguments = _keywords(options)

@@ -12,7 +12,15 @@ from gpverify.report import palette, plane, wording
 from gpverify.report.cuts import fields
 from gpverify.report.cuts.scales import Scale, scales_of
 from gpverify.report.cuts.slices import Block, anchors, nearest_cell, points_at
-from gpverify.report.protocol import Floats, ResultView, by_importance, outcomes
+from gpverify.report.protocol import (
+    Floats,
+    ResultView,
+    by_importance,
+    coordinates_of,
+    drawn_samples,
+    outcomes,
+    swept,
+)
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -56,11 +64,15 @@ def region_figure(
         values = fields.robustness(result, block, probability, _ROBUSTNESS)
         areas = _draw_robustness(sheet, np.where(unknown, np.nan, values))
     else:
-        areas = _draw_verdict(sheet, probability, unknown)
+        areas = _draw_verdict(sheet, probability, unknown, swept(result))
     if len(shown) == 2:
         sheet.contour(probability, 0.5)
     marks = _draw_samples(sheet, result)
-    plane.legend(figure, areas, marks, sheet.draw_density() + sheet.draw_nominal())
+    lines = sheet.draw_box(result.safe_ranges.box) + sheet.draw_density() + sheet.draw_nominal()
+    if not result.counterexample_count and (call := result.closest_call):
+        place = coordinates_of(result.grid, call.point)
+        lines += sheet.draw_point(place, "D", f"closest call ({call.robustness:.3g})")
+    plane.legend(figure, areas, marks, lines)
     problem = wording.shorten(result.provenance.problem, 40)
     figure.suptitle(f"{problem}: {wording.headline(result)}", fontweight="bold", **PLAIN)
     notes = [wording.byline(result), *cut_notes(result, scales, block, shown)]
@@ -84,7 +96,7 @@ def cut(
     """The parameters on the axes, and the cut that `region_figure`'s arguments ask for."""
     grid, scales = result.grid, scales_of(result)
     held = _checked(result, at or {})
-    shown = _axes(result, x, y, held)
+    shown = chosen_axes(result, x, y, at)
     cell = anchors(result, shown)[0].cell
     for index, value in held.items():
         cell[index] = nearest_cell(grid, [value] * grid.dimension)[index]
@@ -127,8 +139,11 @@ def _checked(result: ResultView, at: Mapping[str, Any]) -> dict[int, float]:
     return held
 
 
-def _axes(result: ResultView, x: str | None, y: str | None, held: Mapping[int, float]) -> list[int]:
-    names = result.grid.names
+def chosen_axes(
+    result: ResultView, x: str | None, y: str | None, at: Mapping[str, Any] | None
+) -> list[int]:
+    """The parameters on the axes: those named, and else the most important that are not held."""
+    names, held = result.grid.names, _checked(result, at or {})
     given = [None if n is None else names.index(one_of(n, "parameter", names)) for n in (x, y)]
     if len(names) == 1 and y is not None:
         raise InputError("there is only one parameter: leave out y")
@@ -142,7 +157,9 @@ def _axes(result: ResultView, x: str | None, y: str | None, held: Mapping[int, f
     return [next(chosen) if index is None else index for index in given]
 
 
-def _draw_verdict(sheet: plane.Plane, probability: Floats, unknown: Any) -> list["Artist"]:
+def _draw_verdict(
+    sheet: plane.Plane, probability: Floats, unknown: Any, exact: bool
+) -> list["Artist"]:
     classes = (probability > 1 - palette.SURE).astype(int) + (probability >= palette.SURE)
     classes[unknown], classes[np.isnan(probability)] = 3, 4
     names = ("failed", f"under {100 * palette.SURE:g} % sure", "satisfied", "unknown", "left out")
@@ -151,7 +168,7 @@ def _draw_verdict(sheet: plane.Plane, probability: Floats, unknown: Any) -> list
     if len(sheet.shown) == 1:
         sheet.axes.plot(sheet.ticks[0], probability, color=palette.INK, linewidth=1)
         sheet.axes.set(ylim=(-0.14, 1.14), ylabel="probability of satisfaction")
-    listed = [2, 1, 0, *(code for code in (3, 4) if (classes == code).any())]
+    listed = [2, *([] if exact else [1]), 0, *(code for code in (3, 4) if (classes == code).any())]
     return [plane.patch(colours[code], names[code]) for code in listed]
 
 
@@ -176,8 +193,8 @@ def _draw_robustness(sheet: plane.Plane, values: Floats) -> list["Artist"]:
 
 
 def _draw_samples(sheet: plane.Plane, result: ResultView) -> list["Artist"]:
-    grid, codes = result.grid, outcomes(result.samples)
-    points = result.samples.points[:, : grid.dimension].cpu()  # without a seed
+    grid, samples = result.grid, drawn_samples(result)
+    codes, points = outcomes(samples), samples.points[:, : grid.dimension].cpu()  # without a seed
     units, near = grid.unit(points).numpy(), np.ones(len(points), dtype=bool)
     places, visible = [], near.copy()
     for index, (scale, cells) in enumerate(zip(sheet.scales, sheet.block.cells, strict=True)):
@@ -191,7 +208,7 @@ def _draw_samples(sheet: plane.Plane, result: ResultView) -> list["Artist"]:
     if len(places) == 1:
         bottom, top = sheet.axes.get_ylim()
         places.append(bottom + (top - bottom) * np.array([0.945, 0.055, 0.055, 0.5])[codes])
-    size = float(np.clip(6000 / len(points), 4, 20))
+    size = float(np.clip(6000 / max(1, len(points)), 4, 20))
     handles: list[Artist] = []
     for code, mark in enumerate(palette.MARKS):
         if not (count := int((codes == code).sum())):

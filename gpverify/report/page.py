@@ -5,11 +5,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from gpverify.report import commands, page_data, palette, wording
+from gpverify.report import commands, findings, page_data, palette, wording
 from gpverify.report.cuts.views import TILED
 from gpverify.report.panels import Panel, input_panels, requirement_panels
-from gpverify.report.protocol import ResultView, by_importance, trace_at, worst
-from gpverify.summary import Counterexample, Trace
+from gpverify.report.protocol import EXAMPLES, ResultView, by_importance, swept, trace_at, worst
+from gpverify.summary import ClosestCall, Counterexample, Trace
 
 _SCRIPTS = (
     "common.js",
@@ -21,7 +21,6 @@ _SCRIPTS = (
     "charts.js",
     "main.js",
 )
-_COUNTEREXAMPLES = 8
 _CURVES = 3
 _PANELS = 8
 _PANELS_EACH = 3
@@ -54,17 +53,18 @@ def render(result: ResultView) -> str:
         shorten=wording.shorten,
     )
     assets = files("gpverify.report") / "assets"
-    examples = worst(result, _COUNTEREXAMPLES)
+    examples = list(enumerate((example for _, example in worst(result, EXAMPLES)), 1))
     panels = _panels(result, examples)
     drawn = sorted({curve.trace for panel in panels for curve in panel.curves})
     drawn = (drawn or [rank for rank, _ in examples])[: len(palette.LINES)]
     inputs = {rank: example.point for rank, example in examples if rank in drawn}
     panels += input_panels(inputs, result.grid)[:_PANELS_EACH] if inputs else []
-    formulas = result.provenance.formulas
+    formulas, call = result.provenance.formulas, result.closest_call
+    close = _closest_panels(result, call) if call else []
     longest = _FORMULA_CHARACTERS // max(1, len(formulas))
     data = page_data.map_data(result) | {
         "history": page_data.history_data(result),
-        "panels": [page_data.panel_data(panel) for panel in panels],
+        "panels": [page_data.panel_data(panel) for panel in panels + close],
         "drawn": drawn,
         "colours": palette.CLASSES
         | {"ink": palette.INK, "limit": palette.LIMIT, "unknown": palette.UNKNOWN}
@@ -78,6 +78,10 @@ def render(result: ResultView) -> str:
         summary=result.summary,
         provenance=result.provenance,
         wording=wording,
+        findings=findings,
+        swept=swept(result),
+        close=close,
+        close_replay=call and commands.replay(call.point, result.provenance, result.grid),
         tiled=TILED,
         data=data,
         panels=panels,
@@ -101,6 +105,15 @@ def _example(result: ResultView, rank: int, example: Counterexample) -> dict[str
         "where": wording.located(example.point, result.grid),
         "replay": commands.replay(example.point, result.provenance, result.grid),
     }
+
+
+def _closest_panels(result: ResultView, call: ClosestCall) -> list[Panel]:
+    """The closest call's trace under its least robust requirement, and its input signals."""
+    trace, formula = trace_at(result, call.point), result.provenance.formulas.get(call.requirement)
+    panels = []
+    if trace is not None and formula is not None:
+        panels = requirement_panels(call.requirement, formula, {0: trace}, result.grid)
+    return panels[:_PANELS_EACH] + input_panels({0: call.point}, result.grid)[:_PANELS_EACH]
 
 
 def _panels(result: ResultView, examples: list[tuple[int, Counterexample]]) -> list[Panel]:

@@ -15,7 +15,14 @@ from gpverify.report.cuts.scales import Scale, scales_of
 from gpverify.report.cuts.slices import Block, anchors, leading_axes
 from gpverify.report.figure import NEAR
 from gpverify.report.panels import Panel, demand
-from gpverify.report.protocol import Floats, ResultView, by_importance, outcomes
+from gpverify.report.protocol import (
+    Floats,
+    ResultView,
+    by_importance,
+    drawn_samples,
+    outcomes,
+    swept,
+)
 
 _COORDINATES = 160_000  # of simulations, over all parameters
 _MARKS = 4_000  # more would hide the map and slow its sliders
@@ -73,7 +80,7 @@ def map_data(result: ResultView) -> dict[str, Any]:
     for entry, own in zip(described, bytes_each, strict=True):
         entry["robustness"] = arrays.add(own)
     causes, codes = _causes(result)
-    exact = True
+    exact, box = True, result.safe_ranges.box
     if causes:
         answers, exact = views.binding(result, planned, probabilities)
         for view, probability, answer in zip(described, probabilities, answers, strict=True):
@@ -84,6 +91,8 @@ def map_data(result: ResultView) -> dict[str, Any]:
     peak = max((float(np.nan_to_num(image).max()) for image in images.values()), default=0.0)
     return {
         "parameters": [_parameter(scale, grid.weighted) for scale in scales],
+        "swept": swept(result),
+        "box": box and [scale.spans(box[scale.axis.name]) for scale in scales],
         "rings": palette.DENSITY_SHARES,
         "robustness": {"span": span, "zero": _ZERO, "diverges": _DIVERGES},
         "leftOut": _LEFT_OUT,
@@ -147,9 +156,10 @@ def _robustness(
 
     The bytes follow the square root of the distance from 0, so they are finest at the boundary.
     """
+    budget = _ROBUSTNESS * (10 if swept(result) else 1)  # a sweep only looks them up
     shares = np.sqrt([view.block.size for view in planned])
     found = [
-        fields.robustness(result, view.block, probability, int(_ROBUSTNESS * share))
+        fields.robustness(result, view.block, probability, int(budget * share))
         for view, probability, share in zip(
             planned, probabilities, shares / shares.sum(), strict=True
         )
@@ -185,7 +195,8 @@ def _causes(result: ResultView) -> tuple[list[dict[str, str]], NDArray[np.uint8]
 
 
 def _samples(result: ResultView, arrays: _Arrays) -> dict[str, Any]:
-    samples, codes = result.samples, outcomes(result.samples)
+    samples = drawn_samples(result)
+    codes = outcomes(samples)
     most = min(_MARKS, _COORDINATES // result.grid.dimension)
     # Where not all fit, each outcome gets its turn, so the rare ones are all kept.
     turn = np.zeros(len(codes), np.int64)

@@ -16,7 +16,7 @@ BOX = "#00694b"
 DENSITY = "#5b3f8c"
 DENSITY_SHARES = (0.5, 0.95, 0.999)
 """The shares of the probability that the rings on a map enclose."""
-ROBUSTNESS = ("#b8480a", "#ee9a55", "#fbf6ee", "#a9cfe9", "#2f74a8")  # from failed to satisfied
+ROBUSTNESS = ("#b8480a", "#ee9a55", "#fbf6ee", "#a9cfe9", "#4f93c6")  # from failed to satisfied
 INK = "#1c2430"
 LIMIT = "#b8480a"
 

@@ -1,6 +1,6 @@
 """A cut through the map on matplotlib's axes, for any kind of parameter."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -102,16 +102,46 @@ class Plane:
             self.axes.clabel(rings, fmt=names, fontsize=8)
         return [Line2D([], [], color=palette.DENSITY, linestyle=":", label="probability inside")]
 
+    def draw_box(self, box: Mapping[str, Any] | None) -> list["Artist"]:
+        """Outline the safe box if the cut passes through it, and return the legend's entry."""
+        if box is None:
+            return []
+        spans = [scale.spans(box[scale.axis.name]) for scale in self.scales]
+        for index, ticks in enumerate(self.block.ticks(self.scales)):
+            if index not in self.shown and not any(a <= ticks[0] <= b for a, b in spans[index]):
+                return []
+        bottom, top = self.axes.get_ylim()
+        inner = [(bottom + 0.11 * (top - bottom), top - 0.11 * (top - bottom))]
+        corners = [
+            corner
+            for left, right in spans[self.shown[0]]
+            for low, high in (spans[self.shown[1]] if len(self.shown) == 2 else inner)
+            for corner in zip(
+                [left, right, right, left, left, np.nan],
+                [low, low, high, high, low, np.nan],
+                strict=True,
+            )
+        ]
+        style: dict[str, Any] = {"color": palette.BOX, "linewidth": 1.8, "clip_on": False}
+        return [*self.axes.plot(*np.array(corners).T, "--", label="safe ranges", zorder=4, **style)]
+
     def draw_nominal(self) -> list["Artist"]:
         """Mark the nominal design, and return the legend's entry."""
-        scales = [self.scales[index] for index in self.shown]
-        if any(scale.axis.nominal is None for scale in scales):
+        if any(self.scales[index].axis.nominal is None for index in self.shown):
             return []
-        place = [scale.place(np.array([scale.axis.nominal])) for scale in scales]
+        return self.draw_point([scale.axis.centre for scale in self.scales], "*", "nominal")
+
+    def draw_point(self, point: Sequence[float], marker: str, label: str) -> list["Artist"]:
+        """Mark the coordinates `point` if they are in view, and return the legend's entry."""
+        place = [self.scales[index].place(np.array([point[index]])) for index in self.shown]
+        ends = [self.scales[index].limits for index in self.shown]
+        if not all(low <= own[0] <= high for own, (low, high) in zip(place, ends, strict=True)):
+            return []
         if len(place) == 1:
             place.append(np.array([np.mean(self.axes.get_ylim())]))
-        style: dict[str, Any] = {"markerfacecolor": "white", "color": palette.INK, "zorder": 4}
-        return [*self.axes.plot(*place, "*", markersize=13, label="nominal", **style)]
+        style: dict[str, Any] = {"markerfacecolor": "white", "color": palette.INK, "zorder": 5}
+        style |= {"markersize": 13 if marker == "*" else 7, "label": label, "clip_on": False}
+        return [*self.axes.plot(*place, marker, **style)]
 
 
 def patch(colour: str, label: str) -> "Artist":

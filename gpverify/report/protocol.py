@@ -9,48 +9,66 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpverify.grid import Grid
+from gpverify.regions.protocol import Mapped
+from gpverify.regions.safe_ranges import SafeRanges
+from gpverify.reliability.estimate import Estimate
 from gpverify.samples import Samples, Status
-from gpverify.summary import Audit, Counterexample, Provenance, Summary, Trace
+from gpverify.summary import (
+    SWEEP,
+    Audit,
+    Certificate,
+    ClosestCall,
+    Counterexample,
+    Provenance,
+    Trace,
+)
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
+EXAMPLES = 8
+"""Counterexamples that the page lists."""
+
+_TRACED = 5  # of them, since a trace may have millions of samples
 OUTCOMES = ("satisfied", "failed", "diverged", "error")
 
 
-class Predicted(Protocol):
-    """The map's answer at some points."""
-
-    @property
-    def probability(self) -> Tensor:
-        """`(n,)` probability of satisfaction."""
-
-
-class ResultView(Protocol):
+class ResultView(Mapped, Protocol):
     """The parts of `gpverify.Result` that are reported. They are documented there."""
 
     @property
-    def grid(self) -> Grid: ...
-    @property
-    def device(self) -> torch.device: ...
-    @property
     def samples(self) -> Samples: ...
-    @property
-    def summary(self) -> Summary: ...
     @property
     def provenance(self) -> Provenance: ...
     @property
     def audit(self) -> Audit | None: ...
     @property
+    def certificate(self) -> Certificate | None: ...
+    @property
+    def estimate(self) -> Estimate | None: ...
+    @property
+    def blind_spot(self) -> float: ...
+    @property
     def traces(self) -> Sequence[Trace]: ...
     @property
-    def map(self) -> Tensor | None: ...
+    def leading_counterexamples(self) -> Sequence[Counterexample]: ...
     @property
-    def counterexamples(self) -> Sequence[Counterexample]: ...
-    def predict(self, points: Tensor, /) -> Predicted: ...
+    def counterexample_count(self) -> int: ...
+    @property
+    def closest_call(self) -> ClosestCall | None: ...
+    @property
+    def safe_ranges(self) -> SafeRanges: ...
     def predicted_robustness(self, points: Tensor, /) -> Tensor: ...
-    def unknown(self, points: Tensor, /) -> Tensor: ...
-    def binding(self, points: Tensor, /) -> Tensor: ...
+
+
+def swept(result: ResultView) -> bool:
+    """Whether it is a sweep's, whose simulations are too many to read or to draw."""
+    return result.summary.method == SWEEP
+
+
+def drawn_samples(result: ResultView) -> Samples:
+    """The simulations that are marked on a map: those of the search."""
+    return Samples.empty(result.grid.dimension, result.device) if swept(result) else result.samples
 
 
 def outcomes(samples: Samples) -> Integers:
@@ -78,10 +96,10 @@ def trace_at(result: ResultView, point: Mapping[str, Any]) -> Trace | None:
 def worst(result: ResultView, count: int) -> list[tuple[int, Counterexample]]:
     """Up to `count` counterexamples with their ranks from 1, worst first.
 
-    The worst of each broken requirement and one divergence are kept ahead of repeats, since
-    the very worst are often neighbours that all fail in the same way.
+    The very worst are often neighbours that all fail in the same way. So the worst of each broken
+    requirement and one divergence come first, and each further one lies far from those so far.
     """
-    ranked = list(enumerate(result.counterexamples, 1))
+    ranked = list(enumerate(result.leading_counterexamples, 1))
     first = {example.requirement: rank for rank, example in reversed(ranked)}
     # A requirement with small margins may be broken often and yet never be the least robust.
     masked = sorted(
@@ -92,5 +110,26 @@ def worst(result: ResultView, count: int) -> list[tuple[int, Counterexample]]:
     )
     leading = set(first.values())
     unmasking = set({name: rank for _, rank, name in reversed(masked)}.values())
-    ranked.sort(key=lambda item: 0 if item[0] in leading else 1 if item[0] in unmasking else 2)
-    return sorted(ranked[:count], key=lambda item: item[0])
+    chosen = [*sorted(leading), *sorted(unmasking - leading)][:count]
+    if len(chosen) < min(count, len(ranked)):
+        rows = [coordinates_of(result.grid, example.point) for _, example in ranked]
+        units = result.grid.unit(torch.tensor(rows, dtype=torch.float64, device="cpu"))
+        distances = torch.cdist(units, units[[rank - 1 for rank in chosen]]).amin(1)
+        while len(chosen) < min(count, len(ranked)):
+            distances[[rank - 1 for rank in chosen]] = -1
+            chosen.append(int(distances.argmax()) + 1)
+            distances = distances.minimum((units - units[chosen[-1] - 1]).norm(dim=1))
+    return [ranked[rank - 1] for rank in sorted(chosen)]
+
+
+def coordinates_of(grid: Grid, point: Mapping[str, Any]) -> list[float]:
+    """The inverse of `Grid.values`."""
+    return [a.coordinate(point[a.name]) if not a.ordered else point[a.name] for a in grid.axes]
+
+
+def traced_points(result: ResultView, grid: Grid) -> Tensor:
+    """`(n, d)` on the simulator's `grid`: the points whose traces the page draws."""
+    shown = [example.point for _, example in worst(result, _TRACED)]
+    shown += [call.point] if (call := result.closest_call) else []
+    rows = [coordinates_of(grid, point) for point in shown]
+    return torch.tensor(rows, dtype=torch.float64, device=result.device).view(-1, grid.dimension)

@@ -1,95 +1,181 @@
 """The summary that ends a run, for the terminal."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+import math
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
-from gpverify.report import wording
-from gpverify.report.protocol import ResultView, by_importance, worst
+from gpverify.regions.changes import Change
+from gpverify.report import findings, wording
+from gpverify.report.protocol import ResultView, by_importance, swept, worst
 from gpverify.report.wording import counted, interval, percent
+from gpverify.samples import OVERALL
 
 if TYPE_CHECKING:
     from rich.console import Console
 
+Rows = dict[str, list[str]]
+
 _REQUIREMENTS = 8
 _PARAMETERS = 5
+_MARGINS = 3
 _COUNTEREXAMPLES = 3
-_COORDINATES = 12
+_COORDINATES = 8
 _SIMULATION = ("path", "solver", "precision")
-_STYLES = {"Satisfied": "bold", "Failure probability": "bold", "Warnings": "yellow"}
+_GLUE = "\N{NO-BREAK SPACE}"  # no line ends here; it is printed as a plain space
+_GLUED = 40  # characters at most that are kept on one line
+_LEAST_WIDTH = 20
 
 
 def summary_text(result: ResultView) -> str:
     """The summary as plain text."""
-    rows = _rows(result)
-    width = max(map(len, rows))
-    lines = [
-        f"  {'' if position else label:{width}}  {line}"
-        for label, entries in rows.items()
-        for position, line in enumerate(entries)
-    ]
-    return "\n".join([_title(result), *lines, wording.CAVEAT])
+    return "\n".join(
+        [_printable(_title(result)), table_text(_rows(result)), wording.caveat(result)]
+    )
+
+
+def table_text(rows: Rows) -> str:
+    """`rows` as plain text, each after its label."""
+    return "\n".join(f"{label}{line}" for _, label, line in _lines(rows, None))
 
 
 def print_summary(result: ResultView, console: "Console") -> None:
     """Print the summary, wrapped to the console's width."""
-    from rich.padding import Padding
-    from rich.table import Table
+    from rich.text import Text
+
+    print_table(_title(result), _rows(result), console)
+    console.print(Text(wording.caveat(result), style="dim"))
+
+
+def print_table(title: str, rows: Rows, console: "Console") -> None:
+    """Print `rows` under `title`, wrapped to the console's width."""
     from rich.text import Text
 
     # Text objects, since rich reads markup and emoji codes in plain strings.
-    table = Table.grid(padding=(0, 2))
-    table.add_column(style="cyan", no_wrap=True)
-    table.add_column(overflow="fold")
-    for label, entries in _rows(result).items():
-        table.add_row(Text(label), Text("\n".join(entries), style=_STYLES.get(label, "")))
-    console.print(Text(_title(result), style="bold"))
-    console.print(Padding(table, (0, 0, 0, 2), expand=False))
-    console.print(Text(wording.CAVEAT, style="dim"))
+    console.print(Text(_printable(title), style="bold"))
+    styles = {next(iter(rows)): "bold", "Warnings": "yellow"}
+    for key, label, line in _lines(rows, console.width):
+        console.print(Text.assemble((label, "cyan"), (line, styles.get(key, ""))), soft_wrap=True)
+
+
+def _lines(rows: Rows, width: int | None) -> Iterator[tuple[str, str, str]]:
+    """For each line: its row's key, what stands before it, and its text."""
+    indent = max(map(len, rows)) + 4
+    for key, entries in rows.items():
+        lines = [entry.replace(" %", f"{_GLUE}%") for entry in entries]
+        if width is not None:
+            wrapper = textwrap.TextWrapper(
+                max(_LEAST_WIDTH, width - indent), break_on_hyphens=False
+            )
+            lines = [part for line in lines for part in wrapper.wrap(line)]
+        for position, line in enumerate(lines):
+            yield key, f"  {'' if position else key}".ljust(indent), _printable(line)
+
+
+def comparison_rows(
+    before: ResultView, after: ResultView, gained: Change, lost: Change, warnings: Sequence[str]
+) -> Rows:
+    """The summary of a comparison."""
+    whole = "the probability" if after.grid.weighted else wording.space(after.grid)
+    rows = {"Overall": [f"from {wording.headline(before)} to {wording.headline(after)}"]}
+    for label, change, verb in (("Gained", gained, "broke"), ("Lost", lost, "breaks")):
+        rows[label] = [
+            f"{wording.rare(change.share)} of {whole}, "
+            f"{wording.rare(change.beyond_doubt)} beyond doubt"
+        ]
+        if change.example is not None:
+            named = change.requirement not in (None, OVERALL)
+            cause = f", where {change.requirement} {verb}" * named
+            rows[label].append(f"such as at {_where(after, change.example)}{cause}")
+    return rows | ({"Warnings": list(warnings)} if warnings else {})
 
 
 def _title(result: ResultView) -> str:
-    summary = result.summary
+    summary, problem = result.summary, result.provenance.problem
+    if swept(result):
+        return f"{problem}: simulated all {counted(summary.grid_points, 'grid point')}"
     return (
-        f"{result.provenance.problem}: {counted(summary.simulations, 'simulation')} "
+        f"{problem}: {counted(summary.simulations, 'simulation')} "
         f"{wording.extent(result.grid, summary.grid_points)} "
         f"(method {summary.method}, seed {summary.seed})"
     )
 
 
-def _rows(result: ResultView) -> dict[str, list[str]]:
-    summary, provenance, space = result.summary, result.provenance, wording.space(result.grid)
-    rows = {}
-    if result.grid.weighted:
-        rows["Failure probability"] = [
-            f"{wording.failure_probability(result)} "
-            f"(95 % interval {interval(summary.failure_interval)})"
-        ]
-    rows["Satisfied"] = [
-        f"{wording.satisfied(result)} of {space} "
-        f"(95 % interval {interval(summary.satisfied_interval)})"
-    ]
-    if summary.unknown_fraction:
-        rows["Unknown"] = [f"{percent(summary.unknown_fraction)} of {space}, {wording.UNKNOWN}"]
-    error = f"{wording.expected_error(summary)} of {space}"
-    if result.grid.weighted:
-        error += f", {percent(summary.weighted_error, 2)} by probability"
-    if summary.blind_spot:
-        error += f"; blind spot {wording.blind_spot(summary)}"
-    rows["Expected error"] = [error + ("; stopped early at the target" * summary.stopped_early)]
+def _rows(result: ResultView) -> Rows:
+    summary, provenance = result.summary, result.provenance
+    rows = _shares(result)
+    rows["Certificate"] = [findings.certified(result.certificate)] if result.certificate else []
     rows["Audit"] = wording.audited(result.audit) if result.audit else []
+    rows["Safe ranges"] = list(_safe_ranges(result))
+    rows["Margins"] = list(_margins(result))
     rows["Requirements"] = list(_requirements(result))
     rows["Importance"] = list(_importance(result))
-    rows["Counterexamples"] = list(_counterexamples(result))
+    rows["Failed runs" if summary.level else "Counterexamples"] = list(_counterexamples(result))
+    if call := result.closest_call:
+        rows["Closest call"] = [f"{findings.closest(call)} at {_where(result, call.point)}"]
     how = [str(value) for key in _SIMULATION if (value := provenance.settings.get(key))]
     rows["Simulation"] = [", ".join(how)] if "path" in provenance.settings else []
     rows["rtamt"] = [wording.agreed(provenance.agreement)] if provenance.agreement else []
+    rows["To be surer"] = [hint] if (hint := findings.cost_hint(result)) else []
     rows["Warnings"] = wording.cautions(result)
     rows["Errors"] = [
         line
         for count, message in wording.error_messages(result, 1)
         for line in f"Commonest error ({count:,} of {summary.errors:,}): {message}".split("\n")[:3]
     ]
-    return {label: [*map(_printable, entries)] for label, entries in rows.items() if entries}
+    return {label: entries for label, entries in rows.items() if entries}
+
+
+def _shares(result: ResultView) -> Rows:
+    summary, space, rows = result.summary, wording.space(result.grid), Rows()
+    if wording.by_chance(result):
+        how = f"(95 % interval {wording.chance_interval(wording.failure_interval(result))})"
+        if result.estimate:
+            how += f", from {counted(result.estimate.simulations, 'fresh simulation')}"
+        how = "summed over the grid's points" if swept(result) else how
+        run = " for one run" * (summary.level is not None)
+        rows["Failure probability"] = [f"{wording.failure_probability(result)}{run} {how}"]
+    ends = "" if swept(result) else f" (95 % interval {interval(summary.satisfied_interval)})"
+    level = f", where {wording.level(summary)}" * (summary.level is not None)
+    rows["Satisfied"] = [f"{wording.satisfied(result)} of {space}{ends}{level}"]
+    if summary.unknown_fraction:
+        rows["Unknown"] = [f"{percent(summary.unknown_fraction)} of {space}, {wording.UNKNOWN}"]
+    if not swept(result):
+        error = f"{wording.expected_error(summary)} of {space}"
+        if result.grid.weighted:
+            error += f", {percent(summary.weighted_error, 2)} by probability"
+        if result.blind_spot:
+            error += f"; blind spot {wording.blind_spot(result)}"
+        rows["Expected error"] = [error + ("; stopped early at the target" * summary.stopped_early)]
+    return rows
+
+
+def _safe_ranges(result: ResultView) -> Iterator[str]:
+    if box := result.safe_ranges.box:
+        axes = [result.grid.axes[index] for index in by_importance(result)]
+        cut = [axis for axis in axes if not findings.is_whole(axis, box[axis.name])]
+        # Those that matter most are named, and then given in the problem's order.
+        named = [axis for axis in result.grid.axes if axis in cut[:_COORDINATES]]
+        spans = [_glued(f"{a.name} = {findings.safe_span(a, box[a.name])}") for a in named]
+        if len(cut) > len(named):
+            spans.append(f"and limits on {len(cut) - len(named)} more (see the report)")
+        elif len(cut) < len(axes):
+            spans.append("the others anywhere" if cut else "every parameter anywhere in its range")
+        yield ", ".join(spans)
+    yield findings.box_standing(result)
+
+
+def _margins(result: ResultView) -> Iterator[str]:
+    axes, margins = result.grid.parameters, result.safe_ranges.margins
+    room = {name: findings.tightness(axes[name], margin) for name, margin in margins.items()}
+    tight = sorted((name for name in room if room[name] < math.inf), key=room.__getitem__)
+    for name in tight[:_MARGINS]:
+        nominal = _glued(f"{name} = {wording.quantity(axes[name], margins[name].nominal)}")
+        yield f"{nominal}: {findings.margin_text(axes[name], margins[name])}"
+    if len(tight) > _MARGINS:
+        yield f"and {len(tight) - _MARGINS} wider ones (see the report)"
+    elif margins and not tight:
+        yield "each parameter alone can take any value in its range"
 
 
 def _requirements(result: ResultView) -> Iterator[str]:
@@ -113,15 +199,22 @@ def _importance(result: ResultView) -> Iterator[str]:
 
 
 def _counterexamples(result: ResultView) -> Iterator[str]:
-    count, diverged = len(result.counterexamples), result.summary.diverged
+    count, diverged = result.counterexample_count, result.summary.diverged
     if not count:
         yield "none found"
         return
     yield f"{count:,} found" + (f", of which {diverged:,} diverged" if diverged else "")
     for _, example in worst(result, _COUNTEREXAMPLES):
-        where = wording.located(example.point, result.grid)
-        more = ", ..." if len(where) > _COORDINATES else ""
-        yield f"{wording.breaks(example)} at {', '.join(where[:_COORDINATES])}{more}"
+        yield f"{wording.breaks(example)} at {_where(result, example.point)}"
+
+
+def _where(result: ResultView, point: Mapping[str, Any]) -> str:
+    where = wording.located(point, result.grid)
+    return ", ".join(map(_glued, where[:_COORDINATES])) + ", ..." * (len(where) > _COORDINATES)
+
+
+def _glued(text: str) -> str:
+    return text.replace(" ", _GLUE, -1 if len(text) <= _GLUED else 2)
 
 
 def _printable(line: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 
 from gpverify.grid import Grid
-from gpverify.report.protocol import ResultView
+from gpverify.report.protocol import ResultView, swept
 from gpverify.samples import OVERALL
 from gpverify.space.axis import Axis
 from gpverify.summary import Agreement, Audit, Counterexample, Interval, RequirementSummary, Summary
@@ -15,6 +15,7 @@ CAVEAT = "This is statistical evidence and no proof: a failure can hide between 
 WEIGHTED = "under the parameters' distributions"
 UNKNOWN = "where the simulator gives no verdict"
 
+_RARE = 1e-5
 _SMALLEST = 1e-8  # shares nearer than this to 0 or 1 are given as a bound
 
 
@@ -43,6 +44,8 @@ def estimate(share: float, *, some: bool, not_all: bool) -> str:
 def satisfied(result: ResultView) -> str:
     """The share that satisfies: its lower bound, if nothing was seen or predicted to fail."""
     summary, (passed, failed) = result.summary, _seen(result)
+    if summary.level is not None:  # one run's verdict is not its point's
+        passed = failed = False
     if not failed and summary.satisfied_interval[0] < summary.satisfied_fraction == 1:
         return f"at least {percent(summary.satisfied_interval[0], rounding=ROUND_FLOOR)}"
     if not passed and summary.satisfied_interval[1] > summary.satisfied_fraction == 0:
@@ -50,17 +53,57 @@ def satisfied(result: ResultView) -> str:
     return estimate(summary.satisfied_fraction, some=passed, not_all=failed)
 
 
+def by_chance(result: ResultView) -> bool:
+    """Whether the failure probability, rather than the satisfied share, is the headline."""
+    return result.grid.weighted or result.summary.level is not None or result.estimate is not None
+
+
+def failure_interval(result: ResultView) -> Interval:
+    """The interval on `failure_probability`."""
+    return (result.estimate or result.summary).failure_interval
+
+
 def failure_probability(result: ResultView) -> str:
-    """The chance of failure: its upper bound, if nothing was seen or predicted to fail."""
-    summary, (passed, failed) = result.summary, _seen(result)
-    if not failed and summary.failure_interval[1] > summary.failure_probability == 0:
-        return f"at most {percent(summary.failure_interval[1], rounding=ROUND_CEILING)}"
-    return estimate(summary.failure_probability, some=failed, not_all=passed)
+    """The chance of failure, by the estimate if there is one. An upper bound, if it is 0."""
+    chance, high = (
+        (result.estimate or result.summary).failure_probability,
+        failure_interval(result)[1],
+    )
+    passed, failed = _seen(result)
+    if (result.estimate or not failed) and high > chance == 0:
+        return f"at most {rare(high, ROUND_CEILING)}"
+    return rare(chance) if 0 < chance < _RARE else estimate(chance, some=failed, not_all=passed)
+
+
+def rare(chance: float, rounding: str = ROUND_HALF_EVEN) -> str:
+    """A probability as a percentage, or as a power of ten where zeros would have to be counted."""
+    if not 0 < chance < _RARE:
+        return percent(chance, rounding=rounding)
+    return f"{Context(prec=3, rounding=rounding).plus(Decimal(f'{chance:.15g}')):e}"
+
+
+def chance_interval(ends: Interval) -> str:
+    """An interval of probabilities, rounded outwards."""
+    if not any(0 < end < _RARE for end in ends):
+        return interval(ends)
+    return f"{rare(ends[0], ROUND_FLOOR) if ends[0] else 0} to {rare(ends[1], ROUND_CEILING)}"
+
+
+def level(summary: Summary) -> str:
+    """For a random model, what it takes for a point to be satisfied."""
+    return f"at least {100 * (summary.level or 0):g} % of the runs pass"
+
+
+def caveat(result: ResultView) -> str:
+    """What no result can rule out."""
+    if swept(result):
+        return "These figures are of the grid's points: a failure can hide between them."
+    return CAVEAT
 
 
 def headline(result: ResultView) -> str:
     """The one figure that matters most."""
-    if result.grid.weighted:
+    if by_chance(result):
         return f"failure probability {failure_probability(result)}"
     return f"{satisfied(result)} satisfied"
 
@@ -68,10 +111,21 @@ def headline(result: ResultView) -> str:
 def byline(result: ResultView) -> str:
     """What the `headline` rests on."""
     summary = result.summary
-    ends = summary.failure_interval if result.grid.weighted else summary.satisfied_interval
+    if swept(result):
+        return f"Every one of the grid's {counted(summary.grid_points, 'point')} was simulated."
+    ends = interval(summary.satisfied_interval)
+    ends = chance_interval(failure_interval(result)) if by_chance(result) else ends
+    if result.estimate:
+        return (
+            f"95 % interval {ends}, from {counted(result.estimate.simulations, 'fresh simulation')}"
+        )
+    if certificate := result.certificate:
+        bound = percent(certificate.error_bound, 2, ROUND_CEILING)
+        spent = counted(summary.simulations + certificate.simulations, "simulation")
+        return f"95 % interval {ends}, error certified to be at most {bound}, {spent}"
     return (
-        f"95 % interval {interval(ends)}, expected error {expected_error(summary)}, "
-        f"blind spot {blind_spot(summary)}, {counted(summary.simulations, 'simulation')}"
+        f"95 % interval {ends}, expected error {expected_error(summary)}, "
+        f"blind spot {blind_spot(result)}, {counted(summary.simulations, 'simulation')}"
     )
 
 
@@ -94,9 +148,9 @@ def expected_error(summary: Summary) -> str:
     return "nearly " * rounded + percent(summary.expected_error, 2)
 
 
-def blind_spot(summary: Summary) -> str:
+def blind_spot(result: ResultView) -> str:
     """The share that a failure region could cover unseen."""
-    return percent(summary.blind_spot, 2, ROUND_CEILING)
+    return percent(result.blind_spot, 2, ROUND_CEILING)
 
 
 def met(requirement: RequirementSummary, summary: Summary) -> str:
@@ -110,8 +164,7 @@ def met(requirement: RequirementSummary, summary: Summary) -> str:
 
 def _seen(result: ResultView) -> tuple[bool, bool]:
     """Whether any simulation passed, and whether any failed."""
-    robustness = result.samples.robustness
-    return bool((robustness > 0).any()), bool((robustness <= 0).any())
+    return result.closest_call is not None, result.counterexample_count > 0
 
 
 def interval(ends: Interval, digits: int = 3) -> str:
@@ -141,10 +194,15 @@ def figures(axis: Axis) -> int:
     return min(17, max(4, whole, math.ceil(math.log10(size * steps / step)) + spare))
 
 
+def number(axis: Axis, value: object) -> str:
+    """A value of a parameter."""
+    rounded = isinstance(value, float) and axis.ordered
+    return f"{value:.{figures(axis)}g}" if rounded else str(value)
+
+
 def quantity(axis: Axis, value: object) -> str:
     """A value of a parameter, with its unit."""
-    text = f"{value:.{figures(axis)}g}" if isinstance(value, float) else str(value)
-    return f"{text} {axis.unit}" if axis.unit else text
+    return f"{number(axis, value)} {axis.unit}" if axis.unit else number(axis, value)
 
 
 def span(axis: Axis) -> str:
@@ -281,5 +339,6 @@ def cautions(result: ResultView) -> list[str]:
 
 def error_messages(result: ResultView, most: int) -> list[tuple[int, str]]:
     """The simulator's commonest error messages, each after its count."""
-    counts = Counter(message for message in result.samples.messages if message)
+    # A sweep's warning quotes its first error, which spares reading all its simulations.
+    counts = Counter(filter(None, () if swept(result) else result.samples.messages))
     return [(count, shorten(message, 600)) for message, count in counts.most_common(most)]

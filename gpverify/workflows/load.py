@@ -12,22 +12,24 @@ from gpverify.errors import DamagedFileError, InputError
 from gpverify.estimation.map_file import check_map
 from gpverify.execution import resolve_device
 from gpverify.io.store.fingerprint import without_model
-from gpverify.io.store.folder import TABLE, Json, RunFolder, read_json
+from gpverify.io.store.folder import Json, RunFolder, read_json
 from gpverify.io.store.logs import open_log
 from gpverify.io.store.result_files import audit_of, provenance_of, read_result
+from gpverify.io.store.sweep_files import sweep_result
 from gpverify.io.store.writer import Store
 from gpverify.result import Result
 from gpverify.workflows.progress import Display
 
 
 def load_result(directory: Path | str, *, device: str | torch.device = "cpu") -> Result:
-    """The result of the run in `directory`.
+    """The result of the run or the finished sweep in `directory`.
 
     For an unfinished run it is made from the simulations so far, and its warnings say so. It is
     also made afresh if the stored one is damaged.
     """
     folder, device = RunFolder(directory), resolve_device(device)
-    manifest = run_manifest(folder)
+    if (manifest := folder.read_manifest())["kind"] == "sweep":
+        return sweep_result(folder, manifest)
     description, options = manifest["problem"], manifest["options"]
     problem = without_model(description)
     state = None
@@ -72,7 +74,9 @@ def load_result(directory: Path | str, *, device: str | torch.device = "cpu") ->
 
 def repair(folder: RunFolder, display: Display) -> None:
     """Write the damaged files of the run in `folder` again, if it has any."""
-    description = run_manifest(folder)["problem"]
+    if (manifest := folder.read_manifest())["kind"] == "sweep":
+        return
+    description = manifest["problem"]
     problem = without_model(description)
     with suppress(DamagedFileError):
         for path in (folder.state, folder.result, folder.traces, folder.audit):
@@ -96,7 +100,7 @@ def run_manifest(folder: RunFolder) -> Json:
     manifest = folder.read_manifest()
     if manifest["kind"] != "run":
         raise InputError(
-            f"{folder.path} holds a sweep, whose answers are {TABLE} and {folder.truth.name}: "
-            "use predict to look points up in it, or name a folder of gpverify run"
+            f"{folder.path} holds a sweep, which has simulated every point already: "
+            "use report or predict on it, or name a folder of gpverify run"
         )
     return manifest

@@ -20,7 +20,7 @@ from gpverify.io.store.writer import Store, open_store
 from gpverify.numerics import plain_torch
 from gpverify.points import same_point
 from gpverify.problem import Problem
-from gpverify.report.protocol import worst
+from gpverify.report.protocol import traced_points
 from gpverify.result import Result
 from gpverify.samples import Samples
 from gpverify.simulation.base import Simulator
@@ -31,8 +31,6 @@ from gpverify.workflows.common import device_for
 from gpverify.workflows.error_watch import ErrorWatch
 from gpverify.workflows.progress import Display
 from gpverify.workflows.resume import MAY_CHANGE, read_state, restored, run_options, verifier_for
-
-_TRACES = 5
 
 
 class Run:
@@ -267,7 +265,7 @@ class Run:
             with plain_torch(self._device):
                 result = self.bulk.complete(result, simulator, self._repeatable())
             pace = min(filter(None, (pace, self.bulk.pace)), default=None)
-        traces = _worst_traces(result, self._problem.grid, simulator) if simulator else ()
+        traces = _shown_traces(result, self._problem.grid, simulator) if simulator else ()
         if store is not None and not traces:
             traces = result_files.read_traces(store.folder) or ()
         settings = simulator.settings() if simulator else {"model": "unknown"}
@@ -326,9 +324,6 @@ def open_run(
         yield Run(problem, store, given, device, display, previous, simulates=True, request=request)
 
 
-def _worst_traces(result: Result, grid: Grid, simulator: Simulator) -> tuple[Trace, ...]:
-    rows = [
-        [axis.coordinate(example.point[axis.name]) for axis in grid.axes]
-        for _, example in worst(result, _TRACES)
-    ]
-    return tuple(simulator.kept_traces(result.samples.points.new_tensor(rows))) if rows else ()
+def _shown_traces(result: Result, grid: Grid, simulator: Simulator) -> tuple[Trace, ...]:
+    points = traced_points(result, grid)
+    return tuple(simulator.kept_traces(points)) if len(points) else ()

@@ -1,26 +1,29 @@
 """Simulating every grid point: ground truth for cheap models."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from gpverify.assessment.sweep_result import SweepResult, Tally
 from gpverify.certification.evidence import by_requirement
 from gpverify.errors import DamagedFileError, InputError
-from gpverify.estimation.map_file import check_map, writing_map
+from gpverify.estimation.map_file import writing_map
 from gpverify.execution import Execution
 from gpverify.grid import Grid
-from gpverify.io.store.folder import RunFolder, read_json, reading, write_json
+from gpverify.io.store.folder import write_json
+from gpverify.io.store.result_files import provenance_of, write_pictures
 from gpverify.io.store.sample_log import SampleLog
+from gpverify.io.store.sweep_files import Sweep, read_sweep, sweep_result, write_sweep
 from gpverify.io.store.writer import Store, execution_for, open_store, scoring_options
 from gpverify.numerics import stream
 from gpverify.problem import Problem
+from gpverify.report.protocol import traced_points
 from gpverify.samples import Samples, Status
 from gpverify.simulation.base import Simulator
 from gpverify.simulation.factory import open_simulator
-from gpverify.summary import Agreement
 from gpverify.workflows.common import as_problem, device_for, reuse_notice
 from gpverify.workflows.error_watch import SEVERAL, ErrorWatch
 from gpverify.workflows.progress import Display
@@ -29,26 +32,6 @@ SWEEP_POINTS = 100_000_000  # several GB of files
 BLOCK = 2**16  # points in memory at a time
 _MOST_PROBES = 1024  # finds a model that works in as little as 0.3 % of its box
 _CHECKED = 16  # of each block, the worst and the closest calls are offered to the check
-
-
-@dataclass(frozen=True, kw_only=True)
-class Sweep:
-    """What a sweep found. A point whose simulation ended in an error counts as not satisfied.
-
-    Attributes:
-        failure_probability: Chance of not being satisfied, under the parameters' weights.
-        reused: It was read from the folder, and nothing was simulated.
-    """
-
-    simulations: int
-    grid_points: int
-    satisfied_fraction: float
-    failure_probability: float
-    diverged: int
-    errors: int
-    agreement: Agreement | None
-    warnings: tuple[str, ...]
-    reused: bool = field(default=False, compare=False)
 
 
 def sweep(
@@ -87,7 +70,7 @@ def sweep(
         if found is not None and not (retry_errors and found.errors):
             store.begin(options)
             display.note(reuse_notice(out))
-            return replace(found, reused=True)
+            return _reported(store, replace(found, reused=True), display)
         display.progress("Checking the model")
         sweeper = _Sweeper(grid, store, home, display)
         logged = store.log.counts.logged if store.earlier else 0
@@ -96,23 +79,30 @@ def sweep(
             store.begin(options)
             with store.watching(problem, simulator.files):
                 found = sweeper.run(simulator, options["block"], retry_errors)
-        write_json(store.folder.result, asdict(found) | {"logged": store.log.counts.logged})
-        if store.log.counts.logged > logged:
-            return found
-        display.note(reuse_notice(out))
-        return replace(found, reused=True)
+            settings = scoring_options(execution) | simulator.settings()
+            provenance = provenance_of(problem, store.description["argument"], settings, home)
+            found = replace(found, provenance=provenance)
+            result = sweep_result(store.folder, store.folder.read_manifest(), found, sweeper.tally)
+            shown = traced_points(result, grid).to(home)
+            traces = tuple(simulator.kept_traces(shown)) if len(shown) else ()
+        write_json(store.folder.traces, {"traces": [vars(trace) for trace in traces]}, indent=None)
+        write_sweep(store.folder, found, store.log.counts.logged)
+        if reused := store.log.counts.logged == logged:
+            display.note(reuse_notice(out))
+        result = replace(result, traces=traces, reused=reused)
+        return _reported(store, replace(found, reused=reused), display, result)
 
 
-def read_sweep(folder: RunFolder, grid: Grid) -> Sweep | None:
-    """What the sweep in `folder` found, if it is finished. Raises `DamagedFileError`."""
-    stored = read_json(folder.result)
-    if stored is None or not folder.truth.exists():
-        return None
-    check_map(folder.truth, grid.shape)
-    with reading(folder.result):
-        stored.pop("logged", None)
-        agreement, warnings = stored.pop("agreement"), tuple(stored.pop("warnings"))
-        return Sweep(**stored, agreement=agreement and Agreement(**agreement), warnings=warnings)
+def _reported(
+    store: Store, found: Sweep, display: Display, result: SweepResult | None = None
+) -> Sweep:
+    """`found` with its result, and with the report written unless that is there already."""
+    folder = store.folder
+    if result is not None or not (folder.picture.exists() and folder.report.exists()):
+        display.progress("Writing the report")
+        result = result or sweep_result(folder, folder.read_manifest(), found)
+        write_pictures(folder, result)
+    return replace(found, result=result)
 
 
 def _stored_sweep(store: Store, grid: Grid, display: Display) -> Sweep | None:
@@ -148,6 +138,7 @@ class _Sweeper:
         self._notable = Samples.empty(grid.dimension, device)
         self._warnings: list[str] = []  # the simulator's
         self._done = 0
+        self.tally = Tally(grid)
 
     def warn(self, warning: str) -> None:
         """Take a warning about the simulations, which is stored with them."""
@@ -245,6 +236,7 @@ class _Sweeper:
                 waiting[self._positions(Samples.concat(pieces), start, end)] = False
             watch.simulate(points[waiting], keep)
         samples = Samples.concat(pieces)
+        self.tally.add(samples)
         self._notable = _notable(Samples.concat([self._notable, samples]))
         robustness[self._positions(samples, start, end)] = samples.robustness
         return robustness

@@ -95,7 +95,7 @@ def test_predict_agrees_with_the_map_and_runs_no_model(here):
     cli("predict", "run", "--points", "in.csv", "--out", "out.csv")
     found, stored = rows(here / "out.csv"), np.load(here / "run" / "probability.npy")
     expected = stored[[20, 10, 17], [30, 15, 12]]
-    assert list(found[0]) == ["x", "y", "satisfied", "probability", "id"]
+    assert list(found[0]) == ["x", "y", "satisfied", "probability", "predicted_robustness", "id"]
     assert [row["id"] for row in found] == ["a", "b", "c"]
     assert [float(row["probability"]) for row in found] == pytest.approx(expected, abs=1e-5)
     assert [row["satisfied"] for row in found] == [str(int(p > 0.5)) for p in expected]

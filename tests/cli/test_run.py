@@ -86,9 +86,13 @@ def test_sweep_has_its_keys_a_gate_and_predictions(tmp_path, monkeypatch):
     cli("sweep", problem, "--require", 0.5, status=1)
     (tmp_path / "in.csv").write_text("x,y\n0.1,1\n0,-1\n0.33,0.2\n")
     outcome = cli("predict", "runs/disc-sweep", "--points", "in.csv")
-    assert [line[-5:] for line in outcome.stdout.split()[1:]] == ["1,1.0", "0,0.0", "1,1.0"]
+    assert [line.split(",")[2:] for line in outcome.stdout.split()[1:]] == [
+        ["1", "1.0", "0.1"],
+        ["0", "0.0", "0.0"],
+        ["1", "1.0", "0.3"],
+    ]
     assert "nearest" in outcome.stderr
-    for command in (("report",), ("run", problem, "--out"), ("audit", "--samples", 1)):
+    for command in (("run", problem, "--out"), ("audit", "--samples", 1)):
         assert "holds a sweep" in cli(*command, "runs/disc-sweep", status=2).stderr
 
 

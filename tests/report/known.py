@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from types import SimpleNamespace
 
 import numpy as np
 import torch
 
 import gpverify
+from gpverify.counterexamples import closest_call
 from gpverify.grid import Grid, Parameter
+from gpverify.regions.safe_ranges import SafeRanges
 from gpverify.samples import Column, Samples, Status
 from gpverify.summary import Counterexample, Provenance, RequirementSummary, Summary
 
@@ -29,6 +31,11 @@ class Known:
     map: object = None
     counterexamples: list = field(default_factory=list)
     asked: int = 0
+    certificate: object = None
+    estimate: object = None
+    safe_ranges: SafeRanges = field(
+        default_factory=partial(SafeRanges, box=None, share=0, basis="")
+    )
     device: torch.device = CPU
 
     def scores(self, points):
@@ -48,6 +55,22 @@ class Known:
 
     def predicted_robustness(self, points):
         return self.scores(points).amin(1)
+
+    @property
+    def leading_counterexamples(self):
+        return self.counterexamples
+
+    @property
+    def counterexample_count(self):
+        return len(self.counterexamples)
+
+    @property
+    def closest_call(self):
+        return closest_call(self.grid, self.samples)
+
+    @property
+    def blind_spot(self):
+        return self.summary.blind_spot
 
     def binding(self, points):
         self.asked += len(points)

@@ -30,7 +30,9 @@ def test_the_picture_has_log_axes_listed_texts_and_what_constraints_leave_out():
 
 
 def test_the_summary_leads_with_the_failure_probability_and_gives_units():
-    first, second, third = str(every_kind()[1]).splitlines()[1:4]
+    text = str(every_kind()[1])
+    first, second, third = text.splitlines()[1:4]
+    assert "gain = 0.1 1/s" in text
     assert first.split()[:2] == ["Failure", "probability"]
     assert "of the allowed range" in second
     assert "blind spot" in third

@@ -78,11 +78,13 @@ def test_agreement(agreement, text):
     assert wording.agreed(agreement) == text
 
 
-def test_every_kind_of_failure_is_listed_before_repeats():
+def test_every_kind_of_failure_is_listed_and_then_one_far_from_those():
     result = known(1)
     kinds = ["a", "a", "a", "a", "b", "b", None, None]
-    result.counterexamples = [Counterexample({}, rank - 9.0, k) for rank, k in enumerate(kinds)]
-    assert [rank for rank, _ in worst(result, 4)] == [1, 2, 5, 7]
+    result.counterexamples = [
+        Counterexample({"p0": rank / 4}, rank - 9.0, k) for rank, k in enumerate(kinds)
+    ]
+    assert [rank for rank, _ in worst(result, 4)] == [1, 3, 5, 7]
 
 
 def test_the_terminal_summary_keeps_names_and_messages_as_text():

@@ -27,8 +27,7 @@ def test_it_is_the_function_on_the_grid_and_is_repeated_for_free(tmp_path):
     assert (found.simulations, found.satisfied_fraction) == (651, (TRUTH > 0).mean())
     assert sweep(model.problem, tmp_path) == found
     assert len(model.calls) == 651
-    with pytest.raises(InputError, match="holds a sweep"):
-        load_result(tmp_path)
+    assert load_result(tmp_path).satisfied_fraction == found.satisfied_fraction
 
 
 def test_it_resumes_inside_a_block_and_after_a_torn_line(tmp_path):

@@ -45,8 +45,10 @@ def test_traces_of_the_worst_counterexamples_cost_no_simulation():
     model = Counting(lambda point: {"time": [0, 1, 2], "z": [1, disc(point), 1]})
     result = verify(Problem(model, BOX, {"up": "always (z > 0)"}), **SIZES)
     assert len(model.calls) == 12
-    worst = result.counterexamples[:5]
-    assert [trace.point for trace in result.traces] == [example.point for example in worst]
+    worst, (*failed, closest) = result.counterexamples, result.traces
+    assert len(failed) == 5
+    assert all(trace.point in [example.point for example in worst] for trace in failed)
+    assert closest.signals["z"][1] == pytest.approx(result.closest_call.robustness)
     assert result.traces[0].signals["z"][1] == pytest.approx(worst[0].robustness)
     assert result.provenance.agreement is not None
 

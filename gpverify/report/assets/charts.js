@@ -9,16 +9,18 @@ function traceRange({ span, curves, bounds }) {
   return [low - margin, high + margin];
 }
 
+const curveName = ({ rank }) => (rank ? `#${rank}` : "closest call");
+
 function drawPanel(target, panel) {
   const range = traceRange(panel);
   const curves = panel.curves.map((curve) => ({
     type: "scatter",
     mode: "lines",
-    name: `#${curve.rank}`,
+    name: curveName(curve),
     x: curve.time,
     y: curve.values,
     line: { color: data.lines[Math.max(0, data.drawn.indexOf(curve.rank))], width: 1.6, shape: panel.held ? "hv" : "linear" },
-    hovertemplate: `#${curve.rank}: %{y:.5~g} at %{x} s<extra></extra>`,
+    hovertemplate: `${curveName(curve)}: %{y:.5~g} at %{x} s<extra></extra>`,
   }));
   const bounded = panel.bounds.filter((bound) => bound.level !== null);
   const limits = bounded.map(({ start, end, level, every, text }, number) => ({

@@ -1,7 +1,9 @@
 """How each kind of parameter is laid along the axis of a plot."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -70,6 +72,14 @@ class Scale:
         if not self.labels:
             return coordinates
         return (self.axis.to_unit(torch.from_numpy(coordinates)) * (self.axis.points - 1)).numpy()
+
+    def spans(self, safe: Sequence[Any]) -> list[tuple[float, float]]:
+        """The positions from and to which the safe box's entry `safe` reaches."""
+        places = self.place(np.array([self.axis.coordinate(value) for value in safe])).tolist()
+        if self.labels:
+            return [(place - 0.47, place + 0.47) for place in places]
+        room = 0.47 * self.axis.whole
+        return [(max(places[0] - room, self.limits[0]), min(places[1] + room, self.limits[1]))]
 
     def density(self) -> tuple[Floats, Floats]:
         """Positions that are evenly spaced on the plot, and the probability nearest to each."""

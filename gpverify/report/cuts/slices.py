@@ -5,10 +5,10 @@ a picture needs. Probabilities are NaN where the constraints leave a point out.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from gpverify.grid import Grid
 from gpverify.report.cuts.scales import Scale, scales_of
-from gpverify.report.protocol import Floats, Integers, ResultView, by_importance
+from gpverify.report.protocol import Floats, Integers, ResultView, by_importance, coordinates_of
 
 _CPU = torch.device("cpu")
 _CHUNK = 50_000
@@ -162,7 +162,7 @@ def anchors(result: ResultView, axes: Sequence[int]) -> list[Anchor]:
 
     That is the nominal point if the boundary crosses its cut, and otherwise a failure.
     """
-    grid, examples, scales = result.grid, result.counterexamples, scales_of(result)
+    grid, examples, scales = result.grid, result.leading_counterexamples, scales_of(result)
     nominal = any(axis.nominal is not None for axis in grid.axes)
     centre = "the nominal point" if nominal else "the medians" if grid.weighted else "the centre"
     points = {centre: [axis.centre for axis in grid.axes]}
@@ -170,11 +170,9 @@ def anchors(result: ResultView, axes: Sequence[int]) -> list[Anchor]:
     named = {"the worst counterexample": examples[0].point} if examples else {}
     if len(finite) > 1:
         named["the narrowest failure"] = finite[-1].point
-    if not examples:
-        least = result.samples.robustness.nan_to_num(nan=torch.inf).argmin()
-        points["the closest call"] = result.samples.points[least, : grid.dimension].tolist()
-    for label, point in named.items():
-        points[label] = [axis.coordinate(point[axis.name]) for axis in grid.axes]
+    if not examples and (call := result.closest_call):
+        named["the closest call"] = call.point
+    points |= {label: coordinates_of(grid, point) for label, point in named.items()}
     found = [Anchor(label, nearest_cell(grid, point)) for label, point in points.items()]
     if grid.dimension <= len(axes):
         return found[:1]
@@ -184,4 +182,15 @@ def anchors(result: ResultView, axes: Sequence[int]) -> list[Anchor]:
         return bool(min((probability > 0.5).mean(), (probability <= 0.5).mean()) > 0.02)
 
     first = next(filter(crossed, found), found[-1])
+    if not nominal and (box := result.safe_ranges.box):
+        found.append(Anchor("the safe ranges", _middle(grid, box)))
     return [first, *(anchor for anchor in found if anchor is not first)]
+
+
+def _middle(grid: Grid, box: Mapping[str, Any]) -> Integers:
+    """A cell `(d,)` in the middle of the safe box."""
+    low, high = (
+        nearest_cell(grid, coordinates_of(grid, {name: own[end] for name, own in box.items()}))
+        for end in (0, -1)
+    )
+    return np.where([axis.ordered for axis in grid.axes], (low + high) // 2, low)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gpverify.report.cuts.fields import sharp_probability
 from gpverify.report.cuts.scales import Scale, scales_of
 from gpverify.report.cuts.slices import Anchor, Block, points_at, probability_at
-from gpverify.report.protocol import Floats, Integers, ResultView, by_importance
+from gpverify.report.protocol import Floats, Integers, ResultView, by_importance, swept
 
 STORED = 1_500_000  # points read from a stored map: a byte each in the page
 PREDICTED = 80_000  # points where each needs a prediction
@@ -118,7 +118,7 @@ def binding(
 
     Where there are too many, neighbouring points share the answer for one of them.
     """
-    budget = _BINDING if result.map is None else 2 * _BINDING
+    budget = _BINDING * (1 if result.map is None else 10 if swept(result) else 2)
     failing = [np.flatnonzero(probability <= 0.5) for probability in probabilities]
     for stride in (math.ceil(1.3**power) for power in itertools.count()):
         groups = [

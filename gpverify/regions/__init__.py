@@ -1,0 +1,1 @@
+"""What a design review asks of a map: safe ranges, margins, the boundary and comparisons."""
