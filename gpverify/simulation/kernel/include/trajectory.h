@@ -20,9 +20,9 @@ enum Status { FINITE, DIVERGED, FAULT, STUCK };
 
 // 0, or NaN once a value was not finite.
 template <int COUNT> INLINE V watch(const V* values, V flag) {
-  V own = V(0);
-  FOR(COUNT) own = Fma(values[i], V(0), own);
-  return flag + own;
+  V own[4] = {V(0), V(0), V(0), V(0)};  // one long chain would hold up the next step
+  FOR(COUNT) own[i % 4] = Fma(values[i], V(0), own[i % 4]);
+  return flag + ((own[0] + own[1]) + (own[2] + own[3]));
 }
 
 #define DRAW(kind, place, size, seed, stream) \
