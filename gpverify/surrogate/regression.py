@@ -96,7 +96,7 @@ def fit_regression(
         if not level and values.min() > values.std(correction=0):
             return best  # far from failure, any fair fit will do
         # Once most samples crowd at 0, the likelihood can prefer to call all the others noise.
-        if error(best) > _COLLAPSED and error(start) < error(best) / 2:
+        if math.inf > error(best) > _COLLAPSED and error(start) < error(best) / 2:
             best = start
     if level and not frozen:
         centre = 0.0 if best.centre else level
