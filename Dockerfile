@@ -1,6 +1,7 @@
 # This image has not been built or run.
 #
 #   docker build -t gpverify .
+#   docker run --rm --gpus all gpverify doctor
 #   docker run --rm --gpus all --user "$(id -u)" -v "$PWD:/data" gpverify run mrac --out runs/mrac
 
 # The newest Python on which rtamt installs.

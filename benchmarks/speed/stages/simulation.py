@@ -54,7 +54,9 @@ class _Timed(Ours):
 def measure(device: Device, quick: bool) -> list[Row]:
     """Our times always include scoring. `quick` takes a smaller large batch and fewer repeats."""
     device = torch.device(device)
-    numba.set_num_threads(min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
+    threads = torch.get_num_threads()
+    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+    torch.set_num_threads(threads)  # starting numba's threads resets OpenMP's count
     large, repeats = (2048, 1) if quick else (16_384, 3)
     names = ("autopilot", "mrac", NETWORK, "pendulum")
     autopilot, mrac, network, pendulum = (_Timed(name, device, large, repeats) for name in names)
