@@ -1,7 +1,8 @@
 """Between which values the parameters are safe: the box, and the nominal point's margins."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, cast
 
 from scipy.special import ndtri
 from torch import Tensor
@@ -48,8 +49,29 @@ def ranges_of_run(
     # One run of a random model may fail where its point is satisfied.
     unsafe = points[~(robustness > 0) & (result.summary.level is None)]
     passed = surrogate.samples.points[surrogate.samples.robustness > 0]
+    slack, unsafe = _slack_of(surrogate), unsafe.to(result.device)
+    if result.summary.unknown_fraction and surrogate.error_gp is None:
+        result, slack = _without_unknown(result, slack)
     with plain_torch(result.device):
-        return safe_ranges(result, basis, _slack_of(surrogate), unsafe.to(result.device), passed)
+        return safe_ranges(result, basis, slack, unsafe, passed)
+
+
+def _without_unknown(result: Mapped, slack: Slack) -> tuple[Mapped, Slack]:
+    """For a result whose GPs know nothing of its unknown region, as in formats 1 and 2."""
+
+    def predict(points: Tensor) -> SimpleNamespace:
+        found = result.predict(points)
+        probability = found.probability.masked_fill(result.unknown(points), 0)
+        return SimpleNamespace(satisfied=found.satisfied, probability=probability)
+
+    def lowered(points: Tensor) -> Tensor:
+        own = slack(points)
+        return own.where(~result.unknown(points), -own.abs())
+
+    kept = {
+        name: getattr(result, name) for name in ("grid", "device", "summary", "unknown", "binding")
+    }
+    return cast(Mapped, SimpleNamespace(**kept, map=None, predict=predict)), lowered
 
 
 def _slack_of(surrogate: Surrogate) -> Slack:

@@ -95,7 +95,9 @@ def step(axis: Axis, side: Side, sign: str) -> str:
 def margin_text(axis: Axis, margin: Margin) -> str:
     """How far one parameter can move, and what stops it."""
     if margin.below is None or margin.above is None:
-        return ", ".join(f"at {s.limit} {ending(s)}" for s in margin.others) or "any value will do"
+        return (
+            ", ".join(f'{ending(s)} at "{s.limit}"' for s in margin.others) or "any value will do"
+        )
     sides = ((margin.below, "-"), (margin.above, "+"))
     return ", ".join(f"{step(axis, side, sign)} ({ending(side)})" for side, sign in sides)
 

@@ -12,7 +12,8 @@ import torch
 import gpverify
 from gpverify.report.page import write_report
 from gpverify.summary import Provenance, Trace
-from tests.report.known import known
+from gpverify.workflows.sweep import sweep
+from tests.report.known import every_kind, known
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on PATH")
@@ -167,3 +168,44 @@ def test_the_unknown_region_covers_both_maps(opened):
             assert ((classes == 3) == (np.array(x) > 2 * 0.78)).all()
         assert "unknown" in page.inner_text("#map-key")
         assert "22.0 %" in page.inner_text("#unknown")
+
+
+def test_every_kind_of_parameter_with_its_safe_ranges_and_robustness(opened):
+    _, result = every_kind()
+    names = result.grid.names
+    with opened(result) as page:
+        page.select_option("#x-axis", label="gain")
+        page.select_option("#y-axis", label="road")
+        page.select_option("#anchor", label="the nominal point")
+        gains, _, classes = drawn(page)
+        assert page.evaluate("document.getElementById('map').layout.xaxis.type") == "log"
+        assert page.locator("#map g.ytick").all_text_contents() == ["dry", "<b>$wet$", "it's ice"]
+        # At the nominal order of 2, the constraint leaves out gains above 25.
+        assert (classes[:, np.array(gains) > 35] == 4).all()
+        assert (classes[:, np.array(gains) < 18] < 3).all()
+        point = dict(zip(names, (axis.centre for axis in result.grid.axes), strict=True))
+        expected = result.predicted_robustness(point | {"gain": gains[0], "road": "dry"})
+        assert drawn(page, "beside")[2][0, 0] == pytest.approx(expected.item(), rel=0.05)
+        box = page.evaluate(
+            "document.getElementById('map').data.find((t) => t.name === 'safe box')"
+        )
+        assert [box["x"][0], box["x"][1]] == pytest.approx(result.safe_box["gain"])
+        assert 'calm breaks at "it\'s ice"' in page.inner_text("#safe")
+        assert "<b>$wet$" in page.inner_text("#parameters")
+        assert page.locator("main td b").count() == 0
+        assert "closest call" in page.text_content("#closest .panel")
+
+
+def test_a_sweep_has_no_marks_and_a_menu_for_robustness(opened, tmp_path):
+    def model(p):
+        return dict(zip(REQUIREMENTS, (0.75 - p[NAMES[0]], 0.55 - p[NAMES[1]]), strict=True))
+
+    axis = gpverify.Parameter(0, 1, 11, nominal=0.2, unit="<s>m</s>")
+    problem = gpverify.Problem(model, dict.fromkeys(NAMES[:2], axis))
+    with opened(sweep(problem, tmp_path / "sweep").result) as page:
+        assert (drawn(page)[2] == 2).sum() == 8 * 6
+        page.select_option("#layer", "robustness")
+        assert drawn(page, "beside")[2][0, 0] == pytest.approx(0.55, abs=0.01)
+        assert f"then {REQUIREMENTS[0]} breaks at 0.8 <s>m</s>" in page.inner_text("#safe")
+        assert page.locator("main :is(u, s, br)").count() == 0
+        assert "Simulations:" not in page.inner_text("#map-key")

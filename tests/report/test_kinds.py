@@ -77,3 +77,20 @@ def test_a_continuous_plane_is_sharp_from_few_predictions():
     points = result.grid.refined.points(torch.from_numpy(block.at(np.arange(block.size))))
     drawn = fields.robustness(result, block, exact, 4000)
     assert np.abs(drawn - result.predicted_robustness(points).numpy()).max() < 0.01
+
+
+def test_a_random_model_is_worded_by_its_level_and_replayed_with_its_seed():
+    def model(p):
+        return p["x"] - 0.4 + 0.1 * np.random.default_rng(p["seed"]).normal()
+
+    problem = gpverify.Problem(model, {"x": (0, 1), "seed": Parameter(random=True)}, level=0.9)
+    result = gpverify.verify(problem, budget=60, initial=40, batch=20)
+    text, example = str(result), result.counterexamples[0]
+    assert "for one run" in text.splitlines()[1]
+    assert "where at least 90 % of the runs pass" in text
+    assert f"seed = {example.point['seed']}" in text
+    assert 0.4 + 0.128 < result.safe_box["x"][0] < 0.9
+    line = commands.replay(example.point, result.provenance, result.grid)
+    assert eval(line, {"problem": problem}) == example.robustness
+    assert "Failed runs" in render(result)
+    assert result.plot().axes[0].get_xlabel() == "x"

@@ -8,10 +8,18 @@ import numpy as np
 import pytest
 from rich.console import Console
 
+from gpverify.reliability.estimate import Estimate
 from gpverify.report import commands, wording
 from gpverify.report.protocol import worst
 from gpverify.report.terminal import print_summary, summary_text
-from gpverify.summary import Agreement, Audit, Counterexample, Provenance
+from gpverify.summary import (
+    Agreement,
+    Audit,
+    Certificate,
+    Counterexample,
+    Provenance,
+    RequirementSummary,
+)
 from tests.report.known import known
 
 
@@ -143,3 +151,41 @@ def test_the_repeat_command_names_what_changes_the_run():
         "gpverify run 'a b.toml' --out repeat --method lookahead --seed 7 --budget 60 "
         "--target-error 0.01 --precision float32"
     )
+
+
+@pytest.mark.parametrize("width", range(60, 100, 3))
+def test_no_line_ends_inside_a_parameters_value(width):
+    console = Console(file=io.StringIO(), width=width)
+    print_summary(known(["mass", "damping", "stiffness", "delay", "gain"]), console)
+    for line in console.file.getvalue().splitlines():
+        assert len(line) <= width
+        assert line.split()[0] not in ("=", "%")
+        assert line.split()[-1] != "="
+
+
+def test_a_requirement_is_not_met_on_more_than_the_evidence_allows():
+    summary = replace(known(1).summary, satisfied_fraction=1, satisfied_interval=(0.845, 1))
+    assert wording.met(RequirementSummary(1, 0, 0), summary) == "at least 84.5 %"
+
+
+def test_a_certificate_an_estimate_and_the_cost_of_either_are_stated():
+    result = known(2)
+    result.provenance = Provenance(simulation_seconds=1e-3)
+    assert "--certify 1e-4 would simulate for about 88 s" in summary_text(result)
+    result.estimate = Estimate(
+        failure_probability=2e-9,
+        failure_interval=(1.701e-9, 2.299e-9),
+        simulations=5000,
+        failures=900,
+        effective_failures=400.0,
+        warnings=(),
+    )
+    counts = {"simulations": 700, "tests": 1, "draws": 300, "misses": 1, "errors": 0}
+    result.certificate = Certificate(
+        met=False, target=1e-3, error_bound=0.02, confidence=0.95, budget=700, **counts
+    )
+    text = summary_text(result)
+    assert "2.00e-9 (95 % interval 1.70e-9 to 2.30e-9), from 5,000 fresh" in text.splitlines()[1]
+    assert "NOT MET (0.1 %): the map's error is at most 2.0 %" in text
+    assert "would simulate" not in text
+    assert commands.repeat(result).endswith("certify=0.001, certify_budget=700, estimate=5000)")

@@ -87,7 +87,10 @@ class Scale:
         weights = self.axis.weights(torch.from_numpy(cells)).numpy()
         if self.axis.distribution is not None:
             weights[[0, -1]] = weights[[1, -2]]  # a cell at the end of the range is half as wide
-        return self.positions(cells), weights / (weights.sum() or 1)
+        positions = self.positions(cells)
+        if self.labels:  # each has a band of its own
+            positions, weights = (positions[:, None] + [-0.499, 0.499]).ravel(), weights.repeat(2)
+        return positions, weights / (weights.sum() or 1)
 
 
 def scales_of(result: ResultView) -> list[Scale]:
