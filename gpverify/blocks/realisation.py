@@ -28,6 +28,10 @@ class Matrices(NamedTuple):
         """The transfer matrix at `s`."""
         return self.c @ np.linalg.solve(s * np.eye(len(self.a)) - self.a, self.b) + self.d
 
+    def shifted(self, offset: float) -> "Matrices":
+        """With `offset` added to every pole and zero."""
+        return self._replace(a=self.a + offset * np.eye(len(self.a)))
+
     def dual(self) -> "Matrices":
         """With inputs and outputs exchanged."""
         return Matrices(self.a.T, self.c.T, self.b.T, self.d.T)
@@ -51,7 +55,12 @@ def realise(system: Any) -> Matrices:
             "a LinearBlock takes a state-space system, a transfer function or zeros, poles and "
             f"gain from python-control or scipy.signal, not a {type(system).__name__}"
         )
-    return entries[0][0] if len(entries) == len(entries[0]) == 1 else _minimal(_joined(entries))
+    if len(entries) == len(entries[0]) == 1:
+        return entries[0][0]
+    # A quickly sampled system's poles crowd at z = 1, so they are told apart by their distance
+    # from there, as a continuous system's are by their distance from s = 0.
+    origin = 1.0 if system.dt else 0.0
+    return _minimal(_joined([[e.shifted(-origin) for e in row] for row in entries])).shifted(origin)
 
 
 def _real(values: Any) -> Array:

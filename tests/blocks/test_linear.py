@@ -223,3 +223,11 @@ def test_neither_library_is_imported():
         "assert not {'control', 'scipy.signal', 'onnx'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_matrix_whose_polynomials_have_lost_their_poles_is_refused():
+    a = np.diag(-np.arange(1.0, 9)) + np.eye(8, k=1)
+    ends = np.random.default_rng(0).normal(size=(2, 8, 2))
+    sampled = control.c2d(control.ss(a, ends[0], ends[1].T, 0), 0.01)
+    with pytest.raises(InputError, match="give it in state space"):
+        LinearBlock(control.ss2tf(sampled))
