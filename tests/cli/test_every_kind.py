@@ -119,5 +119,5 @@ def test_without_noise_it_is_audited_certified_swept_and_compared(tmp_path):
         truth = [float(row["robustness"]) > 0 for row in csv.DictReader(file)]
     looked_up = cli_json("predict", swept, "--points", swept / "samples.csv")["rows"]
     assert [bool(row["satisfied"]) for row in looked_up] == truth
-    same = cli_json("compare", swept, swept, "--out", tmp_path / "compared.png")
+    same = cli_json("compare", swept, swept, "--plot", tmp_path / "compared.png")
     assert same["gained"] == same["lost"] == 0
