@@ -120,4 +120,4 @@ def test_without_noise_it_is_audited_certified_swept_and_compared(tmp_path):
     looked_up = cli_json("predict", swept, "--points", swept / "samples.csv")["rows"]
     assert [bool(row["satisfied"]) for row in looked_up] == truth
     same = cli_json("compare", swept, swept, "--plot", tmp_path / "compared.png")
-    assert same["gained"] == same["lost"] == 0
+    assert same["gained"]["share"] == same["lost"]["share"] == 0
