@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[2] / "gpverify"
 # These sum integers or masks, which is deterministic.
-COUNTING = {"(~values.isfinite()).cumsum(0)", "wanted.cumsum(0)"}
+COUNTING = {"(~values.isfinite()).cumsum(0)", "wanted.cumsum(0)", "unseen.cumsum(0)"}
 
 
 def refused(source):
