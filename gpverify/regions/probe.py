@@ -17,7 +17,7 @@ Slack = Callable[[Tensor], Tensor]
 """From points `(n, d)` to a smooth `(n,)` that is above 0 where they are surely satisfied."""
 
 _PROBES = 384
-_DESCENT_MOVES = 64  # starts times axes in a round of descent
+_DESCENT_MOVES = 36  # starts times axes in a round of descent
 _DESCENT_STEPS = (0.25, 0.08, 0.02)  # of the box's width
 _RAY_POINTS = 12  # in each of two scans, which place a boundary to 0.7 % of the ray
 

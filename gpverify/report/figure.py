@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 NEAR = 0.1
 """A simulation is near a cut if within this share of each held parameter's range."""
 
-_SIDE = 641  # halves evenly, and has steps of about a pixel
+_SIDE = 513  # halves evenly, and has steps of about a pixel
 _STORED_ENOUGH = 300  # points along a continuous axis at which no blocks show
 _ROBUSTNESS = 61**2  # predictions of it
 
@@ -61,7 +61,7 @@ def region_figure(
     figure = Picture(figsize=(7.2, 6.2 if len(shown) == 2 else 4.4), layout="constrained")
     sheet = plane.Plane(figure.add_subplot(), scales, block, shown)
     if show == "robustness":
-        values = fields.robustness(result, block, probability, _ROBUSTNESS)
+        (values,) = fields.robustness(result, [block], [probability], _ROBUSTNESS)
         areas = _draw_robustness(sheet, np.where(unknown, np.nan, values))
     else:
         areas = _draw_verdict(sheet, probability, unknown, swept(result))

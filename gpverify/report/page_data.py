@@ -27,7 +27,7 @@ from gpverify.report.protocol import (
 _COORDINATES = 160_000  # of simulations, over all parameters
 _MARKS = 4_000  # more would hide the map and slow its sliders
 _HISTORY = 2_000
-_ROBUSTNESS = 20_000  # predictions of it, over all views
+_ROBUSTNESS = 16_000  # predictions of it, over all views
 _LEFT_OUT = 255  # in any array of bytes: there is no value
 _DIVERGES = 254
 _ZERO = 126  # the byte of a robustness of 0
@@ -62,7 +62,7 @@ def map_data(result: ResultView) -> dict[str, Any]:
     axes = leading_axes(result)
     points = anchors(result, axes)
     planned = views.plan(result, points)
-    probabilities = [view.probability(result) for view in planned]
+    probabilities = views.probabilities(result, planned)
     described = [
         {
             "ticks": [_numbers(values, 12) for values in view.block.ticks(scales)],
@@ -157,13 +157,7 @@ def _robustness(
     The bytes follow the square root of the distance from 0, so they are finest at the boundary.
     """
     budget = _ROBUSTNESS * (10 if swept(result) else 1)  # a sweep only looks them up
-    shares = np.sqrt([view.block.size for view in planned])
-    found = [
-        fields.robustness(result, view.block, probability, int(budget * share))
-        for view, probability, share in zip(
-            planned, probabilities, shares / shares.sum(), strict=True
-        )
-    ]
+    found = fields.robustness(result, [view.block for view in planned], probabilities, budget)
     low, high = fields.span(np.concatenate([own[:: 1 + len(own) // 10_000] for own in found]))
     coded = []
     for own in found:

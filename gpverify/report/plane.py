@@ -16,8 +16,8 @@ from gpverify.report.wording import shorten
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-    from matplotlib.collections import QuadMesh
     from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
 
 _LABELS = 25  # listed values that fit along an axis
 
@@ -54,12 +54,29 @@ class Plane:
             return np.stack([image] * 2)
         return image.T if self.shown[0] < self.shown[1] else image
 
-    def mesh(self, values: NDArray[Any], **style: Any) -> "QuadMesh":
-        """Colour each point's cell by its value."""
-        up = self.ticks[1] if len(self.shown) == 2 else np.array([0.0, 1.0])
-        image = self.rows(values)
-        return self.axes.pcolormesh(
-            self.ticks[0], up, image, shading="nearest", rasterized=True, **style
+    def mesh(self, values: NDArray[Any], **style: Any) -> "AxesImage":
+        """Colour each point's cell by its value.
+
+        The ticks are evenly spaced on the plot, so this is one image: far quicker than a mesh.
+        """
+        extent = [0.0, 1.0, 0.0, 1.0]
+        for side, (index, ticks) in enumerate(zip(self.shown, self.ticks, strict=True)):
+            ends = np.array([*self.scales[index].limits, ticks[0], ticks[-1]])
+            low, high, first, last = np.log(ends) if self.scales[index].axis.log else ends
+            half = (last - first) / (2 * len(ticks) - 2)
+            extent[2 * side : 2 * side + 2] = (np.array([first - half, last + half]) - low) / (
+                high - low
+            )
+        left, right, bottom, top = extent
+        return self.axes.imshow(
+            self.rows(values),
+            transform=self.axes.transAxes,
+            extent=(left, right, bottom, top),
+            origin="lower",
+            aspect="auto",
+            interpolation="nearest",
+            interpolation_stage="data",
+            **style,
         )
 
     def paint(self, classes: NDArray[Any], colours: Sequence[str]) -> None:

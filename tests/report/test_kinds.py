@@ -75,7 +75,7 @@ def test_a_continuous_plane_is_sharp_from_few_predictions():
     for edge in (0.05, 0.5, 0.95):
         assert np.array_equal(sharp > edge, exact > edge)
     points = result.grid.refined.points(torch.from_numpy(block.at(np.arange(block.size))))
-    drawn = fields.robustness(result, block, exact, 4000)
+    (drawn,) = fields.robustness(result, [block], [exact], 4000)
     assert np.abs(drawn - result.predicted_robustness(points).numpy()).max() < 0.01
 
 

@@ -15,7 +15,7 @@ from tests.report.known import known
 
 def planned(result):
     found = views.plan(result, anchors(result, leading_axes(result)))
-    return found, [view.probability(result) for view in found]
+    return found, views.probabilities(result, found)
 
 
 def points_of(result, view):
@@ -76,7 +76,7 @@ def test_rounding_keeps_each_label_and_class():
 def test_the_widest_problem_stays_small_and_asks_for_few_predictions():
     result = known(64, count=10_000)
     assert len(render(result).encode()) < 10e6
-    assert result.asked < 170_000
+    assert result.asked < 120_000
 
 
 def test_a_map_of_noise_with_long_traces_and_formulas_stays_small():

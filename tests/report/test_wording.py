@@ -185,7 +185,7 @@ def test_a_certificate_an_estimate_and_the_cost_of_either_are_stated():
         met=False, target=1e-3, error_bound=0.02, confidence=0.95, budget=700, **counts
     )
     text = summary_text(result)
-    assert "2.00e-9 (95 % interval 1.70e-9 to 2.30e-9), from 5,000 fresh" in text.splitlines()[1]
+    assert "2e-9 (95 % interval 1.70e-9 to 2.30e-9), from 5,000 fresh" in text.splitlines()[1]
     assert "NOT MET (0.1 %): the map's error is at most 2.0 %" in text
     assert "would simulate" not in text
     assert commands.repeat(result).endswith("certify=0.001, certify_budget=700, estimate=5000)")

@@ -47,11 +47,29 @@ def sharp_probability(result: ResultView, block: Block) -> Floats:
     return np.where(image < 0, np.nan, image).ravel()
 
 
-def robustness(result: ResultView, block: Block, probability: Floats, budget: int) -> Floats:
-    """`(size,)` predicted robustness, interpolated between about `budget` of the block's points.
+def robustness(
+    result: ResultView, blocks: Sequence[Block], probabilities: Sequence[Floats], budget: int
+) -> list[Floats]:
+    """Per block, `(size,)` predicted robustness, interpolated between about `budget` points in all.
 
     It has the sign of the verdict. It is -inf where the loop diverges, and NaN where unknown.
     """
+    shares = np.sqrt([block.size for block in blocks])
+    lattices = [
+        _lattice(result, block, budget * share)
+        for block, share in zip(blocks, shares / shares.sum(), strict=True)
+    ]
+    cells = [
+        block.at(np.ravel_multi_index(np.ix_(*own), [block.shape[i] for i in block.free]).ravel())
+        for block, own in zip(blocks, lattices, strict=True)
+    ]
+    known = result.predicted_robustness(points_at(result, np.concatenate(cells))).cpu().numpy()
+    parts = np.split(known, np.cumsum([len(own) for own in cells])[:-1])
+    return list(map(_filled_in, blocks, lattices, parts, probabilities))
+
+
+def _lattice(result: ResultView, block: Block, budget: float) -> list[Integers]:
+    """Along each free axis of `block`, the places of about `budget` points that span it."""
     shape = [block.shape[index] for index in block.free]
     listed = [not result.grid.axes[index].ordered for index in block.free]
 
@@ -59,18 +77,22 @@ def robustness(result: ResultView, block: Block, probability: Floats, budget: in
         return [n if whole else min(n, most) for n, whole in zip(shape, listed, strict=True)]
 
     side = next((n for n in range(max(shape), 2, -1) if math.prod(sides(n)) <= budget), 2)
-    lattice = [
+    return [
         np.linspace(0, points - 1, kept).round().astype(np.int64)
         for points, kept in zip(shape, sides(side), strict=True)
     ]
-    rows = np.ravel_multi_index(np.ix_(*lattice), shape)
-    known = result.predicted_robustness(points_at(result, block.at(rows.ravel()))).cpu().numpy()
-    known, whole = known.reshape(rows.shape), [np.arange(points) for points in shape]
+
+
+def _filled_in(
+    block: Block, lattice: Sequence[Integers], known: Floats, probability: Floats
+) -> Floats:
+    known = known.reshape([len(own) for own in lattice])
+    whole = [np.arange(block.shape[index]) for index in block.free]
     finite = np.isfinite(known)
-    # Divided by the weight of the finite neighbours, so that the others pull nothing to 0.
-    weight = _interpolated(finite.astype(float), lattice, whole).ravel()
     values = _interpolated(np.where(finite, known, 0), lattice, whole).ravel()
-    values = np.divide(values, weight, out=np.full(block.size, np.nan), where=weight > 0)
+    if not finite.all():  # the others must pull nothing towards 0
+        weight = _interpolated(finite.astype(float), lattice, whole).ravel()
+        values = np.divide(values, weight, out=np.full(block.size, np.nan), where=weight > 0)
     values = np.where(probability > 0.5, values.clip(min=0), values.clip(max=0))
     if np.isneginf(known).any():
         diverges = _interpolated(np.isneginf(known).astype(float), lattice, whole).ravel()

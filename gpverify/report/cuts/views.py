@@ -14,14 +14,14 @@ from gpverify.report.cuts.slices import Anchor, Block, points_at, probability_at
 from gpverify.report.protocol import Floats, Integers, ResultView, by_importance, swept
 
 STORED = 1_500_000  # points read from a stored map: a byte each in the page
-PREDICTED = 80_000  # points where each needs a prediction
+PREDICTED = 56_000  # points where each needs a prediction
 SIDE = 501  # about a plot's width in pixels
 LINE = 2_001  # the same for a single parameter
 LEADING = 10  # parameters offered as axes where the whole grid does not fit
 TILED = 20  # parameters in the overview: more tiles would be too small to read
-_SHARP_SIDE = 321  # halves evenly, and has steps of about a pixel
+_SHARP_SIDE = 257  # halves evenly, and has steps of about a pixel
 _SHARP_ENOUGH = 150  # a view with this many points along an axis shows no blocks
-_SHARP_PLANES = 4  # each costs some thousands of predictions
+_SHARP_PLANES = 3  # each costs some thousands of predictions
 _LEAST_SIDE = 15  # a whole grid coarser than this shows less than cuts do
 _STOPS = 5
 _BINDING = 20_000
@@ -40,12 +40,6 @@ class View(NamedTuple):
     axes: tuple[int, ...]
     anchor: int | None
     sharp: bool = False
-
-    def probability(self, result: ResultView) -> Floats:
-        """`(block.size,)` probability of satisfaction."""
-        if self.sharp:
-            return sharp_probability(result, self.block)
-        return self.block.probability(result)
 
 
 def plan(result: ResultView, anchors: Sequence[Anchor]) -> list[View]:
@@ -109,6 +103,18 @@ def _cuts(
         spare -= block.size - plane.block.size
         views.append(plane._replace(block=block))
     return views
+
+
+def probabilities(result: ResultView, views: Sequence[View]) -> list[Floats]:
+    """Per view, `(block.size,)` probability of satisfaction. Small cuts are predicted together."""
+    asked = [view.block for view in views if not (view.sharp or view.block.is_stored(result))]
+    cells = [block.at(np.arange(block.size)) for block in asked]
+    answers = probability_at(result, np.concatenate(cells)) if asked else np.empty(0)
+    parts = iter(np.split(answers, np.cumsum([block.size for block in asked])))
+    return [
+        next(parts) if view.block in asked else sharp_probability(result, view.block)
+        for view in views
+    ]
 
 
 def binding(
