@@ -40,7 +40,7 @@ class _Bench:
 
 def certify(result: Result, model: Model, record: Record, seed: int) -> Correction:
     """Take `record` to its end from the search's `result`, and return the certified labels."""
-    base = GlobalMap(result.surrogate, Evidence(result.grid, result.samples))
+    base = GlobalMap(result.surrogate, Evidence(result.grid, result.samples), result.map)
     bench = _Bench(base.evidence, model)
     Certifier(base, result.map, result.summary.weighted_error, record, seed, bench).run()
     return Correction(base, record.best.frozen if record.best else 0)

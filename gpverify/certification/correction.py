@@ -23,6 +23,7 @@ from gpverify.surrogate.model import Surrogate
 _BLOCK = 2**15  # points whose neighbours are in memory at a time
 _LOCAL_BLOCK = 256  # local GPs at a time: their matrices stay in a CPU's cache
 _MOST_AXES = 8  # a tree search among more is no quicker than going through every point
+_MAP_ERROR = 1e-3  # far more than a stored probability differs from one computed afresh
 _METRIC_ROWS = 1000  # that show which axes matter
 _LEAST_WEIGHT = 0.25  # of an axis in distances: the GPs may be wrong that it has no effect
 _MARGIN_REACH = 2.0  # the GPs' error near a mistake is seldom more than this times its margin
@@ -37,12 +38,18 @@ def is_discrete(grid: Grid) -> bool:
 class GlobalMap:
     """The GPs' own opinion, from their means where those suffice. Tensors are on the CPU.
 
+    Args:
+        mapped: Their probability at the grid's cells, if it has been computed.
+
     Attributes:
         size: A typical size of robustness.
     """
 
-    def __init__(self, surrogate: Surrogate, evidence: Evidence) -> None:
+    def __init__(
+        self, surrogate: Surrogate, evidence: Evidence, mapped: Tensor | None = None
+    ) -> None:
         self.surrogate, self.evidence = surrogate, evidence
+        self._mapped = None if mapped is None else mapped.to(CPU)
         scored = surrogate.samples.robustness[surrogate.samples.ok]
         self.size = float(typical_size(scored)) if len(scored) else 1.0
         self._known = evidence.points.new_empty(0)
@@ -72,6 +79,15 @@ class GlobalMap:
 
     def labels(self, points: Tensor) -> Tensor:
         """`(m,)` bool: the probability of satisfaction is above a half."""
+        if self._mapped is None:
+            return self._labels(points)
+        cells, on_grid = self.evidence.grid.nearest(points)
+        probability = self._mapped[cells.unbind(1)]
+        labels, unsure = probability > 0.5, ~(on_grid & ((probability - 0.5).abs() > _MAP_ERROR))
+        labels[unsure] = self._labels(points[unsure])
+        return labels
+
+    def _labels(self, points: Tensor) -> Tensor:
         labels = self.margins(points) > 0
         if len(self.surrogate.gps) > 1 and labels.any():  # several doubts can add up to a half
             passing = points[labels].to(self.surrogate.device)

@@ -114,12 +114,15 @@ class Certifier:
             return max(0, self._room() - kept)
 
         self._follow(cells, room, ahead)
-        doubtful = cells.still_open(cells.doubtful(_CLEAN * self._goal()))
-        self._simulate_cells(doubtful[: room()], "Correcting the map", ahead)
+        # Each failed test justifies more. Until both verdicts are seen, doubt is the same all over.
+        most, surrogate = int(ahead * (0.5 + len(self._record.trials))), self._base.surrogate
+        if surrogate.passes and surrogate.failures:
+            doubtful = cells.still_open(cells.doubtful(_CLEAN * self._goal())[:most])
+            self._simulate_cells(doubtful[: room()], "Correcting the map", ahead)
         self._follow(cells, room, ahead)
         # The boundary is where the GPs are most often wrong without knowing it.
         boundary = cells.at_boundary()
-        if len(boundary) <= ahead * (0.5 + len(self._record.trials)):
+        if len(boundary) <= most:
             self._simulate_cells(cells.still_open(boundary)[: room()], "Correcting the map", ahead)
             self._follow(cells, room, ahead)
 

@@ -122,7 +122,7 @@ class Bulk:
         bench = _Bench(result, evidence, watch, log, self._display, self._changing, self._save)
         try:
             if record.target is not None and repeatable:
-                base, summary = GlobalMap(result.surrogate, evidence), result.summary
+                base, summary = GlobalMap(result.surrogate, evidence, result.map), result.summary
                 Certifier(
                     base, result.map, summary.weighted_error, record, summary.seed, bench
                 ).run()

@@ -76,6 +76,12 @@ def test_a_hidden_island_is_found_and_no_cell_is_simulated_twice(tmp_path):
     assert len(model.calls) == searched + len(fresh)
 
 
+def test_a_map_without_failures_costs_one_test():
+    result = verify(Problem(lambda point: 2 + point["x"], GRID), **SEARCH, certify=1e-2)
+    assert result.certificate.simulations <= result.certificate.draws == 437
+    assert result.failure_interval == (0, result.certificate.error_bound)
+
+
 def test_a_target_below_one_cell_costs_exactly_a_sweep():
     problem = Problem(holed, {"x": (-1, 1, 21), "y": (-1, 1, 21)}, constraints={"c": "x <= y"})
     result = verify(problem, **SEARCH, certify=1e-9)
