@@ -49,7 +49,7 @@ class Cells:
         # Cells with less than their even share of half the error cannot add up to the rest.
         flat = (doubt > error / (2 * len(doubt))).nonzero()[:, 0]
         ordered, order = doubt[flat].double().sort(stable=True)
-        return flat[order[ordered.cumsum(0) > error / 2].flip(0)]
+        return flat[order[ordered.cpu().cumsum(0) > error / 2].flip(0)]
 
     def beside_mistakes(self) -> Tensor:
         """The open neighbours of the mistakes that were found since the last call."""

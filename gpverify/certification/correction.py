@@ -67,14 +67,15 @@ class GlobalMap:
                 margins.append(mean * self.size)
             else:
                 size = (hyper.unwarp(mean) - hyper.threshold).abs() * min(spec.sizes)
-                margins.append(size.clamp(1e-300, 1e300) * mean.sign())
+                margins.append(size.clamp(1e-30, 1e30) * mean.sign())
         return torch.stack(margins).amin(0).to(CPU)
 
     def at_rows(self, count: int) -> Tensor:
         """The `margins` `(count,)` at the first rows of the evidence."""
         if len(self._known) < count:
             fresh = self.margins(self.evidence.points[len(self._known) : count])
-            self._known = torch.cat([self._known, fresh])
+            # Rounded, as the last bits depend on the block, which a resumed run cuts otherwise.
+            self._known = torch.cat([self._known, fresh.float().double()])
         return self._known[:count]
 
     def labels(self, points: Tensor) -> Tensor:

@@ -52,7 +52,7 @@ def local_scores(offsets: Tensor, robustness: Tensor, margins: Tensor) -> Tensor
 
 def _typical(values: Tensor) -> Tensor:
     """A positive size `(m, 1)` of each row of `values`."""
-    size = values.abs().median(1, keepdim=True).values
+    size = values.abs().sort(1).values[:, (values.shape[1] - 1) // 2, None]
     return size.maximum(1e-6 * values.abs().amax(1, keepdim=True)).clamp(min=_TINY)
 
 

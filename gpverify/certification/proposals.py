@@ -98,7 +98,7 @@ def _parents(local: Neighbourhoods, count: int, generator: torch.Generator) -> T
 
 def _drawn(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """`count` positions by their `weights`, with repeats; none if the weights are all 0."""
-    cumulative = weights.cumsum(0)
+    cumulative = weights.cpu().cumsum(0)
     targets = uniform((count if cumulative[-1] > 0 else 0,), generator) * cumulative[-1]
     return torch.searchsorted(cumulative, targets).clamp(max=len(weights) - 1)
 

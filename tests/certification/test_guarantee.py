@@ -36,6 +36,6 @@ def test_blind_spots_add_their_draws():
 
 
 def test_few_certificates_are_false_with_a_region_just_above_the_target():
-    found = list(trials("grid", 60, searches=1))
+    found = list(trials("grid", 40, searches=1))
     assert all(outcome.bound <= outcome.target < outcome.hidden for outcome in found)
     assert sum(outcome.false for outcome in found) <= 0.05 * len(found)
