@@ -15,6 +15,7 @@ from gpverify.grid import Grid
 from gpverify.numerics import plain_torch
 from gpverify.points import as_points, check_inside
 from gpverify.regions.safe_ranges import SafeRanges, safe_ranges
+from gpverify.report.wording import chance_interval
 from gpverify.result import Prediction, Result
 from gpverify.samples import Samples
 from gpverify.summary import SWEEP, ClosestCall, Counterexample, RequirementSummary, Summary
@@ -22,6 +23,7 @@ from gpverify.surrogate.model import Surrogate
 
 _CPU = torch.device("cpu")
 _SCATTERED = 1024  # failures from all over the grid, to choose varied ones from
+_MATTERS = 0.05  # of the failure probability, as for a run
 _UNTALLIED = 2**16  # rows: small pieces wait until they are worth a tensor operation
 
 
@@ -110,6 +112,7 @@ class Tally:
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid.with_axes([replace(axis, continuous=False) for axis in grid.axes])
+        self._axes = grid.axes
         self._map = torch.full((grid.size,), torch.nan, dtype=torch.float32, device=_CPU)
         self._binding = torch.zeros(grid.size, dtype=torch.int16, device=_CPU)
         self._notable = self._scattered = Samples.empty(grid.dimension, _CPU)
@@ -166,6 +169,24 @@ class Tally:
         )
         unknown = stored == 0.5
         chance = _weighted(grid, unknown) / _weighted(grid, stored >= 0) if errors else 0.0
+        share, allowed = passed / total, _weighted(grid, stored >= 0)
+        # The true boundary lies somewhere between the points on its two sides.
+        inner, outer = _beside_boundary(stored, [axis.continuous for axis in self._axes])
+        shares = (share - int(inner.sum()) / total, (passed + errors + int(outer.sum())) / total)
+        inner, outer = _beside_boundary(stored, [axis.drawn_anywhere for axis in self._axes])
+        less, more = (
+            _weighted(grid, own) / allowed if own.any() else 0.0 for own in (outer, inner)
+        )
+        chances = (
+            max(0.0, failure_probability - chance - less),
+            min(1.0, failure_probability + more),
+        )
+        if grid.weighted and more > _MATTERS * failure_probability:
+            warnings = [
+                *warnings,
+                "The grid is too coarse for the failure probability: the values between its points "
+                f"could make it {chance_interval(chances)}. Give more, or use run --estimate.",
+            ]
         summary = Summary(
             method=SWEEP,
             seed=0,
@@ -174,10 +195,10 @@ class Tally:
             errors=errors,
             grid_points=total,
             satisfied_fraction=passed / total,
-            satisfied_interval=(passed / total, (passed + errors) / total),
+            satisfied_interval=shares,
             expected_error=0.0,
             failure_probability=failure_probability,
-            failure_interval=(max(0.0, failure_probability - chance), failure_probability),
+            failure_interval=chances,
             weighted_error=0.0,
             sampling_error=0.0,
             requirements={
@@ -204,6 +225,19 @@ class Tally:
             _failures=self._failures,
             _read=read,
         )
+
+
+def _beside_boundary(stored: Tensor, along: Sequence[bool]) -> tuple[Tensor, Tensor]:
+    """The passed and the failed points with a neighbour of the other kind `along` those axes."""
+    passes, fails = stored == 1, stored == 0
+    inner, outer = torch.zeros_like(passes), torch.zeros_like(passes)
+    for axis in (axis for axis, chosen in enumerate(along) if chosen):
+        steps = stored.shape[axis] - 1
+        for near, far in ((0, 1), (1, 0)):
+            crossed = passes.narrow(axis, near, steps) & fails.narrow(axis, far, steps)
+            inner.narrow(axis, near, steps).logical_or_(crossed)
+            outer.narrow(axis, far, steps).logical_or_(crossed)
+    return inner, outer
 
 
 def _weighted(grid: Grid, flags: Tensor) -> float:

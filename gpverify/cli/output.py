@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from gpverify.cli.streams import GATE_NOT_MET, print_json, say
-from gpverify.summary import disjoint
+from gpverify.summary import SWEEP, disjoint
 from gpverify.workflows.progress import Display, plain_console
 
 if TYPE_CHECKING:
@@ -93,6 +93,8 @@ def _by_map(result: "Result") -> tuple[float, str]:
         audited = (1 - summary.failure_probability) * (1 - audit.false_satisfied_interval[1])
         if audited < assured:
             return audited, "by the audit, which found more errors than the map expects"
+    if summary.method == SWEEP:
+        return assured, "at the least, by the whole grid"
     return assured, "at the lower end of its 95 % interval"
 
 

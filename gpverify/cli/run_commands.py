@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from gpverify.cli import options
-from gpverify.cli.output import apply_gate, findings_keys, gate_keys, show_result
+from gpverify.cli.output import apply_gate, assured_share, findings_keys, gate_keys, show_result
 from gpverify.cli.streams import GATE_NOT_MET, claim_outputs, print_json, say, working
 from gpverify.workflows.progress import Display, plain_console
 
@@ -114,11 +114,20 @@ def sweep(
             progress=display,
         )
         result = found.result or load_result(out)
-    for warning in found.warnings:
+    for warning in result.warnings:
         display.notify(warning)
-    assured = 1 - found.failure_probability if loaded.grid.weighted else found.satisfied_fraction
+    assured, how = assured_share(result)
     if as_json:
-        shares = {key: asdict(result.summary)[key] for key in ("requirements", "importance")}
+        shares = {
+            key: asdict(result.summary)[key]
+            for key in (
+                "requirements",
+                "importance",
+                "satisfied_interval",
+                "failure_interval",
+                "warnings",
+            )
+        }
         details = {"reused": found.reused, "out": out, "report": RunFolder(out).report}
         print_json(
             found.totals() | shares | findings_keys(result) | details | gate_keys(assured, require)
@@ -127,7 +136,7 @@ def sweep(
         print_summary(result, plain_console())
         say(f"Table: {out / TABLE}")
         say(f"Report: {RunFolder(out).report}")
-    apply_gate(assured, require, loaded.grid.weighted, "over the whole grid")
+    apply_gate(assured, require, loaded.grid.weighted, how)
 
 
 def audit(

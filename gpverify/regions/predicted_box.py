@@ -22,7 +22,7 @@ _ROUNDS = 12
 _CUTS = 24  # in a round
 _CLOSE = 0.985  # of the way to every unsafe point: further planes would gain next to nothing
 _GRADIENT_STEP = 0.01  # of a range: wide enough to see past the GP's dips at its samples
-_WIDENING_BUDGET = 60_000  # predictions, which only dozens of parameters use up
+_BUDGET = 600_000  # predicted coordinates in each stage, which only dozens of parameters use up
 _REACHES = np.geomspace(0.004, 1, 14)  # of the room behind a face
 _CLEARANCE = 1e-3  # of the box's width, for what lies between the probes
 
@@ -32,7 +32,7 @@ def cut_boxes(probe: Probe, cloud: Floats, required: Mapping[int, int], size: Si
     slack = probe.slack(cloud)
     left = cloud[np.argsort(-slack)[: (slack > 0).sum()]]
     boxes: list[Floats] = []
-    while len(left) and len(boxes) < _STARTS:
+    while len(left) and len(boxes) < _STARTS and probe.spent * cloud.shape[1] < _BUDGET:
         box, normals, offsets = _cut(probe, left[0], required, size)
         boxes.append(box)
         left = left[((left / probe.steps) @ normals.T > offsets).any(1)]
@@ -62,7 +62,7 @@ def _cut(
         middle = _middle(box, required)
         if probe.slack(middle[None])[0] > 0:
             centre = middle
-        if shares.min() > _CLOSE:
+        if shares.min() > _CLOSE or probe.spent * dimension > 2 * _BUDGET:
             break
     return box, normals, offsets
 
@@ -137,7 +137,7 @@ def tightened(
 
 def widened(probe: Probe, box: Floats) -> Floats:
     """`box` with each face in turn moved out as far as nothing unsafe is found."""
-    box, limit = box.copy(), probe.spent + _WIDENING_BUDGET
+    box, limit = box.copy(), probe.spent + _BUDGET // len(box)
     for axis, side in np.ndindex(box.shape):
         face, sign = box[axis, side], 2 * side - 1
         room = probe.steps[axis] - face if side else face

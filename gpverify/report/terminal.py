@@ -132,10 +132,12 @@ def _shares(result: ResultView) -> Rows:
         how = f"(95 % interval {wording.chance_interval(wording.failure_interval(result))})"
         if result.estimate:
             how += f", from {counted(result.estimate.simulations, 'fresh simulation')}"
-        how = "summed over the grid's points" if swept(result) else how
+        if swept(result):
+            how = f"summed over the grid's points{wording.between_points(summary.failure_interval)}"
         run = " for one run" * (summary.level is not None)
         rows["Failure probability"] = [f"{wording.failure_probability(result)}{run} {how}"]
-    ends = "" if swept(result) else f" (95 % interval {interval(summary.satisfied_interval)})"
+    ends = f" (95 % interval {interval(summary.satisfied_interval)})"
+    ends = wording.between_points(summary.satisfied_interval) if swept(result) else ends
     level = f", where {wording.level(summary)}" * (summary.level is not None)
     rows["Satisfied"] = [f"{wording.satisfied(result)} of {space}{ends}{level}"]
     if summary.unknown_fraction:
@@ -175,7 +177,9 @@ def _margins(result: ResultView) -> Iterator[str]:
     if len(tight) > _MARGINS:
         yield f"and {len(tight) - _MARGINS} wider ones (see the report)"
     elif margins and not tight:
-        yield "each parameter alone can take any value in its range"
+        names = wording.shorten(", ".join(margins), 60)
+        alone = " in turn" * (len(margins) > 1)
+        yield f"{names} can{alone} take any value while the others are held"
 
 
 def _requirements(result: ResultView) -> Iterator[str]:

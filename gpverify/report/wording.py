@@ -89,6 +89,11 @@ def chance_interval(ends: Interval) -> str:
     return f"{rare(ends[0], ROUND_FLOOR) if ends[0] else 0} to {rare(ends[1], ROUND_CEILING)}"
 
 
+def between_points(ends: Interval) -> str:
+    """A sweep's interval, which allows for unknown points and for the values between points."""
+    return f" (could be {chance_interval(ends)})" if ends[0] < ends[1] else ""
+
+
 def level(summary: Summary) -> str:
     """For a random model, what it takes for a point to be satisfied."""
     return f"at least {100 * (summary.level or 0):g} % of the runs pass"

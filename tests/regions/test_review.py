@@ -114,3 +114,13 @@ def test_results_over_different_ranges_are_not_compared(swept, tmp_path):
     other = sweep(disc(0.7, parameters={"x": (-1, 2, 4), "y": (-1, 1, 3)}), tmp_path).result
     with pytest.raises(InputError, match='"x" is -1 to 1'):
         gpverify.compare(gpverify.load_result(swept[0]), other)
+
+
+def test_a_coarse_sweep_of_a_distribution_allows_for_the_values_between_its_points(tmp_path):
+    problem = gpverify.Problem(lambda p: 1.9 - p["x"], {"x": Parameter(-6, 6, 7, normal=(0, 1))})
+    result = sweep(problem, tmp_path).result
+    truth = math.erfc(1.9 / math.sqrt(2)) / 2
+    assert result.failure_probability > 5 * truth
+    assert result.failure_interval[0] < truth < result.failure_interval[1]
+    assert "too coarse" in result.warnings[0]
+    command("report", tmp_path, "--require", 1 - result.failure_probability - 0.01, status=1)

@@ -88,8 +88,8 @@ class Scale:
         if self.axis.distribution is not None:
             weights[[0, -1]] = weights[[1, -2]]  # a cell at the end of the range is half as wide
         positions = self.positions(cells)
-        if self.labels:  # each has a band of its own
-            positions, weights = (positions[:, None] + [-0.499, 0.499]).ravel(), weights.repeat(2)
+        if self.labels:  # they have no density, so the rings become bands of the other parameter
+            positions, weights = np.array(self.limits), np.ones(2)
         return positions, weights / (weights.sum() or 1)
 
 
