@@ -14,7 +14,8 @@ from gpverify.gp.kernels import decay
 # Lengthscales, in radii of the neighbourhood, and nuggets. Robustness is smooth at this scale,
 # unless it jumps or is flat. Then only the verdicts are learnt, which are a step.
 _VALUES, _VERDICTS, _DETAIL = (2.0, 1e-5), (3.0, 1e-2), (0.3, 1e-2)
-_ROUGH = 0.1  # of the values' variance, left unexplained by the other neighbours: they jump
+_ROUGH = 0.1  # of the values' variance, left unexplained by the other neighbours
+_JUMP = 0.8  # between the passes and the failures, after the asinh: about a typical value
 _THIN = 0.2  # of the neighbours mislabelled: one straight boundary would not leave so many
 _NO_SCORE = -2.0  # stands in for a divergence or an error: a clear failure, after the asinh
 _TINY = 1e-300
@@ -38,6 +39,11 @@ def local_scores(offsets: Tensor, robustness: Tensor, margins: Tensor) -> Tensor
     trend = (margins / _typical(margins[:, :-1])).clamp(-1e6, 1e6).asinh()
     scores, left_out = _posterior(distances, trend, values, *_VALUES)
     rough = (left_out - values).square().mean(1) > _ROUGH * values.var(1, correction=0)
+    # A kink is rough too, but its values still say where the boundary lies.
+    gap = values.masked_fill(~passed, torch.inf).amin(1) - values.masked_fill(
+        passed, -torch.inf
+    ).amax(1)
+    rough &= (gap > _JUMP) & gap.isfinite()
     rows = (rough | ((left_out > 0) != passed).any(1)).nonzero()[:, 0]
     wrong = ((left_out > 0) != passed).sum(1).masked_fill(rough, passed.shape[1])[rows]
     distances, signs = distances[rows], 2 * passed[rows].double() - 1
