@@ -246,7 +246,7 @@ def _metric(
     rates = torch.stack([1 / gp.lengthscales for gp in failing]).amax(0).to(CPU)
     rates, units = rates / rates.max(), surrogate.grid.unit(points)
     if len(points) > _FEWEST:
-        size = typical_size(margins)
+        size = float(typical_size(margins))
         errors = (robustness.nan_to_num(-size, neginf=-size) / size).asinh()
         errors = (errors - (margins / size).asinh()).nan_to_num(0, 0, 0)
         near = torch.cdist(units, units).topk(_FEWEST, largest=False).indices[:, 1:]
