@@ -75,7 +75,8 @@ class Proposal:
     def draw(self, uniforms: Tensor) -> Tensor:
         """Scores `(n, d)` from `uniforms` `(n, d + 1)`, whose first column chooses the kernel."""
         choices, normals = uniforms[:, 0], torch.special.ndtri(uniforms[:, 1:].clamp(min=1e-300))
-        scores, start = normals.clone(), 0.0
+        scores: Tensor = normals.clone()
+        start = 0.0
         for share, kernels in self.parts:
             rows = (choices >= start) & (choices < start + share)
             scores[rows] = kernels.draw((choices[rows] - start) / share, normals[rows])

@@ -88,7 +88,7 @@ def reuse_doubts(old: Json, new: Json) -> list[str]:
             f"reused, which is wrong if {', '.join(files)} changed since."
         )
     now = new.get("environment", {})
-    before = old.get("environment", now)
+    before: dict[str, str] = old["environment"] if old and "environment" in old else now
     if names := [name for name in before | now if before.get(name) != now.get(name)]:
         doubts.append(
             f"The model reads the environment variable {', '.join(names)}, which has changed. "
