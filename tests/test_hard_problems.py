@@ -29,6 +29,8 @@ AWKWARD = {
     "failure diverges": lambda p: wave(p).masked_fill(wave(p) <= 0, torch.nan),
     "a corner diverges": lambda p: wave(p).masked_fill(p.sum(1) < 0.41, -torch.inf),
 }
+# Where these pass, their values give no hint of a failure nearby.
+FLAT = {"explosive", "a plateau and a cliff", "whole numbers", "verdicts", "booleans"}
 
 
 @pytest.mark.parametrize("shape", AWKWARD)
@@ -40,7 +42,7 @@ def test_an_awkward_robustness_is_learnt_without_false_confidence(shape):
     assert error < 0.04
     assert error < 4 * result.expected_error + 0.005
     assert low <= truth <= high
-    assert not result.warnings
+    assert ["is flat" in warning for warning in result.warnings] == [True] * (shape in FLAT)
 
 
 @pytest.mark.parametrize(

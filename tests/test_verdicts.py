@@ -119,7 +119,7 @@ def test_every_output_shows_the_unknown_region(crashing):
     assert "Unknown" in repr(crashing)
     assert 'id="unknown"' in page
     figure = crashing.plot()
-    drawn = figure.axes[0].collections[0].get_array()
+    drawn = figure.axes[0].images[0].get_array()
     assert (drawn == 3).mean() == pytest.approx(crashing.summary.unknown_fraction, abs=0.01)
     assert "unknown" in [text.get_text() for text in figure.legends[0].get_texts()]
 

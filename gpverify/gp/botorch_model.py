@@ -1,7 +1,7 @@
 """The GP as a GPyTorch and BoTorch model, and the paper's maximum-likelihood fit of it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,6 +10,7 @@ from gpverify.gp import quiet_import  # noqa: F401
 # isort: split
 import gpytorch
 import torch
+from botorch.models import ModelListGP
 from botorch.models.gpytorch import GPyTorchModel
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
@@ -21,6 +22,7 @@ from gpverify.gp.hyperparameters import LENGTHSCALE_RANGE, Hyperparameters, typi
 from gpverify.gp.kernels import ORDERS
 from gpverify.gp.listed import Listed, columns_of, embedded
 from gpverify.gp.optimiser import minimise
+from gpverify.gp.posterior import GaussianProcess
 
 # In units of the typical squared robustness. Their ratio keeps the matrix factorisable.
 _VARIANCE_RANGE = (1e-3, 1e3)
@@ -87,6 +89,11 @@ class ExactModel(gpytorch.models.ExactGP, GPyTorchModel):  # type: ignore[misc]
         """The joint posterior of each group of q points in `X` `(batch, q, d)`."""
         with _exact():
             return super().posterior(X, *args, **kwargs)
+
+
+def model_list(gps: Iterable[GaussianProcess]) -> Any:
+    """`gps` as one BoTorch model, with an output for each."""
+    return ModelListGP(*(ExactModel(gp.inputs, gp.targets, gp.hyper, gp.noise) for gp in gps))
 
 
 def _unit_kernel(name: str) -> Any:

@@ -4,14 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from gpverify.gp import quiet_import  # noqa: F401
-
-# isort: split
 import torch
-from botorch.models import ModelListGP
 from torch import Tensor
 
-from gpverify.gp.botorch_model import ExactModel
 from gpverify.gp.hyperparameters import Hyperparameters
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.gp.scatter import ScatterHyperparameters
@@ -168,9 +163,10 @@ class Surrogate:
 
     def model(self) -> Any:
         """The GPs as one BoTorch model on the unit box, an output each, before calibration."""
-        return ModelListGP(
-            *(ExactModel(gp.inputs, gp.targets, gp.hyper, gp.noise) for gp in self.gps)
-        )
+        # BoTorch takes seconds to import, and a sweep or a stored result needs none of it.
+        from gpverify.gp.botorch_model import model_list
+
+        return model_list(self.gps)
 
 
 def log_satisfaction(mean: Tensor, sd: Tensor) -> Tensor:

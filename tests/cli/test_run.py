@@ -10,7 +10,7 @@ from gpverify import __version__
 from gpverify.cli.output import apply_gate
 from tests.workflows.disc import FLAGS, PARAMETERS, calls, cli, cli_json, rows, write_problem
 
-COMMANDS = "run sweep simulate predict monitor ask tell audit report init examples"
+COMMANDS = "run sweep simulate predict monitor ask tell audit report compare init examples doctor"
 quick = pytest.mark.usefixtures("quick_pictures")
 
 
@@ -66,7 +66,7 @@ def test_with_weights_the_gate_is_the_failure_probability(tmp_path):
     assert found["gate"]["assured"] == 1 - found["failure_interval"][1]
     outcome = cli("report", tmp_path / "run", "--require", 1, status=1)
     assert "is not met: one minus the failure probability is" in outcome.stderr
-    assert "under the parameters' distributions" in outcome.stdout
+    assert outcome.stdout.splitlines()[1].startswith("  Failure probability")
 
 
 @quick

@@ -1,5 +1,6 @@
 import math
 from dataclasses import replace
+from functools import partial
 
 import gpytorch
 import numpy as np
@@ -106,7 +107,8 @@ class TestSigns:
         assert sites.log_evidence == pytest.approx(math.log(orthant.cdf(np.zeros(4))), abs=0.05)
 
     def test_the_evidences_gradient_is_its_slope(self, monkeypatch):
-        monkeypatch.setattr("gpverify.gp.ep._EP_TOL", 1e-12)
+        converged = partial(expectation_propagation, tolerance=1e-12)
+        monkeypatch.setattr("gpverify.gp.marginal_likelihood.expectation_propagation", converged)
         logs = torch.tensor([0.3], dtype=torch.float64).log()
 
         def loss(logs):

@@ -108,7 +108,10 @@ def test_a_convolutional_policy_goes_through_torch_compile(capfd):
     subject = replace(problem(Looking()), parameters={"a": (0.1, 2), "seed": 7})
     note = the_line(subject, "torch.compile")
     assert re.match(r'simulating through torch.compile.*"conv1d" at .*test_paths.py', note)
-    assert capfd.readouterr() == ("", "")
+    printed, logged = capfd.readouterr()
+    # A CUDA build of torch says this itself where there is a toolkit and no GPU.
+    assert not [line for line in logged.splitlines() if "No CUDA runtime is found" not in line]
+    assert not printed
 
 
 def test_initial_may_do_what_the_kernel_cannot():
