@@ -18,7 +18,6 @@ from gpverify.gp.hyperparameters import (
     usual_lengthscales,
 )
 from gpverify.gp.kernels import MANY_AXES, ORDERS, Levels, levels, product_gram
-from gpverify.gp.optimiser import minimise
 from gpverify.gp.posterior import stable_cholesky
 from gpverify.gp.radial_kernels import radial_gram
 
@@ -177,6 +176,9 @@ def least_loss(
         return value / count, [gradient / count]
 
     tries = 15 + 2 * dimension + n_offdiag
+    # It imports BoTorch, which takes seconds, and a sweep or a stored result fits nothing.
+    from gpverify.gp.optimiser import minimise
+
     minimise(closure, {"logs": logs}, {"logs": (low, high)}, maxfun=tries, maxls=6)
     if not math.isfinite(best[0]):
         raise FloatingPointError("the likelihood is not finite")
