@@ -195,6 +195,7 @@ class Certifier:
         afforded = unseen.cumsum(0) <= self._room()
         points, unseen = points[afforded], unseen[afforded]
         ahead = int((left - len(points)) * float(unseen.double().mean()))
+        ahead = min(ahead, self._room() - int(unseen.sum()))
         self._bench.simulate(points[unseen], f"Certifying, test {trial.number}", ahead)
         rows = evidence.find(points)
         assert (rows >= 0).all()
