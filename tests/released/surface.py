@@ -1,7 +1,7 @@
 """Describes what programs can rely on in whichever gpverify is importable, as JSON.
 
 At a release, pin it with `python tests/released/surface.py > tests/released/VERSION.json`.
-A pinned file is never edited. This script uses public names alone, so that any release runs it.
+A pinned file is never edited. This script uses public names alone, and grows with the surface.
 """
 
 import contextlib
@@ -11,6 +11,7 @@ import json
 import tempfile
 from pathlib import Path
 
+import scipy.signal
 import typer.main
 from typer.testing import CliRunner
 
@@ -18,7 +19,12 @@ import gpverify
 from gpverify.cli import app
 
 # docs/api.md calls these internal.
-INTERNAL = {"Verifier": {"record", "state", "restore"}, "Result": {"surrogate", "state", "restore"}}
+INTERNAL = {
+    "Verifier": "record state restore forget_fit repeat_warnings replay reserved",
+    "Result": "surrogate state restore evidence correction leading_counterexamples",
+}
+# The versions of libraries, and the notes of `doctor`, that only some machines have.
+OPTIONAL = {"rtamt", "cuda-bindings", "triton", "distributed", "fmpy", "gpu"}
 
 MODEL = """
 import gpverify
@@ -49,6 +55,15 @@ step = 0.25
 [requirements]
 decays = "eventually (y <= 0.4)"
 """
+# What a design review adds: a nominal point, listed values and a constraint.
+REVIEW = """
+[parameters]
+start = { low = 0, high = 2, points = 9, nominal = 0.25 }
+rate = { values = [0.1, 1, 2], nominal = 1 }
+
+[constraints]
+slow = "start + rate < 3.9"
+"""
 
 
 def arguments(function):
@@ -70,7 +85,7 @@ def members(value):
     foreign = [base for base in kind.__mro__ if not base.__module__.startswith("gpverify")]
     inherited = {name for base in foreign for name in dir(base)}
     found = {}
-    for name in sorted({*dir(value)} - inherited - INTERNAL.get(kind.__name__, set())):
+    for name in sorted({*dir(value)} - inherited - {*INTERNAL.get(kind.__name__, "").split()}):
         if not name.startswith("_"):
             method = inspect.ismethod(getattr(value, name))
             found[name] = {"call": arguments(getattr(value, name))} if method else {}
@@ -97,7 +112,18 @@ def names():
 def objects():
     """Each class that a program makes or is handed, reached as a program would reach it."""
     problem, result = gpverify.load_problem("lag.toml"), gpverify.load_result("run")
+    certified, swept = gpverify.load_result("certified"), gpverify.load_result("review")
+    comparison = gpverify.compare(result, certified)
     instances = {
+        "compare()": comparison,
+        "compare().lost": comparison.lost,
+        "LinearBlock": gpverify.LinearBlock(scipy.signal.lti([1], [1, 1])),
+        "Result.certificate": certified.certificate,
+        "Result.closest_call": result.closest_call,
+        "Result.estimate": certified.estimate,
+        "Result.margins[]": swept.margins["start"],
+        "Result.margins[].above": swept.margins["start"].above,
+        "Result.safe_ranges": swept.safe_ranges,
         "Execution": gpverify.Execution(),
         "Parameter": gpverify.Parameter(0, 1),
         "Problem": problem,
@@ -143,8 +169,7 @@ def commands():
 def keys(value):
     """The keys of a JSON value, to any depth. Those of a list's items stand under "[]"."""
     if isinstance(value, dict):
-        # The version of rtamt is missing on the Pythons where it does not install.
-        return {key: keys(inner) for key, inner in value.items() if key != "rtamt"}
+        return {key: keys(inner) for key, inner in value.items() if key not in OPTIONAL}
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return {"[]": keys(value[0])}
     return {}
@@ -172,6 +197,12 @@ def answers():
     enter("audit run --samples 5 --no-fused")
     enter("report run --require 0")
     enter("sweep lag.toml --out sweep --require 0 --no-fused")
+    Path("review.toml").write_text(ODE + REVIEW)
+    enter("sweep review.toml --out review --no-fused")
+    enter("report review --boundary boundary.csv")
+    enter("run lag.toml --out certified --method paper --certify 0.2 --estimate 200 --no-fused")
+    enter("compare run sweep --max-loss 1")
+    enter("doctor --quick")
     for line in ("simulate lag.toml --no-fused", "predict run", "predict sweep"):
         enter(f"{line} --points points.csv")
         enter(f"{line} --points points.csv --out {line.split()[1]}.csv")
