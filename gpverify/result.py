@@ -1,34 +1,29 @@
 """What a verification found."""
 
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpverify.certification.bound import narrowed_blind_spot
-from gpverify.certification.correction import Correction, GlobalMap
+from gpverify.certification.correction import Correction
 from gpverify.certification.evidence import Evidence
-from gpverify.certification.record import estimate_from_json
-from gpverify.counterexamples import closest_call, leading, listed
 from gpverify.errors import InputError
-from gpverify.estimation.interval import blind_spot
-from gpverify.estimation.map_file import open_map
 from gpverify.estimation.sensitivity import predicted_robustness
-from gpverify.estimation.unknown import share_where
 from gpverify.grid import Grid
 from gpverify.numerics import plain_torch
 from gpverify.points import as_points, check_inside, same_point
 from gpverify.regions.boundary import boundary
+from gpverify.regions.counterexamples import closest_call, leading, listed
 from gpverify.regions.margins import Margin
 from gpverify.regions.safe_ranges import SafeRanges, ranges_of_run
 from gpverify.reliability.estimate import Estimate
 from gpverify.report.figure import region_figure
 from gpverify.report.terminal import summary_text
-from gpverify.report.wording import cautions, no_verdict, percent
+from gpverify.report.wording import cautions
 from gpverify.samples import Samples
 from gpverify.summary import (
     Audit,
@@ -37,13 +32,12 @@ from gpverify.summary import (
     Counterexample,
     Interval,
     Provenance,
-    RequirementSummary,
     Summary,
     Trace,
 )
 from gpverify.surrogate.error_region import nearest_is_error
-from gpverify.surrogate.model import ComponentSpec, Surrogate
-from gpverify.surrogate.random_model import RandomSurrogate, surrogate_for
+from gpverify.surrogate.model import Surrogate
+from gpverify.surrogate.random_model import RandomSurrogate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -286,90 +280,3 @@ class Result:
 
     def __repr__(self) -> str:
         return summary_text(self)
-
-    def state(self) -> dict[str, Any]:
-        """What `restore` needs beside the grid and the samples, as JSON values."""
-        components = [spec.to_json() for spec in self.surrogate.components]
-        state: dict[str, Any] = {"summary": asdict(self.summary), "parts": components}
-        if self.evidence is not None:
-            state["bulk"] = {
-                "simulations": self.evidence.bulk,
-                "frozen": self.correction and self.correction.frozen,
-                "certificate": self.certificate and asdict(self.certificate),
-                "estimate": self.estimate and asdict(self.estimate),
-            }
-        return state if self._errors_mapped else state | {"errors_mapped": False}
-
-    @classmethod
-    def restore(
-        cls,
-        grid: Grid,
-        samples: Samples,
-        state: dict[str, Any],
-        *,
-        map_path: Path | None = None,
-        evidence: Evidence | None = None,
-    ) -> Self:
-        """The result that `state` was taken from, on the device of `samples`."""
-        stored = dict(state["summary"])
-        stored["history"] = [tuple(entry) for entry in stored["history"]]
-        stored = {key: tuple(v) if isinstance(v, list) else v for key, v in stored.items()}
-        stored["requirements"] = {
-            name: RequirementSummary(**entry) for name, entry in stored["requirements"].items()
-        }
-        with plain_torch(samples.points.device):
-            surrogate = surrogate_for(
-                grid.refined, samples, [ComponentSpec.from_json(spec) for spec in state["parts"]]
-            )
-        stored_map = (
-            open_map(map_path, grid.without_seed.shape) if map_path and map_path.exists() else None
-        )
-        # Formats 1 and 2 have no blind spot. Their history starts at the random initial set.
-        stored.setdefault("blind_spot", blind_spot(surrogate, stored["history"][0][0]))
-        result = cls(surrogate, Summary(**stored), stored_map)
-        if evidence is not None:
-            bulk, base = state["bulk"], GlobalMap(surrogate, evidence)
-            result = replace(
-                result,
-                certificate=bulk["certificate"] and Certificate(**bulk["certificate"]),
-                estimate=bulk["estimate"] and estimate_from_json(bulk["estimate"]),
-                evidence=evidence,
-                correction=None if bulk["frozen"] is None else Correction(base, bulk["frozen"]),
-            )
-        if result.summary.errors and "unknown_fraction" not in stored:
-            return replace(result, summary=_allowing_for_errors(result), _errors_mapped=False)
-        return replace(result, _errors_mapped=state.get("errors_mapped", True))
-
-
-def _allowing_for_errors(result: Result) -> Summary:
-    """The summary of a map that was drawn over simulator errors, less what is nearest to them."""
-    old, grid, device = result.summary, result.grid, result.surrogate.device
-
-    def unknown(points: Tensor) -> Tensor:
-        return nearest_is_error(grid, result.samples, points)
-
-    def overstated(points: Tensor) -> Tensor:
-        return unknown(points) & (result.surrogate.probability(points) > 0.5)
-
-    with plain_torch(device):
-        share, lost = (share_where(f, grid, device, weighted=False) for f in (unknown, overstated))
-        chance, risk = share, lost
-        if grid.weighted:
-            chance, risk = (
-                share_where(f, grid, device, weighted=True) for f in (unknown, overstated)
-            )
-    (low, high), (least, most) = old.satisfied_interval, old.failure_interval
-    warning = (
-        f"{no_verdict(old)} An earlier release mapped over them. The {percent(share, 2)} of the "
-        "space that is nearest to them is now left out of the satisfied share, but not out of the "
-        "stored probabilities. Run again with a larger budget to map that region."
-    )
-    return replace(
-        old,
-        unknown_fraction=share,
-        satisfied_fraction=max(0.0, old.satisfied_fraction - lost),
-        satisfied_interval=(max(0.0, low - share), min(1.0, high + share - lost)),
-        failure_probability=min(1.0, old.failure_probability + risk),
-        failure_interval=(max(0.0, least - chance + risk), min(1.0, most + chance)),
-        warnings=(warning, *old.warnings),
-    )

@@ -5,7 +5,8 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from gpverify import InputError, Problem, Result
+from gpverify import InputError, Problem
+from gpverify.io.store.result_state import restored, state_of
 from tests.surrogate.known import every_point, searched
 
 PROBLEM = Problem(None, {"gain": (-2, 2, 41), "mass": (100, 300, 51)})
@@ -75,12 +76,12 @@ def test_counterexamples_are_the_failed_simulations_worst_first(result):
 def test_a_stored_result_comes_back_the_same(verifier, result, tmp_path):
     path = tmp_path / "map.npy"
     stored = verifier.result(map_path=path)
-    state = json.loads(json.dumps(stored.state(), allow_nan=False))
-    restored = Result.restore(result.grid, result.samples, state, map_path=path)
-    assert restored.summary == result.summary
+    state = json.loads(json.dumps(state_of(stored), allow_nan=False))
+    opened = restored(result.grid, result.samples, state, map_path=path)
+    assert opened.summary == result.summary
     assert np.array_equal(np.load(path), result.map)
-    assert torch.equal(restored.map, result.map)
-    assert_allclose(restored.predict(POINTS).probability, result.map.flatten(), atol=1e-5)
+    assert torch.equal(opened.map, result.map)
+    assert_allclose(opened.predict(POINTS).probability, result.map.flatten(), atol=1e-5)
 
 
 def test_a_sampled_summary_agrees_with_the_mapped_one(verifier, result):

@@ -7,8 +7,8 @@ import torch
 
 from gpverify import Problem, verify
 from gpverify.constants import HOLDING_TIE
+from gpverify.io.store.result_state import restored, state_of
 from gpverify.report.page import render
-from gpverify.result import Result
 from gpverify.samples import Samples, Status
 from gpverify.verifier import Verifier
 from tests.surrogate.known import box, disc, every_point, mislabelled, searched, wave
@@ -125,19 +125,19 @@ def test_every_output_shows_the_unknown_region(crashing):
 
 
 def test_the_unknown_region_is_stored(crashing):
-    state = json.loads(json.dumps(crashing.state()))
-    restored = Result.restore(crashing.grid, crashing.samples, state)
-    assert restored.summary == crashing.summary
-    assert restored.unknown(POINTS).equal(crashing.unknown(POINTS))
+    state = json.loads(json.dumps(state_of(crashing)))
+    opened = restored(crashing.grid, crashing.samples, state)
+    assert opened.summary == crashing.summary
+    assert opened.unknown(POINTS).equal(crashing.unknown(POINTS))
 
 
 def test_a_result_that_was_mapped_over_errors_is_corrected_when_read(crashing):
-    state = json.loads(json.dumps(crashing.state()))
+    state = json.loads(json.dumps(state_of(crashing)))
     state["parts"] = [part for part in state["parts"] if not part.get("errors")]
     del state["summary"]["unknown_fraction"]
     state["summary"] |= {"satisfied_fraction": 0.978, "satisfied_interval": [0.97, 0.98]}
-    old = Result.restore(crashing.grid, crashing.samples, state)
-    again = Result.restore(old.grid, old.samples, json.loads(json.dumps(old.state())))
+    old = restored(crashing.grid, crashing.samples, state)
+    again = restored(old.grid, old.samples, json.loads(json.dumps(state_of(old))))
     for result in (old, again):
         assert result.satisfied_fraction == pytest.approx(0.491, abs=0.08)
         assert result.satisfied_interval[0] < 0.55

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpverify.counterexamples import closest_call, leading, listed
 from gpverify.errors import InputError
 from gpverify.grid import Grid
 from gpverify.numerics import plain_torch
 from gpverify.points import as_points, check_inside
+from gpverify.regions.counterexamples import closest_call, leading, listed
 from gpverify.regions.safe_ranges import SafeRanges, safe_ranges
 from gpverify.report.wording import chance_interval
 from gpverify.result import Prediction, Result

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpverify.errors import InputError, one_of
-from gpverify.report import palette, plane, wording
+from gpverify.report import palette, parameter_text, plane, wording
 from gpverify.report.cuts import fields
 from gpverify.report.cuts.scales import Scale, scales_of
 from gpverify.report.cuts.slices import Block, anchors, nearest_cell, points_at
@@ -115,7 +115,7 @@ def cut_notes(
     grid, notes = result.grid, []
     point = grid.values(points_at(result, block.at(np.zeros(1, np.int64)))[0].tolist())
     if others := [grid.names[index] for index in by_importance(result) if index not in shown]:
-        where = wording.located({name: point[name] for name in others}, grid)
+        where = parameter_text.located({name: point[name] for name in others}, grid)
         text = f"Cut at {', '.join(entry.replace(' = ', '=') for entry in where)}."
         notes += textwrap.wrap(text, 90, max_lines=2, placeholder=" ...")
     if any(not scales[i].axis.continuous and block.shape[i] < scales[i].stored for i in shown):

@@ -8,7 +8,7 @@ from typing import Any
 from gpverify.certification.bound import draws_needed
 from gpverify.regions.margins import Margin, Side
 from gpverify.regions.safe_ranges import SafeRanges
-from gpverify.report import wording
+from gpverify.report import parameter_text
 from gpverify.report.protocol import ResultView, swept
 from gpverify.report.wording import counted, percent
 from gpverify.samples import OVERALL
@@ -43,12 +43,12 @@ def safe_span(axis: Axis, ends: Sequence[Any]) -> str:
         return " or ".join(map(str, ends))
     low, high = ends
     if axis.continuous:
-        figures = wording.figures(axis)
+        figures = parameter_text.figures(axis)
         inner = _rounded(low, figures, ROUND_CEILING), _rounded(high, figures, ROUND_FLOOR)
         if inner[0] > inner[1]:
             return f"{low:.12g} to {high:.12g} {axis.unit or ''}".rstrip()
         low, high = inner
-    return f"{wording.number(axis, low)} to {wording.quantity(axis, high)}"
+    return f"{parameter_text.number(axis, low)} to {parameter_text.quantity(axis, high)}"
 
 
 def _rounded(value: float, figures: int, rounding: str) -> float:
@@ -70,7 +70,7 @@ def box_standing(result: ResultView) -> str:
         basis += f" to within {percent(result.certificate.error_bound, 2, ROUND_CEILING)}"
     elif basis == "predicted" and not result.counterexample_count:
         basis += ", with no failure seen"
-    whole = "the probability" if result.grid.weighted else wording.space(result.grid)
+    whole = "the probability" if result.grid.weighted else parameter_text.space(result.grid)
     return f"{basis}; together they hold {percent(ranges.share)} of {whole}"
 
 

@@ -5,7 +5,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from gpverify.report import commands, findings, page_data, palette, wording
+from gpverify.report import commands, findings, page_data, palette, parameter_text, wording
 from gpverify.report.cuts.views import TILED
 from gpverify.report.panels import Panel, input_panels, requirement_panels
 from gpverify.report.protocol import EXAMPLES, ResultView, by_importance, swept, trace_at, worst
@@ -78,6 +78,7 @@ def render(result: ResultView) -> str:
         summary=result.summary,
         provenance=result.provenance,
         wording=wording,
+        parameter_text=parameter_text,
         findings=findings,
         swept=swept(result),
         close=close,
@@ -102,7 +103,7 @@ def _example(result: ResultView, rank: int, example: Counterexample) -> dict[str
     return {
         "rank": rank,
         "breaks": wording.breaks(example),
-        "where": wording.located(example.point, result.grid),
+        "where": parameter_text.located(example.point, result.grid),
         "replay": commands.replay(example.point, result.provenance, result.grid),
     }
 

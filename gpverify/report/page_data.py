@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpverify.constants import HOLDING_TIE
-from gpverify.report import palette, wording
+from gpverify.report import palette, parameter_text, wording
 from gpverify.report.cuts import fields, views
 from gpverify.report.cuts.scales import Scale, scales_of
 from gpverify.report.cuts.slices import Block, anchors, leading_axes
@@ -142,7 +142,7 @@ def _parameter(scale: Scale, weighted: bool) -> dict[str, Any]:
         "whole": axis.whole,
         "labels": scale.labels,
         "cropped": scale.cropped,
-        "figures": wording.figures(axis),
+        "figures": parameter_text.figures(axis),
         "nominal": None if axis.nominal is None else scale.place(np.array([axis.nominal]))[0],
         "distributed": axis.distribution is not None,
         "density": [_numbers(positions, 8), _numbers(weights, 4)],

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from gpverify.regions.changes import Change
-from gpverify.report import findings, wording
+from gpverify.report import findings, parameter_text, wording
 from gpverify.report.protocol import ResultView, by_importance, swept, worst
 from gpverify.report.wording import counted, interval, percent
 from gpverify.samples import OVERALL
@@ -76,7 +76,7 @@ def comparison_rows(
     before: ResultView, after: ResultView, gained: Change, lost: Change, warnings: Sequence[str]
 ) -> Rows:
     """The summary of a comparison."""
-    whole = "the probability" if after.grid.weighted else wording.space(after.grid)
+    whole = "the probability" if after.grid.weighted else parameter_text.space(after.grid)
     rows = {"Overall": [f"from {wording.headline(before)} to {wording.headline(after)}"]}
     for label, change, verb in (("Gained", gained, "broke"), ("Lost", lost, "breaks")):
         rows[label] = [
@@ -96,7 +96,7 @@ def _title(result: ResultView) -> str:
         return f"{problem}: simulated all {counted(summary.grid_points, 'grid point')}"
     return (
         f"{problem}: {counted(summary.simulations, 'simulation')} "
-        f"{wording.extent(result.grid, summary.grid_points)} "
+        f"{parameter_text.extent(result.grid, summary.grid_points)} "
         f"(method {summary.method}, seed {summary.seed})"
     )
 
@@ -127,7 +127,7 @@ def _rows(result: ResultView) -> Rows:
 
 
 def _shares(result: ResultView) -> Rows:
-    summary, space, rows = result.summary, wording.space(result.grid), Rows()
+    summary, space, rows = result.summary, parameter_text.space(result.grid), Rows()
     if wording.by_chance(result):
         how = f"(95 % interval {wording.chance_interval(wording.failure_interval(result))})"
         if result.estimate:
@@ -172,7 +172,7 @@ def _margins(result: ResultView) -> Iterator[str]:
     room = {name: findings.tightness(axes[name], margin) for name, margin in margins.items()}
     tight = sorted((name for name in room if room[name] < math.inf), key=room.__getitem__)
     for name in tight[:_MARGINS]:
-        nominal = _glued(f"{name} = {wording.quantity(axes[name], margins[name].nominal)}")
+        nominal = _glued(f"{name} = {parameter_text.quantity(axes[name], margins[name].nominal)}")
         yield f"{nominal}: {findings.margin_text(axes[name], margins[name])}"
     if len(tight) > _MARGINS:
         yield f"and {len(tight) - _MARGINS} wider ones (see the report)"
@@ -213,7 +213,7 @@ def _counterexamples(result: ResultView) -> Iterator[str]:
 
 
 def _where(result: ResultView, point: Mapping[str, Any]) -> str:
-    where = wording.located(point, result.grid)
+    where = parameter_text.located(point, result.grid)
     return ", ".join(map(_glued, where[:_COORDINATES])) + ", ..." * (len(where) > _COORDINATES)
 
 

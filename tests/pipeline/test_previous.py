@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from gpverify import InputError, Verifier, verify
+from gpverify.io.store.result_state import state_of
 from tests.pipeline.host import SIZES, Leak, exact, leak
 
 
@@ -32,7 +33,7 @@ def test_the_earlier_boundary_is_simulated_again_and_its_scores_are_dropped(earl
 
 def test_the_earlier_hyperparameters_start_the_fit(earlier):
     verifier = Verifier(leak(None), method=earlier.summary.method, previous=earlier, **SIZES)
-    assert verifier.state()["parts"] == earlier.state()["parts"] != []
+    assert verifier.state()["parts"] == state_of(earlier)["parts"] != []
     assert len(verifier.samples) == 0
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 import gpverify
-from gpverify.counterexamples import closest_call
 from gpverify.grid import Grid, Parameter
+from gpverify.regions.counterexamples import closest_call
 from gpverify.regions.safe_ranges import SafeRanges
 from gpverify.samples import Column, Samples, Status
 from gpverify.summary import Counterexample, Provenance, RequirementSummary, Summary

@@ -21,6 +21,7 @@ from gpverify.io.store.audit_counts import (
 from gpverify.io.store.folder import Json, RunFolder, read_json, reading, write_json
 from gpverify.io.store.json_log import JsonLog
 from gpverify.io.store.logs import bulk_log
+from gpverify.io.store.result_state import restored, state_of
 from gpverify.io.store.sample_log import SampleLog
 from gpverify.problem import Problem
 from gpverify.report.figure import write_picture
@@ -66,7 +67,7 @@ def write_result(folder: RunFolder, result: Result, logged: int) -> Result:
     content = {
         "simulations": result.simulations,
         "logged": logged,
-        "result": result.state(),
+        "result": state_of(result),
         "provenance": asdict(result.provenance),
     }
     write_json(folder.result, content)
@@ -114,7 +115,7 @@ def read_result(folder: RunFolder, grid: Grid, samples: Samples, logged: int) ->
                 return None
         agreement = stored["provenance"].pop("agreement")
         result = replace(
-            Result.restore(grid, samples, stored["result"], map_path=folder.map, evidence=evidence),
+            restored(grid, samples, stored["result"], map_path=folder.map, evidence=evidence),
             provenance=Provenance(
                 **stored["provenance"], agreement=Agreement(**agreement) if agreement else None
             ),

@@ -10,7 +10,7 @@ import numpy as np
 from gpverify.errors import InputError, suggest
 from gpverify.io.tables.cells import is_number
 from gpverify.io.tables.table import Table
-from gpverify.time_column import (
+from gpverify.simulation.time_column import (
     UNITS,
     Floats,
     StampError,

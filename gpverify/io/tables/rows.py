@@ -19,7 +19,7 @@ from gpverify.io.tables.header import (
     is_comment,
     split,
 )
-from gpverify.time_column import find_time, unit_of
+from gpverify.simulation.time_column import find_time, unit_of
 
 _CHUNK = 500  # rows held as separate cells at a time; more would wake the garbage collector
 _SHEET_ERROR = re.compile(r"\s*(?:#N/A|#NV|#[A-Z/0]+[!?]|#{3,})\s*")

@@ -21,8 +21,8 @@ from gpverify.simulation.blackbox.outputs import (
     with_inputs,
 )
 from gpverify.simulation.file_watch import calls_model, note_missing
+from gpverify.simulation.time_column import elapsed_seconds, find_time
 from gpverify.space.arguments import Arguments
-from gpverify.time_column import elapsed_seconds, find_time
 
 _FORMS = (
     "return a robustness, a dict of robustness by requirement, or a trace: "
