@@ -1,7 +1,7 @@
 """Specifications for traces as they were recorded: with uneven stamps, or ended early."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from itertools import groupby
 from time import monotonic
@@ -22,7 +22,7 @@ from gpverify.stl.specification import Specification, Tensors, extent
 from gpverify.stl.stamps import elapsed, even_step
 from gpverify.stl.tree import Node
 from gpverify.stl.uneven.monitor import UnevenMonitor
-from gpverify.stl.uneven.timeline import Timeline
+from gpverify.stl.uneven.timeline import Timeline, is_discrete
 from gpverify.summary import Agreement
 
 Floats = NDArray[np.float64]
@@ -36,18 +36,19 @@ def specify(
     step: float | None = None,
     *,
     held: Collection[str] = (),
+    known: int | None = None,
     **named: Any,
 ) -> Specification:
     """The specification that scores the rows of traces with the stamps `time` `(rows,)`.
 
-    `step` and `held` are those of `Timeline`, and `named` those of `Specification`.
+    `step`, `held` and `known` are those of `Timeline`, and `named` those of `Specification`.
     """
     step = None if step is None else positive(step, "step")
     since = elapsed(torch.from_numpy(time))
     if (even := even_step(since, step)) is not None:
         return Specification(requirements, step=even, samples=len(time), **named)
     return UnevenSpecification(
-        requirements, Timeline(since.numpy(), step, held), len(time), **named
+        requirements, Timeline(since.numpy(), step, held, known=known), len(time), **named
     )
 
 
@@ -61,6 +62,12 @@ class UnevenSpecification(Specification):
         self.samples = rows
         self._rebuild = partial(UnevenSpecification, requirements, timeline, rows, **named)
         self._monitors: dict[tuple[str, bool], UnevenMonitor] = {}
+        self._holding = lambda held: UnevenSpecification(
+            requirements, timeline.holding(held), rows, **named
+        )
+
+    def interpolation_warning(self, signals: Tensors, parameters: Tensors) -> str | None:
+        return _interpolation_warning(self, self._holding, signals, parameters)
 
     def _evaluate(
         self, inputs: Mapping[Node, Tensor], like: Tensor, *, truth: bool
@@ -153,11 +160,20 @@ class EndedEarly(Specification):
         later = _continuation(time, step, duration, seconds, steps)
         self._later, whole = len(later), np.r_[time, later]
         self._best, self._worst = (
-            specify(requirements, whole, step, outlook=outlook, **named) for outlook in (1, -1)
+            specify(requirements, whole, step, known=len(time), outlook=outlook, **named)
+            for outlook in (1, -1)
         )
         self.signals = tuple(name for name in self._best.signals if name != UNKNOWN.name)
         self.samples, self.columns = len(time), self._best.columns
         self.open_ended, self.warnings = False, ()
+        self._holding = lambda held: EndedEarly(
+            requirements, time, step, duration, **named | {"held": held}
+        )
+
+    def interpolation_warning(self, signals: Tensors, parameters: Tensors) -> str | None:
+        if not isinstance(self._best, UnevenSpecification):
+            return None
+        return _interpolation_warning(self, self._holding, signals, parameters)
 
     def decided(self, signals: Tensors, parameters: Tensors) -> Tensor:
         """`(batch,)` bool: the verdict is the same however the trace would have gone on."""
@@ -189,6 +205,31 @@ class EndedEarly(Specification):
             whole[UNKNOWN.name] = unknown
         best = self._best.score(whole, parameters, monitor=monitor)
         return best, self._worst.score(whole, parameters, monitor=monitor)
+
+
+def _interpolation_warning(
+    specification: Specification,
+    holding: Callable[[list[str]], Specification],
+    signals: Tensors,
+    parameters: Tensors,
+) -> str | None:
+    """Scores again, `holding` the whole numbers that jump too far to be taken for modes."""
+    whole = [
+        name
+        for name, values in signals.items()
+        if (values == values.round())[values.isfinite()].all() and not is_discrete(values).all()
+    ]
+    if not whole:
+        return None
+    as_lines, as_modes = (
+        (own.score(signals, parameters) > 0).all(1) for own in (specification, holding(whole))
+    )
+    if as_lines.equal(as_modes):
+        return None
+    return (
+        f"A verdict rests on interpolating {', '.join(whole)} between two rows. If these whole "
+        "numbers are modes, compare them with == or !=, and they will be held."
+    )
 
 
 def _continuation(

@@ -165,6 +165,10 @@ class Specification:
         finite = finite & scores.isfinite().all(1)
         return scores.masked_fill(~finite[:, None], torch.nan)
 
+    def interpolation_warning(self, signals: Tensors, parameters: Tensors) -> str | None:
+        """A warning if a verdict rests on interpolating a mode, as only on an uneven trace."""
+        return None
+
     def _settle_ties(
         self, scores: Tensor, inputs: Mapping[Node, Tensor], like: Tensor, monitor: str
     ) -> Tensor:

@@ -4,7 +4,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 from gpverify import constants
 from gpverify.errors import InputError
@@ -12,8 +11,8 @@ from gpverify.execution import Notify
 from gpverify.io.tables.recorded_trace import components, is_held, read_signal, read_stamps
 from gpverify.io.tables.table import read_table
 from gpverify.samples import Samples
-from gpverify.stl import Specification, check_syntax
-from gpverify.stl.recorded import UnevenSpecification, specify
+from gpverify.stl import check_syntax
+from gpverify.stl.recorded import specify
 from gpverify.stl.specification import extent
 
 _NAME = "formula"
@@ -53,18 +52,7 @@ def score_trace(
     signals = {
         name: torch.from_numpy(read_signal(table, name))[:, None] for name in specification.signals
     }
-    score = _score(specification, signals, monitor)
-    whole = [name for name, values in signals.items() if values.equal(values.round())]
-    if whole and isinstance(specification, UnevenSpecification):
-        as_modes = specify(requirements, stamps.seconds, step, held=held + whole, signals=names)
-        if (_score(as_modes, signals, "torch") > 0) != (score > 0):
-            notify(
-                f"The verdict rests on interpolating {', '.join(whole)} between two rows. If these "
-                "whole numbers are modes, compare them with == or !=, and they will be held."
-            )
-    return score
-
-
-def _score(specification: Specification, signals: dict[str, Tensor], monitor: str) -> float:
+    if doubt := specification.interpolation_warning(signals, {}):
+        notify(doubt)
     scores = specification.score(signals, {}, monitor=monitor)
     return float(Samples.scored(scores.new_empty((1, 0)), scores, specification.columns).robustness)

@@ -33,6 +33,7 @@ class FunctionSimulator(Simulator):
         self._problem, self._execution, self._executor = problem, execution, executor
         self._formulas = Formulas(problem)
         self._validator = OutputValidator(problem, self._formulas, notify, self._simulate)
+        self._notify, self._check_interpolation = notify, True
         self._kept = TraceCache(execution.memory // 8)
         self._control: list[float] | None = None  # a point at which the model worked
 
@@ -137,12 +138,14 @@ class FunctionSimulator(Simulator):
         if isinstance(first, Failure):
             return Samples.unscored(points, Status.ERROR, first.message)
         if isinstance(first, ScorableTrace):
+            given = stack(outputs, points.device), self._problem.grid.named(points)
             with torch.no_grad():
-                scores = first.specification.score(
-                    stack(outputs, points.device),
-                    self._problem.grid.named(points),
-                    monitor=self._execution.monitor,
-                )
+                scores = first.specification.score(*given, monitor=self._execution.monitor)
+                if self._check_interpolation and (
+                    warning := first.specification.interpolation_warning(*given)
+                ):
+                    self._check_interpolation = False
+                    self._notify(warning)
             return Samples.scored(points, scores, first.specification.columns)
         if isinstance(first, dict):
             names = self._validator.requirements

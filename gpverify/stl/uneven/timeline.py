@@ -33,6 +33,7 @@ class Timeline:
         step: If given, its multiples are samples too, and count as rows for `next` and `prev`.
         held: Signals that are known to keep their value between rows.
         formula: The samples that it needs between rows are added.
+        known: How many rows were recorded, if those after them only stand for what may follow.
 
     Attributes:
         tick: Seconds.
@@ -47,8 +48,9 @@ class Timeline:
         step: float | None,
         held: Collection[str] = (),
         formula: Node | None = None,
+        known: int | None = None,
     ) -> None:
-        self._time, self.step, self._held = time, step, held
+        self._time, self.step, self._held, self._known = time, step, held, known
         self.tick = 10.0 ** (math.ceil(math.log10(time[-1])) - _DIGITS)
         if step is not None:  # a stamp that was rounded, as in float32, stands for its multiple
             multiples = np.rint(time / step) * step
@@ -67,7 +69,11 @@ class Timeline:
         # Only a flag or a mode is worth comparing for equality.
         sides = (arg for node in nodes(formula) if node.op in ("==", "!=") for arg in node.args)
         modes = [side.name for side in sides if side.op == "signal"]
-        return Timeline(self._time, self.step, [*self._held, *modes], formula)
+        return Timeline(self._time, self.step, [*self._held, *modes], formula, self._known)
+
+    def holding(self, names: Collection[str]) -> "Timeline":
+        """This timeline, on which the signals `names` are held too."""
+        return Timeline(self._time, self.step, [*self._held, *names], known=self._known)
 
     def __len__(self) -> int:
         return len(self.ticks)
@@ -94,7 +100,7 @@ class Timeline:
             return start
         weight = torch.from_numpy(share).to(recorded)[:, None]
         line = start.lerp(recorded[torch.from_numpy(after)], weight)
-        return start.where((weight == 0) | _is_discrete(recorded), line)
+        return start.where((weight == 0) | is_discrete(recorded[: self._known]), line)
 
     def covered(self, window: Window, at: Integers) -> tuple[Integers, Integers]:
         """The first and last sample in the window of each sample `at`; if none, first > last.
@@ -185,7 +191,7 @@ def _shifts(node: Node) -> list[int]:
     return ends if past else [-ticks for ticks in ends]
 
 
-def _is_discrete(recorded: Tensor) -> Tensor:
+def is_discrete(recorded: Tensor) -> Tensor:
     """`(rows, batch)` to `(batch,)` bool: it moves in small whole steps, or its levels recur."""
     jumps = recorded.nan_to_num(0, 0, 0).diff(dim=0).abs()
     whole = ((recorded == recorded.round()) | recorded.isnan()).all(0)

@@ -58,3 +58,27 @@ def test_a_trace_that_ends_early_is_scored_only_if_it_is_decided(formula, expect
         x = trace.signals["x"]
         scores = trace.specification.score({"x": x[:, None]}, {"a": x.new_ones(1)})
         assert scores.min().item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("duration", [2, 5])
+@pytest.mark.parametrize(
+    ("top", "limit", "warned"), [(90, 1, 1), (90, 99, 0), (5, 1, 0), (90.5, 1, 0)]
+)
+def test_a_verdict_that_rests_on_interpolating_whole_numbers_warns(top, limit, warned, duration):
+    def shift(p):
+        return {"time": [0, 0.2, 2], "mode": [0, 0, top]}
+
+    formulas = {"r": f"always[0, 1] (mode < {limit})", "s": "eventually (mode > 2)"}
+    problem, warnings = Problem(shift, {"a": (0, 1)}, formulas, duration=duration), []
+    simulate(problem, [0.1, 0.2, 0.3], warnings.append)
+    assert sum("interpolating mode" in warning for warning in warnings) == warned
+
+
+@pytest.mark.parametrize("duration", [2, 5])
+def test_a_trace_that_ends_early_is_interpolated_as_a_whole_one_is(duration):
+    def ramp(p):
+        return {"time": [0, 0.2, 2], "x": [0, 0.1, 9.1]}
+
+    formulas = {"r": "always[0, 1] (x < 1)", "s": "eventually (x > 2)"}
+    problem = Problem(ramp, {"a": (0, 1)}, formulas, duration=duration)
+    assert simulate(problem, [0.5]).robustness.item() == pytest.approx(1 - 4.1)
