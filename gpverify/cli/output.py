@@ -73,7 +73,8 @@ def findings_keys(result: "Result") -> dict[str, Any]:
 def assured_share(result: "Result") -> tuple[float, str]:
     """The share that a gate may count on, and how it was found."""
     mapped, estimate = _by_map(result), result.estimate
-    if estimate is None:
+    # A random model's estimate is of single runs, not of the share that reaches its level.
+    if estimate is None or (result.summary.level is not None and not result.grid.weighted):
         return mapped
     estimated = 1 - estimate.failure_interval[1], "by the estimate's 95 % interval"
     if estimate.warnings:

@@ -1,4 +1,5 @@
 import html
+import random
 from dataclasses import replace
 
 import pytest
@@ -39,3 +40,14 @@ def test_a_region_of_errors_meets_no_gate_and_every_output_warns_alike(tmp_path)
     looked_up = cli_json("predict", run, "--points", tmp_path / "in.csv")
     assert [row["satisfied"] for row in looked_up["rows"]] == [0, 1]
     assert "1 of the 2 points lie where the simulator fails" in looked_up["warnings"][-1]
+
+
+def test_an_estimate_of_single_runs_does_not_stand_in_for_the_share_that_reaches_the_level():
+    def model(point):  # 84 % of the runs pass, everywhere
+        return 1 + random.Random(point["seed"]).gauss(0, 1)
+
+    parameters = {"x": (0, 1, 21), "seed": gpverify.Parameter(random=True)}
+    problem = gpverify.Problem(model, parameters, level=0.99, budget=40, initial=40)
+    result = gpverify.verify(problem, estimate=300, device="cpu")
+    assert result.estimate.failure_interval[1] < 0.4
+    assert assured_share(result)[0] == result.satisfied_interval[0] < 0.1
