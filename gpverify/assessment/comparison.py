@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from gpverify.errors import InputError, finite
 from gpverify.numerics import plain_torch
-from gpverify.regions.changes import Change, changes
+from gpverify.regions.changes import Change, changes, compared_grid
 from gpverify.report.change_figure import change_figure
 from gpverify.report.terminal import comparison_rows, table_text
 from gpverify.result import Result
@@ -35,6 +35,14 @@ class Comparison:
         old, new = (own.provenance.formulas for own in (self.before, self.after))
         if old and new and sorted(old.values()) != sorted(new.values()):
             found.insert(0, "The requirements differ, so a change need not be the controller's.")
+        grid = compared_grid(self.before, self.after)
+        if not grid.continuous and self.before.grid.refined.shape != self.after.grid.refined.shape:
+            found.insert(
+                0,
+                f"The grids differ, so the results are compared at the {grid.size:,} points of the "
+                "coarser one. A change between those is not seen, and a sweep answers by its "
+                "nearest point.",
+            )
         return tuple(found)
 
     def holds(self, max_loss: float = 0.0) -> bool:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from gpverify.errors import InputError
 from gpverify.grid import Grid
-from gpverify.numerics import sobol, stream
-from gpverify.regions.protocol import SURE, Mapped, probability_in_blocks, requirements_at
+from gpverify.numerics import in_blocks, sobol, stream
+from gpverify.regions.protocol import BLOCK, SURE, Mapped, probability_in_blocks, requirements_at
 
 _DRAWS = 2**16
 _WIDEN = 3.0  # half the draws have this many times the spread, to reach rare failures
@@ -49,14 +49,14 @@ class _Piece(NamedTuple):
 def changes(before: Mapped, after: Mapped) -> tuple[Change, Change]:
     """What `after` has gained, and what it has lost. An unknown point is not satisfied."""
     _check_alike(before, after)
-    # A sweep knows its own points alone, so the maps are compared on those.
-    grid = min(after.grid, before.grid, key=lambda own: (own.continuous, own.size))
+    grid = compared_grid(before, after)
     stored = grid.shape == before.grid.shape == after.grid.shape and not grid.continuous
     stored = stored and before.map is not None and after.map is not None
     pieces = _counted(before, after, grid) if stored else iter([_drawn(before, after, grid)])
     sums, total = torch.zeros((2, 3), dtype=torch.float64, device=after.device), 0.0
     examples: list[list[Tensor]] = [[], []]
     for points, weights, old, new in pieces:
+        old, new = _unknown_as_failed(before, points, old), _unknown_as_failed(after, points, new)
         total += float(weights[~(old + new).isnan()].sum())
         for way, (passes, fails) in enumerate([(new, old), (old, new)]):
             changed, sure = (passes > 0.5) & (fails <= 0.5), (passes >= SURE) & (fails <= 1 - SURE)
@@ -80,6 +80,23 @@ def changes(before: Mapped, after: Mapped) -> tuple[Change, Change]:
             change = replace(change, example=grid.values(middle.tolist()), requirement=requirement)
         found.append(change)
     return found[0], found[1]
+
+
+def _unknown_as_failed(result: Mapped, points: Tensor, probability: Tensor) -> Tensor:
+    """`probability` `(n,)` with 0 at the unknown points that it does not count against.
+
+    A sweep gives those 0.5, and formats 1 and 2 mapped over them.
+    """
+    doubted = probability >= 0.5
+    if not (result.summary.unknown_fraction and doubted.any()):
+        return probability
+    doubted[doubted.clone()] = in_blocks(result.unknown, points[doubted], BLOCK)
+    return probability.masked_fill(doubted, 0)
+
+
+def compared_grid(before: Mapped, after: Mapped) -> Grid:
+    """The coarser of the two grids, since a sweep knows its own points alone."""
+    return min(after.grid, before.grid, key=lambda own: (own.continuous, own.size))
 
 
 def _counted(before: Mapped, after: Mapped, grid: Grid) -> Iterator[_Piece]:
@@ -131,15 +148,10 @@ def _check_alike(before: Mapped, after: Mapped) -> None:
                 f'"{one.name}" is {" in the first result and ".join(spans)} in the second: '
                 "verify both over the same values"
             )
-    if (
-        len(
-            {
-                str(own.constraints and sorted(own.constraints.formulas.values()))
-                for own in (old, new)
-            }
-        )
-        > 1
-    ):
+    first, second = (
+        sorted(c.formulas.values()) if c else [] for c in (old.constraints, new.constraints)
+    )
+    if first != second:
         raise InputError("the two results have different constraints: verify both under the same")
     if before.summary.level != after.summary.level:
         raise InputError("the two results ask different shares of runs to pass: use one level")

@@ -75,7 +75,8 @@ def margins(result: Mapped, nominal: Tensor, unsafe: Tensor) -> dict[str, Margin
         else:
             cells = np.arange(axis.points)
             others = cells[~(line.probability(cells) >= SURE)]
-            found[axis.name] = Margin(value, others=tuple(line.ended(None, c, c) for c in others))
+            sides = tuple(line.ended(None, line.coordinate(cell), cell) for cell in others)
+            found[axis.name] = Margin(value, others=sides)
     return found
 
 
@@ -94,23 +95,29 @@ class _Line:
         points[:, self._index] = self._axis.at(torch.from_numpy(cells).to(points.device))
         return points
 
+    def coordinate(self, cell: int) -> float:
+        return float(self.points(np.array([cell]))[0, self._index])
+
     def probability(self, cells: Integers) -> Floats:
         return self._result.predict(self.points(cells)).probability.cpu().numpy()
 
     def side(self, end: int) -> Side:
-        start = nominal_cell(self._axis)
+        start, sign, centre = nominal_cell(self._axis), 1 if end else -1, self._axis.centre
+        # The nominal value may lie between two cells, and the nearer one on the other side.
+        if start != end and (self.coordinate(start) - centre) * sign < 0:
+            start += sign
         last, doubted = self._first(start, end, SURE)
         failing = None if doubted is None else self._first(last, end, 0.5 + 1e-12)[1]
-        limit = float(self.points(np.array([last]))[0, self._index])
-        margin = max(0.0, (limit - self._axis.centre) * (1 if end else -1))
+        limit = centre if doubted == start else self.coordinate(last)
+        margin = max(0.0, (limit - centre) * sign)
         margin = round(margin) if self._axis.whole else float(f"{margin:.12g}")
         if doubted is None:
             return Side(margin, self._axis.value(limit), "range")
-        return self.ended(margin, last, doubted if failing is None else failing)
+        return self.ended(margin, limit, doubted if failing is None else failing)
 
-    def ended(self, margin: float | None, limit: int, beyond: int) -> Side:
-        last, point = self.points(np.array([limit, beyond]))
-        value, verdict = self._axis.value(float(last[self._index])), verdict_at(self._result, point)
+    def ended(self, margin: float | None, limit: float, beyond: int) -> Side:
+        (point,) = self.points(np.array([beyond]))
+        value, verdict = self._axis.value(limit), verdict_at(self._result, point)
         if verdict not in ("failure", "divergence"):
             return Side(margin, value, verdict)
         (requirement,) = requirements_at(self._result, point[None])

@@ -15,10 +15,11 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
-_BLOCK = 2**14
+BLOCK = 2**14
+"""Points that are predicted at a time."""
 
-SURE = 0.95
-"""The probability from which a point is satisfied with confidence."""
+SURE = float(np.float32(0.95))
+"""The probability from which a verdict is held with confidence, as a stored map rounds it."""
 
 
 class Predicted(Protocol):
@@ -51,7 +52,7 @@ class Mapped(Protocol):
 
 def probability_in_blocks(result: Mapped, points: Tensor) -> Tensor:
     """`(n,)` probability of satisfaction at `points` `(n, d)`, however many they are."""
-    return in_blocks(lambda block: result.predict(block).probability, points, _BLOCK)
+    return in_blocks(lambda block: result.predict(block).probability, points, BLOCK)
 
 
 def requirements_at(result: Mapped, points: Tensor) -> list[str | None]:

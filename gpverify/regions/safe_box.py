@@ -29,16 +29,17 @@ _MAP_SUFFICES = 3  # parameters up to which a stored map is fine enough to shape
 
 
 def safe_box(
-    result: Mapped, slack: Slack | None, unsafe: Tensor, passed: Tensor
+    result: Mapped, slack: Slack | None, unsafe: Tensor, passed: Tensor, least: float = CONFIDENCE
 ) -> tuple[dict[str, Any], float] | None:
     """By name, a parameter's `[low, high]` or its listed values; and the box's share.
 
     Args:
         slack: `None` where the map holds every point.
         unsafe, passed: Simulated points `(n, d)` that did not pass, and some that did.
+        least: The probability that a point of the stored map needs, if that is above `SURE`.
     """
     grid, fine = result.grid, result.grid.refined
-    safe = _stored_safe(result, unsafe)
+    safe = _stored_safe(result, unsafe, least)
     cloud = fine.quantiles(sobol(_CLOUD, grid.dimension, stream(0, "box", 0, result.device)))
     orders = _orders(result, cloud)
     required = _nominal_cells(fine.axes, orders)
@@ -88,12 +89,10 @@ def _settled(
     return [] if best is None else [predicted_box.with_clearance(probe, best, required)]
 
 
-def _stored_safe(result: Mapped, unsafe: Tensor) -> Flags | None:
+def _stored_safe(result: Mapped, unsafe: Tensor, least: float) -> Flags | None:
     if result.map is None:
         return None
-    stored = result.map.cpu().numpy()
-    # While no failure has been seen, no probability rises above a ceiling.
-    safe: Flags = stored >= max(SURE, min(CONFIDENCE, np.nanmax(stored)))
+    safe: Flags = result.map.cpu().numpy() >= np.float32(max(SURE, least))
     cells, on_grid = result.grid.nearest(unsafe)
     between = result.grid.continuous or any(axis.drawn_anywhere for axis in result.grid.axes)
     safe[*cells[on_grid | between].cpu().numpy().T] = False

@@ -52,8 +52,10 @@ def ranges_of_run(
     slack, unsafe = _slack_of(surrogate), unsafe.to(result.device)
     if result.summary.unknown_fraction and surrogate.error_gp is None:
         result, slack = _without_unknown(result, slack)
+    # While no failure has been seen, no prediction rises above a ceiling.
+    least = float(surrogate.clamp_unseen(passed.new_tensor(CONFIDENCE)))
     with plain_torch(result.device):
-        return safe_ranges(result, basis, slack, unsafe, passed)
+        return safe_ranges(result, basis, slack, unsafe, passed, least)
 
 
 def _without_unknown(result: Mapped, slack: Slack) -> tuple[Mapped, Slack]:
@@ -86,13 +88,19 @@ def _slack_of(surrogate: Surrogate) -> Slack:
 
 
 def safe_ranges(
-    result: Mapped, basis: str, slack: Slack | None, unsafe: Tensor, passed: Tensor
+    result: Mapped,
+    basis: str,
+    slack: Slack | None,
+    unsafe: Tensor,
+    passed: Tensor,
+    least: float = CONFIDENCE,
 ) -> SafeRanges:
     """The arguments are those of `safe_box`."""
     point = nominal_point(result)
     verdict = None if point is None else verdict_at(result, point)
     stated = all(axis.nominal is not None for axis in result.grid.axes)
-    found = None if stated and verdict != "satisfied" else safe_box(result, slack, unsafe, passed)
+    possible = verdict == "satisfied" or not stated
+    found = safe_box(result, slack, unsafe, passed, least) if possible else None
     box, share = found or (None, 0.0)
     if result.grid.constraints is not None:
         allowed, _ = feasible_chance(result.grid, stream(0, "allowed", 0, result.device))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from gpverify.regions.changes import Change
+from gpverify.regions.protocol import SURE
 from gpverify.report import palette, plane, wording
 from gpverify.report.cuts.fields import sharp_probability
 from gpverify.report.cuts.scales import scales_of
@@ -45,10 +46,12 @@ def change_figure(
     shown, block = cut(after, on_axes[0], (*on_axes, None)[1], held | dict(at or {}))
     other = before
     if before.grid.refined.shape + before.grid.shape != after.grid.refined.shape + after.grid.shape:
-        answers = {"map": None, "predict": before.predict, "device": before.device}
-        other = cast(ResultView, SimpleNamespace(grid=after.grid, **answers))
+        kept = {name: getattr(before, name) for name in ("predict", "unknown", "summary", "device")}
+        other = cast(ResultView, SimpleNamespace(grid=after.grid, map=None, **kept))
     old, new = sharp_probability(other, block), sharp_probability(after, block)
-    doubt = np.maximum(np.minimum(old, 1 - old), np.minimum(new, 1 - new)) > 1 - palette.SURE
+    for own, probability in ((other, old), (after, new)):  # as the shares count them
+        probability[block.unknown(own) & (probability >= 0.5)] = 0
+    doubt = np.maximum(np.minimum(old, 1 - old), np.minimum(new, 1 - new)) > 1 - SURE
     classes = (new <= 0.5) + np.where((old > 0.5) == (new > 0.5), 0, 2 + 2 * doubt)
     classes[np.isnan(old + new)] = len(_CLASSES) - 1
 

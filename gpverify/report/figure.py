@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpverify.errors import InputError, one_of
+from gpverify.regions.protocol import SURE
 from gpverify.report import palette, parameter_text, plane, wording
 from gpverify.report.cuts import fields
 from gpverify.report.cuts.scales import Scale, scales_of
@@ -160,9 +161,9 @@ def chosen_axes(
 def _draw_verdict(
     sheet: plane.Plane, probability: Floats, unknown: Any, exact: bool
 ) -> list["Artist"]:
-    classes = (probability > 1 - palette.SURE).astype(int) + (probability >= palette.SURE)
+    classes = (probability > 1 - SURE).astype(int) + (probability >= SURE)
     classes[unknown], classes[np.isnan(probability)] = 3, 4
-    names = ("failed", f"under {100 * palette.SURE:g} % sure", "satisfied", "unknown", "left out")
+    names = ("failed", f"under {100 * SURE:g} % sure", "satisfied", "unknown", "left out")
     colours = (*palette.CLASSES.values(), palette.UNKNOWN, palette.LEFT_OUT)
     sheet.paint(classes, colours)
     if len(sheet.shown) == 1:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpverify.constants import HOLDING_TIE
+from gpverify.regions.protocol import SURE
 from gpverify.report import palette, parameter_text, wording
 from gpverify.report.cuts import fields, views
 from gpverify.report.cuts.scales import Scale, scales_of
@@ -51,7 +52,7 @@ class _Arrays:
 
 def levels(probability: Floats) -> NDArray[np.uint8]:
     """Probabilities in half percents, rounded so that none changes its label or its class."""
-    steps = np.floor(np.abs(probability - 0.5) * 200 + 1e-9)
+    steps = np.floor((np.abs(probability - 0.5) + 0.95 - SURE) * 200 + 1e-9)
     found = np.where(probability > 0.5, 100 + steps.clip(min=1), 100 - steps)
     return np.array(np.nan_to_num(found, nan=_LEFT_OUT), np.uint8)
 
@@ -119,7 +120,7 @@ def map_data(result: ResultView) -> dict[str, Any]:
             for pair, image in images.items()
         ],
         "samples": _samples(result, arrays),
-        "sure": round(200 * palette.SURE),
+        "sure": round(200 * SURE),
         "near": NEAR,
         "arrays": arrays.text(),
     }

@@ -6,9 +6,6 @@ lightness, and the simulations in shape, so a grey print stays readable.
 
 from typing import NamedTuple
 
-SURE = 0.95
-"""A prediction below this confidence is shown as uncertain."""
-
 CLASSES = {"failed": "#ee9a55", "uncertain": "#f7f4ea", "satisfied": "#a9cfe9"}
 UNKNOWN = "#b9a6c9"  # where the simulator fails: a tint of its errors' mark
 LEFT_OUT = "#d4d7dc"  # where the constraints do not hold

@@ -124,3 +124,25 @@ def test_a_coarse_sweep_of_a_distribution_allows_for_the_values_between_its_poin
     assert result.failure_interval[0] < truth < result.failure_interval[1]
     assert "too coarse" in result.warnings[0]
     command("report", tmp_path, "--require", 1 - result.failure_probability - 0.01, status=1)
+
+
+def test_points_where_the_simulator_now_fails_are_lost_beyond_doubt(swept, tmp_path):
+    def crashing(p):
+        assert p["x"] < 0.3
+        return disc(0.72).model(p)
+
+    before = gpverify.load_result(swept[0])
+    after = sweep(gpverify.Problem(crashing, SQUARE), tmp_path).result
+    lost = (margins(0).min(0) > 0)[26:].sum() / 41**2
+    found = gpverify.compare(before, after)
+    assert found.lost.beyond_doubt == found.lost.share == pytest.approx(lost)
+    assert not found.holds()
+    assert colours_at(found.plot(), [(0.5, 0)]) == ["#c24a05"]
+    assert gpverify.compare(after, after).holds()
+
+
+def test_a_comparison_on_the_coarser_of_two_grids_says_so(swept, tmp_path):
+    coarse = sweep(disc(0.72, parameters={"x": (-1, 1, 5), "y": (-1, 1, 5)}), tmp_path).result
+    fine = gpverify.load_result(swept[0])
+    assert "at the 25 points of the coarser" in gpverify.compare(coarse, fine).warnings[0]
+    assert not gpverify.compare(fine, fine).warnings

@@ -14,9 +14,12 @@ from gpverify import Parameter
 from gpverify.grid import Grid
 from gpverify.regions.safe_box import safe_box
 from gpverify.regions.stored_box import largest_box
+from gpverify.report import palette
+from gpverify.report.page_data import levels
 from gpverify.workflows.sweep import sweep
 from tests.regions.shapes import SHAPES
 from tests.report.known import every_kind
+from tests.report.test_figures import colours_at
 
 CPU = torch.device("cpu")
 
@@ -139,3 +142,33 @@ def test_the_box_holds_no_point_where_the_simulator_fails():
     problem = gpverify.Problem(model, {"x": (0, 1), "y": (0, 1)})
     result = gpverify.verify(problem, budget=60, initial=30, batch=10)
     assert 0.4 < result.safe_box["x"][1] <= 0.7
+
+
+def told(parameters, robustness, count):
+    verifier = gpverify.Verifier(
+        gpverify.Problem(None, parameters), budget=count, initial=count, device="cpu"
+    )
+    points = verifier.ask()
+    verifier.tell(points, robustness(points))
+    return verifier.result()
+
+
+@pytest.mark.parametrize("axis", [(0, 1, 21), (0, 1)])
+@pytest.mark.parametrize("count", [17, 18, 30])
+def test_with_no_failure_seen_the_box_is_where_the_picture_is_sure(count, axis):
+    result = told({"x": axis, "y": axis}, lambda points: 0.3 + points.sum(1), count)
+    sure = count >= 18
+    assert (result.safe_box == {"x": [0, 1], "y": [0, 1]}) == sure
+    assert (levels(result.map.double().numpy()).min() >= 190) == sure
+    colour = palette.CLASSES["satisfied" if sure else "uncertain"]
+    assert colours_at(result.plot(), [(0.51, 0.51)]) == [colour]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_margin_between_two_grid_points_does_not_reach_the_one_that_fails(sign):
+    parameters = {"x": Parameter(-1, 1, 21, nominal=0.46 * sign)}
+    margin = told(parameters, lambda points: 0.49 - sign * points[:, 0], 21).margins["x"]
+    away, towards = (margin.below, margin.above)[::sign]
+    assert (towards.margin, towards.limit) == (0, 0.46 * sign)
+    assert towards.failing_point == {"x": 0.5 * sign}
+    assert (away.margin, away.limit, away.ends_at) == (1.46, -sign, "range")

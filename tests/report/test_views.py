@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from gpverify.regions.protocol import SURE
 from gpverify.report import page_data
 from gpverify.report.cuts import views
 from gpverify.report.cuts.scales import scales_of
@@ -64,13 +65,13 @@ def test_the_sampled_overview_matches_enumeration(monkeypatch):
 
 
 def test_rounding_keeps_each_label_and_class():
-    edges = np.array([0.05, 0.5, 0.95])
+    edges = np.array([1 - SURE, 0.5, SURE])
     probability = np.concatenate([np.linspace(0, 1, 1001), edges - 1e-8, edges + 1e-8])
     levels = page_data.levels(probability).astype(int)
     assert np.array_equal(levels > 100, probability > 0.5)
-    assert np.array_equal(levels >= 190, probability >= 0.95 - 1e-12)
-    assert np.array_equal(levels <= 10, probability <= 0.05 + 1e-12)
-    assert np.abs(levels / 200 - probability).max() <= 0.005 + 1e-9
+    assert np.array_equal(levels >= 190, probability >= SURE)
+    assert np.array_equal(levels <= 10, probability <= 1 - SURE)
+    assert np.abs(levels / 200 - probability).max() <= 0.005 + 1e-7
 
 
 def test_the_widest_problem_stays_small_and_asks_for_few_predictions():

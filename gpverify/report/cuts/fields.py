@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter
 
-from gpverify.report import palette
+from gpverify.regions.protocol import SURE
 from gpverify.report.cuts.slices import Block, points_at, probability_at
 from gpverify.report.protocol import Floats, Integers, ResultView
 
 _FIRST_SIDE = 24  # steps along each axis that are all predicted
 _DEEPEST = 10  # times the best margin
 _LEFT_OUT = -1.0  # stands for NaN, which would spread in an interpolation
-_EDGES = (-0.5, 1 - palette.SURE, 0.5, palette.SURE)  # of what is drawn in different ways
+_EDGES = (-0.5, 1 - SURE, 0.5, SURE)  # of what is drawn in different ways
 
 
 def sharp_probability(result: ResultView, block: Block) -> Floats:
