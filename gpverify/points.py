@@ -10,9 +10,9 @@ from torch import Tensor
 from gpverify.errors import InputError, suggest
 from gpverify.grid import Grid
 from gpverify.space.arguments import InputSignal
-from gpverify.space.axis import Axis
 
 _SLACK = 1e-5  # of a range: an end of the box that was rounded, or stored in float32
+_CPU = torch.device("cpu")
 
 
 def as_numbers(values: Any, what: str, device: torch.device) -> Tensor:
@@ -30,11 +30,11 @@ def as_numbers(values: Any, what: str, device: torch.device) -> Tensor:
 def as_points(grid: Grid, points: Any, device: torch.device) -> Tensor:
     """`(n, d)` float64 from `(n, d)`, one point `(d,)`, or values by parameter name."""
     if isinstance(points, Mapping):
-        points = _by_knot(grid, points, device)
+        points = by_axis(grid, points)
         for name in grid.names:
             if name not in points:
                 raise InputError(f'the points lack "{name}"{suggest(name, map(str, points))}')
-        columns = [_coordinates(axis, points[axis.name], device) for axis in grid.axes]
+        columns = [as_numbers(points[name], name, device).flatten() for name in grid.names]
         if len({len(column) for column in columns} - {1}) > 1:
             raise InputError("the points' values must be equally many for every parameter")
         points = torch.stack(torch.broadcast_tensors(*columns), 1)
@@ -52,25 +52,26 @@ def as_points(grid: Grid, points: Any, device: torch.device) -> Tensor:
     return table
 
 
-def _by_knot(grid: Grid, points: Mapping[str, Any], device: torch.device) -> dict[str, Any]:
-    """`points` with each signal's `(n, knots)` values spread over the names of its knots."""
+def by_axis(grid: Grid, points: Mapping[str, Any]) -> dict[str, Any]:
+    """`points` with listed values as coordinates, and a signal's `(n, knots)` values by knot.
+
+    Tensors keep their device and their gradients.
+    """
     named = dict(points)
     for name in grid.signals.keys() & points.keys():
-        knots = grid.signals[name].names
-        given = points[name]
-        values = as_numbers(given.values if isinstance(given, InputSignal) else given, name, device)
-        if values.shape[-1:] != (len(knots),):
+        knots, values = grid.signals[name].names, named.pop(name)
+        values = values.values if isinstance(values, InputSignal) else values
+        given = values if isinstance(values, Tensor) else as_numbers(values, name, _CPU).numpy()
+        if given.shape[-1:] != (len(knots),):
             raise InputError(
                 f"{name} must have {len(knots)} values at each point, one for each knot"
             )
-        named |= zip(knots, values.reshape(-1, len(knots)).T, strict=True)
+        named |= zip(knots, given.reshape(-1, len(knots)).T, strict=True)
+    for axis in grid.axes:
+        if not axis.ordered and axis.name in named and not isinstance(named[axis.name], Tensor):
+            listed = np.asarray(named[axis.name], dtype=object)
+            named[axis.name] = [axis.coordinate(value) for value in listed.flat]
     return named
-
-
-def _coordinates(axis: Axis, values: Any, device: torch.device) -> Tensor:
-    if not axis.ordered and not isinstance(values, Tensor):
-        values = [axis.coordinate(value) for value in np.asarray(values, dtype=object).flat]
-    return as_numbers(values, axis.name, device).flatten()
 
 
 def as_asked(points: Tensor, asked: Tensor) -> Tensor:

@@ -1,17 +1,20 @@
 """Robustness with gradients, for training a controller on its counterexamples."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpverify.constants import PRECISIONS
 from gpverify.errors import InputError, one_of, suggest
+from gpverify.grid import Grid
 from gpverify.numerics import plain_torch
+from gpverify.points import by_axis
 from gpverify.problem import Problem
 from gpverify.simulation.ode.integrator import Integrator
 
-Points = Tensor | Sequence[Sequence[float]] | Mapping[str, Tensor | Sequence[float] | float]
+Points = Tensor | Sequence[Sequence[float]] | Mapping[str, Any]
 
 
 def robustness(problem: Problem, points: Points, *, precision: str = "float64") -> Tensor:
@@ -30,7 +33,7 @@ def robustness(problem: Problem, points: Points, *, precision: str = "float64") 
     """
     dtype = getattr(torch, one_of(precision, "precision", PRECISIONS))
     gradients = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
-    table = _table(points, problem.grid.names)
+    table = _table(points, problem.grid)
     with plain_torch(table.device), torch.set_grad_enabled(gradients):
         integrator = Integrator(problem, dtype, table.device)
         table = table.clone()  # it may have been made in inference mode
@@ -55,9 +58,11 @@ def _least(integrator: Integrator, points: Tensor) -> Tensor:
     return cast + torch.finfo(cast.dtype).tiny * ((least > 0) & (cast == 0)).to(cast.dtype)
 
 
-def _table(points: Points, names: tuple[str, ...]) -> Tensor:
-    """`points` as `(n, d)` float64."""
+def _table(points: Points, grid: Grid) -> Tensor:
+    """`points` as `(n, d)` float64, with their gradients."""
+    names = grid.names
     if isinstance(points, Mapping):
+        points = by_axis(grid, points)
         for name in points:
             if name not in names:
                 raise InputError(f'unknown parameter "{name}"{suggest(name, names)}')

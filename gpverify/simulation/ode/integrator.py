@@ -10,6 +10,7 @@ from torch import Tensor
 from gpverify.errors import InputError
 from gpverify.problem import Problem
 from gpverify.simulation.ode.adapter import Tensors
+from gpverify.simulation.ode.inspection.listed_texts import mixed_lists
 from gpverify.simulation.ode.inspection.memory import left_training
 from gpverify.simulation.ode.inspection.validation import dry_run, probe
 from gpverify.simulation.ode.loop import Loop, Sources, collect
@@ -52,7 +53,7 @@ class Integrator:
     @property
     def warnings(self) -> list[str]:
         """What the user should know of the model and the formulas before anything is simulated."""
-        adapter, found = self.adapter, list(self.specification.warnings)
+        adapter, found = self.adapter, [*self.specification.warnings, *mixed_lists(self.grid)]
         if not adapter.discrete and not adapter.shapes["derivative"]:
             found.append(
                 f"{adapter.title('derivative')} returns nothing, so update runs at time 0 and the "

@@ -12,7 +12,7 @@ import pytest
 import torch
 from torch import nn
 
-from gpverify import InputError, Problem, SimulatorError, System
+from gpverify import InputError, Parameter, Problem, SimulatorError, System, robustness
 from gpverify.simulation.tracebacks import user_error
 from tests.simulation.systems import (
     Steered,
@@ -170,3 +170,38 @@ def test_a_system_can_be_copied_and_pickled():
     model = Steered()
     for other in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert ends(problem(other), 1.0) == ends(problem(model), 1.0)
+
+
+def on_a_road(rate, values=("dry", "ice")):
+    model = system(lambda p: {"y": 1.0}, lambda t, x, p: {"y": rate(p["road"]) * x["y"]})
+    parameters = {"road": Parameter(values=values), "wind": Parameter(0, 1, knots=2)}
+    return Problem(model, parameters, {"r": "always (y + wind < 9)"}, duration=1, step=0.1)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda road: 1 if road == "ice" else -1,
+        lambda road: 1 - 2 * (road != "ice"),
+        lambda road: 1 if road.long() in ("ice", "snow") else -1,
+    ],
+)
+def test_comparing_a_parameter_with_a_listed_text_is_refused(rate):
+    with pytest.raises(InputError, match=re.escape('torch.where(p["road"] == 1, ...) for "ice"')):
+        simulator(on_a_road(rate))
+
+
+def test_robustness_takes_listed_texts_and_whole_signals_by_name():
+    subject = on_a_road(lambda road: torch.where(road == 1, 1.0, -1.0))
+    wind = torch.tensor([[0, 0], [0, 0.5]], requires_grad=True)
+    found = robustness(subject, {"road": ["dry", "ice"], "wind": wind})
+    assert found.tolist() == pytest.approx([8, 8.5 - math.e], abs=1e-4)
+    found[1].backward()
+    assert wind.grad[1].tolist() == pytest.approx([0, -1])
+
+
+def test_numbers_that_are_listed_among_texts_warn_that_they_become_positions():
+    notes = []
+    simulator(on_a_road(lambda road: -road, values=(0.1, 0.5, "off")), notes)
+    assert len(notes) == 1
+    assert "as their positions" in notes[0]

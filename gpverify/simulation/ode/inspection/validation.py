@@ -14,6 +14,7 @@ from gpverify.grid import Grid
 from gpverify.numerics import stream
 from gpverify.simulation.ode.adapter import Shapes, SystemAdapter, Tensors
 from gpverify.simulation.ode.inputs.declarations import Inputs
+from gpverify.simulation.ode.inspection.listed_texts import check_comparisons
 from gpverify.simulation.ode.inspection.memory import find_memory
 from gpverify.simulation.ode.inspection.torch_calls import WriteWatch
 from gpverify.simulation.ode.model_copy import cast_copy
@@ -104,6 +105,7 @@ def _examine(adapter: SystemAdapter, grid: Grid, step: float) -> SystemAdapter:
     adapter.memory = find_memory(adapter.copy, ps)
     _check_rows(adapter, x, ps[1])
     _check_blocks(adapter.copy(), t, ps[1], step)
+    check_comparisons(adapter.copy(), grid, t, ps[1])
     adapter.protect = _writes(replace(adapter.copy(), protect=False), t, x, ps[1])
     return adapter
 
