@@ -42,7 +42,7 @@ class Parameter:
         hold: Keep each knot's value until the next, instead of joining them by straight lines.
         random: Make this the seed of a random model: a fresh integer for each simulation.
         nominal: The value in the design, from which margins are measured.
-        unit: Shown beside the name. Nothing is converted.
+        unit: Shown beside the name. Only an FMU converts it, to the unit of its variable.
     """
 
     low: float | None = None

@@ -12,7 +12,6 @@ from gpverify.problem import Problem
 from gpverify.space.parameter import Parameter
 
 _BOX = ("low", "high", "points", "normal")  # all that a parameter was before format 3
-_LABELS = ("nominal", "unit")  # these change no simulation
 # A distribution that scipy does not know by name is stored as its values at these normal scores.
 _SCORES = np.linspace(-7.5, 7.5, 601)
 
@@ -44,10 +43,11 @@ def described_space(description: Json) -> Json:
     }
 
 
-def space_changes(before: Json, now: Json) -> list[str]:
-    """How the parameter spaces of two descriptions differ."""
+def space_changes(before: Json, now: Json, *, converts_units: bool = False) -> list[str]:
+    """How the parameter spaces of two descriptions differ, in what could change a simulation."""
+    labels = ("nominal",) if converts_units else ("nominal", "unit")
     # An older description does not say whether `points` was written or left to its default.
-    ignored = _LABELS if "declared" in before else (*_LABELS, "points")
+    ignored = labels if "declared" in before else (*labels, "points")
     old, new = (
         {name: _without(entry, ignored) for name, entry in _declarations(one).items()}
         for one in (before, now)
@@ -57,6 +57,16 @@ def space_changes(before: Json, now: Json) -> list[str]:
     constraints = (dict(sorted(one.get("constraints", {}).items())) for one in (before, now))
     found += table_changes(next(constraints), next(constraints), "constraint")
     return found + ["its level"] * (before.get("level") != now.get("level"))
+
+
+def labels_of(description: Json) -> Json:
+    """By parameter and key, the nominal values and units: what a report shows and no log holds."""
+    return {
+        f"{name}.{key}": entry[key]
+        for name, entry in _declarations(description).items()
+        for key in ("nominal", "unit")
+        if isinstance(entry, dict) and key in entry
+    }
 
 
 def table_changes(old: Json, new: Json, noun: str) -> list[str]:

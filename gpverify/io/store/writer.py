@@ -12,6 +12,7 @@ from gpverify.io.store.folder import BINARY_LOG, FORMAT, JSON_LOG, Json, RunFold
 from gpverify.io.store.logs import log_of, new_log, open_log
 from gpverify.io.store.model.inputs import InputWatch, reuse_doubts
 from gpverify.io.store.sample_log import SampleLog
+from gpverify.io.store.space_description import labels_of
 from gpverify.problem import Problem
 from gpverify.simulation.file_watch import FileWatch
 
@@ -66,6 +67,9 @@ class Store:
             for name in (JSON_LOG, BINARY_LOG):  # the work before may have had the other log
                 (self.folder.path / name).unlink(missing_ok=True)
             (self.folder.bulk / BINARY_LOG).unlink(missing_ok=True)
+        elif labels_of(self.earlier["problem"]) != labels_of(self.description):
+            for outdated in (self.folder.picture, self.folder.report):
+                outdated.unlink(missing_ok=True)
         self._write(
             format=FORMAT,
             kind=self._kind,

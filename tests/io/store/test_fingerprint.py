@@ -101,3 +101,13 @@ def test_a_model_may_count_and_log_its_calls(tmp_path):
 def test_the_grid_is_rebuilt_without_the_model(tmp_path):
     problem = Problem(print, {"a": Parameter(0.1, 0.7, normal=(0.3, 0.1)), "b": (0, 1, 5)})
     assert without_model(describe(problem, tmp_path)).grid.parameters == problem.grid.parameters
+
+
+def test_a_unit_is_a_change_only_for_an_fmu_which_converts_it(tmp_path):
+    (tmp_path / "arm.fmu").write_bytes(b"arm")
+    for model, expected in ((tmp_path / "arm.fmu", ['the parameter "angle"']), (None, [])):
+        before, now = (
+            describe(Problem(model, {"angle": Parameter(0, 3, unit=unit)}), tmp_path / "run")
+            for unit in ("deg", "rad")
+        )
+        assert changes(before, now) == expected
