@@ -198,6 +198,7 @@ def report(
         from gpverify.io.store.folder import RunFolder
         from gpverify.io.store.result_files import write_pictures
         from gpverify.io.tables.table import write_table
+        from gpverify.report.wording import counted
         from gpverify.workflows.load import load_result, repair
 
         claim_outputs({"--boundary": boundary}, [])
@@ -208,5 +209,5 @@ def report(
         if boundary is not None:
             boundary.parent.mkdir(parents=True, exist_ok=True)
             write_table(boundary, columns := result.boundary())
-            display.note(f"Wrote {len(columns['across']):,} points to {boundary}.")
+            display.note(f"Wrote {counted(len(columns['across']), 'point')} to {boundary}.")
     show_result(result, directory, display, as_json=as_json, require=require)

@@ -21,6 +21,7 @@ from gpverify.workflows.progress import printable
 GATE_NOT_MET, BAD_INPUT, FAILURE, INTERRUPTED = 1, 2, 3, 130
 
 _READER_GONE = (errno.EPIPE, errno.ECONNRESET, errno.EINVAL)  # Windows says the last
+_SOURCES = (".toml", ".py", ".fmu", ".onnx")  # no output is one, so to name one is a slip
 
 
 @contextmanager
@@ -82,6 +83,10 @@ def claim_outputs(outputs: Mapping[str, Path | None], inputs: list[Path]) -> Non
                 path.is_file() and other.exists() and path.samefile(other)
             ):
                 raise InputError(f"{flag} {path} would overwrite {other}: name another file")
+        if path.suffix.lower() in _SOURCES and path.is_file():
+            raise InputError(
+                f"{flag} {path} would overwrite a model or a problem: name another file"
+            )
         if _belongs_to_a_run(path):
             raise InputError(f"{flag} {path} is one of a run folder's own files: name another")
         taken.append(path)

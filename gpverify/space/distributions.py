@@ -85,6 +85,8 @@ def frozen(parameter: Parameter) -> Any:
     needed: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     if isinstance(given, str):
+        if given.casefold() == "uniform":
+            raise InputError("a range is uniform as it is: give low and high, and no distribution")
         make, needed, optional = _NAMED[one_of(given, "distribution", _NAMED)]
     for key in ("mean", "sd", "mode"):
         if getattr(parameter, key) is not None and key not in needed + optional:

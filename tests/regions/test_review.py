@@ -146,3 +146,24 @@ def test_a_comparison_on_the_coarser_of_two_grids_says_so(swept, tmp_path):
     fine = gpverify.load_result(swept[0])
     assert "at the 25 points of the coarser" in gpverify.compare(coarse, fine).warnings[0]
     assert not gpverify.compare(fine, fine).warnings
+
+
+def test_a_table_or_a_picture_is_not_written_over_a_problem_or_a_model(swept, tmp_path):
+    for name, words in (
+        ("disc.toml", ["report", swept[0], "--boundary"]),
+        ("disc.py", ["compare", *swept, "--plot"]),
+    ):
+        (tmp_path / name).write_text("mine")
+        assert "would overwrite" in command(*words, tmp_path / name, status=2).output
+        assert (tmp_path / name).read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    "work", [sweep, lambda problem, out: gpverify.verify(problem, budget=8, out=out)]
+)
+def test_a_new_nominal_value_renews_the_report_of_finished_work(work, tmp_path):
+    for nominal in (0.1, 0.9):
+        parameters = {"x": Parameter(0, 1, 41, nominal=nominal)}
+        found = work(gpverify.Problem(lambda p: 0.61 - p["x"], parameters), tmp_path)
+        page = (tmp_path / "report.html").read_text("utf-8")
+        assert ("the nominal point fails" in page) == found.reused == (nominal > 0.6)

@@ -109,6 +109,7 @@ def test_any_scipy_distribution_comes_back_from_a_run_folder(law):
         ({"distribution": "normal", "mean": 0, "sd": 1, "log": True}, "above 0"),
         ({"distribution": stats.beta}, "frozen scipy distribution"),
         ({"distribution": stats.norm(0, math.nan)}, "frozen scipy distribution"),
+        ({"distribution": "uniform", "low": 0, "high": 1}, "give low and high, and no dist"),
     ],
 )
 def test_a_wrong_distribution_is_named(keys, message):

@@ -113,7 +113,7 @@ def _number(value: Any) -> float | None:
     if (shape := getattr(value, "shape", None)) is not None:
         if math.prod(shape) != 1 or not hasattr(value, "item"):
             return None
-        value = value.item()
+        value = math.nan if np.ma.isMaskedArray(value) and value.mask.any() else value.item()
     if isinstance(value, bool):
         return 1.0 if value else -1.0
     try:
@@ -133,7 +133,11 @@ def _array(value: Any) -> Array | None:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError):
         return None
-    return as_float64(array) if array.dtype.kind in "biuf" else None
+    if array.dtype.kind not in "biuf":
+        return None
+    # What lies under a mask, as after `numpy.ma.log`, is no value.
+    copy = as_float64(array)
+    return np.where(value.mask, np.nan, copy) if np.ma.isMaskedArray(value) else copy
 
 
 def _seconds(stamps: Any, unit: float | None) -> Array | None:

@@ -82,3 +82,17 @@ def test_a_trace_that_ends_early_is_interpolated_as_a_whole_one_is(duration):
     formulas = {"r": "always[0, 1] (x < 1)", "s": "eventually (x > 2)"}
     problem = Problem(ramp, {"a": (0, 1)}, formulas, duration=duration)
     assert simulate(problem, [0.5]).robustness.item() == pytest.approx(1 - 4.1)
+
+
+def test_a_masked_value_is_not_taken_for_the_number_under_its_mask():
+    def trace(p):
+        return {"time": [0, 1], "y": np.ma.sqrt([1, p["a"]])}
+
+    def margin(p):
+        return np.ma.masked_less([p["a"] + 2], 2)
+
+    for problem in (
+        Problem(trace, {"a": (-1, 1)}, {"r": "always (y < 2)"}, duration=1),
+        Problem(margin, {"a": (-1, 1)}),
+    ):
+        assert (simulate(problem, [-1, 1]).robustness > 0).tolist() == [False, True]
