@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from benchmarks.accuracy.problems import Case
+from benchmarks.accuracy.case import Case
 from benchmarks.accuracy.truth import Truth
 from gpverify import Result, Verifier
 from gpverify.estimation.line_variance import pairings

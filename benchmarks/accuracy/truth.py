@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.accuracy.problems import Case
+from benchmarks.accuracy.case import Case
+from benchmarks.accuracy.problems import case as case_named
 from gpverify import Execution, constants
 from gpverify.numerics import priority_sample, sobol, stream
 from gpverify.samples import OVERALL, Column, Samples
@@ -36,9 +37,12 @@ class Truth:
         grid = self.grid
         self._problem, self._device = case.problem, device
         if case.formula is None:
-            sweep(case.problem, cache / name, device=device)
-            swept = np.load(cache / name / "robustness.npy")
-            self.robustness = torch.from_numpy(swept).flatten().to(device)
+            source = case.verdicts_of or name
+            sweep(case_named(source).problem, cache / source, device=device)
+            swept = torch.from_numpy(np.load(cache / source / "robustness.npy")).flatten()
+            self.robustness = (2 * (swept > 0).double() - 1 if case.verdicts_of else swept).to(
+                device
+            )
         self.tests: list[tuple[Tensor | None, Tensor, Tensor]] = []
         self.shares: list[float] = []
         for widen in (math.inf, 1.0) if grid.weighted else (math.inf,):
@@ -82,7 +86,7 @@ class Truth:
         """The samples at grid `points` `(n, d)`. A sweep keeps no `clauses`, so those are run."""
         if self.formula is not None:
             scores = self.formula(points)
-        elif clauses:
+        elif clauses and self._problem.model is not None:
             return Samples.concat(list(self._simulator.run(points)))
         else:
             scores = self.robustness[self.grid.keys(self.grid.nearest(points)[0])]
