@@ -79,7 +79,7 @@ def newton(x: Tensor) -> Tensor:
 
 def two_planes(x: Tensor) -> Tensor:
     """The lesser of two linear margins, as one number."""
-    return (3 - x.sum(1) / math.sqrt(3)).minimum(3 - x[:, 2])
+    return (3 * math.sqrt(3) - x.sum(1)).minimum(3 - x[:, 2])
 
 
 def ball(x: Tensor) -> Tensor:
@@ -120,7 +120,7 @@ def _outside() -> dict[str, Case]:
         step=0.025,
         budget=200,
     )
-    space, cube = {n: normal(0, 1, 101) for n in "abc"}, dict.fromkeys("abc", (0, 1, 61))
+    space, cube = {n: normal(0, 1, 2001) for n in "abc"}, dict.fromkeys("abc", (0, 1, 61))
     return {
         "four-branch": Case(Problem(None, plane, budget=120), four_branch, 4.46e-3),
         "oscillator": Case(oscillating, oscillator, 2.86e-2),
@@ -129,7 +129,7 @@ def _outside() -> dict[str, Case]:
         "borehole": Case(Problem(None, well, budget=200), borehole),
         "pendulum": Case(gpverify.load_problem("pendulum")),
         "servo": Case(servo),
-        "two-planes": Case(Problem(None, space, budget=200), two_planes),
+        "two-planes": Case(Problem(None, space, budget=200), two_planes, 2.57e-3),
         "ball": Case(Problem(None, dict.fromkeys("abcde", (0, 1, 13)), budget=200), ball),
         "cliff": Case(Problem(None, cube, budget=150), cliff),
     }
