@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from gpverify import Problem, Result, Verifier
-from gpverify.certification.correction import Correction, GlobalMap
+from gpverify.certification.correction import Correction
 from gpverify.certification.evidence import Evidence
+from gpverify.certification.global_map import GlobalMap
 from gpverify.certification.procedure import Certifier
 from gpverify.certification.record import Record
 from gpverify.samples import OVERALL, Column, Samples
@@ -43,7 +44,7 @@ def certify(result: Result, model: Model, record: Record, seed: int) -> Correcti
     base = GlobalMap(result.surrogate, Evidence(result.grid, result.samples), result.map)
     bench = _Bench(base.evidence, model)
     Certifier(base, result.map, result.summary.weighted_error, record, seed, bench).run()
-    return Correction(base, record.best.frozen if record.best else 0)
+    return Correction.tested_by(base, record.best)
 
 
 def wrong(correction: Correction, model: Model, points: Tensor) -> Tensor:

@@ -12,8 +12,9 @@ from gpverify import constants
 from gpverify.assessment.caveats import caveats, cut_tails
 from gpverify.certification.bound import CONFIDENCE, narrowed_blind_spot, upper_bound
 from gpverify.certification.cells import cell_weights, simulated_cells
-from gpverify.certification.correction import Correction, GlobalMap, is_discrete
+from gpverify.certification.correction import Correction
 from gpverify.certification.evidence import CPU, Evidence
+from gpverify.certification.global_map import GlobalMap, is_discrete
 from gpverify.certification.procedure import PURPOSE
 from gpverify.certification.record import Record, Trial, estimate_from_json
 from gpverify.estimation.map_file import open_map, writing_map
@@ -37,8 +38,7 @@ def with_evidence(
     estimate = estimate_from_json(record.estimated) if record.estimated else None
     result = replace(result, evidence=evidence, estimate=estimate)
     if evidence.grid.seed is None:  # one run of a random model settles no point
-        best = record.best
-        correction = Correction(GlobalMap(result.surrogate, evidence), best.frozen if best else 0)
+        correction = Correction.tested_by(GlobalMap(result.surrogate, evidence), record.best)
         corrected = None if result.map is None else _corrected(result.map, correction, map_path)
         result = replace(result, correction=correction, map=corrected)
         result = _certified(result, correction, record)

@@ -12,8 +12,10 @@ from torch import Tensor
 from gpverify import constants
 from gpverify.certification.bound import draws_needed, upper_bound
 from gpverify.certification.cells import Cells
-from gpverify.certification.correction import Correction, GlobalMap, Neighbourhoods, is_discrete
+from gpverify.certification.correction import Correction
 from gpverify.certification.evidence import CPU
+from gpverify.certification.global_map import GlobalMap, is_discrete
+from gpverify.certification.neighbourhoods import Neighbourhoods
 from gpverify.certification.proposals import propose
 from gpverify.certification.record import Record, Trial
 from gpverify.numerics import stream
@@ -23,7 +25,10 @@ PURPOSE = "certificate"
 _DRAW_BLOCK = 2**12  # a test's draws are one endless sequence, made this many at a time
 _MOST_AT_ONCE = 2**18  # points in memory
 _CLEAN = 0.05  # of the target: at this error, four tests in five see no miss
-_HOPELESS = 1 / 3  # of the target: a test of a worse map costs more than correcting it does
+_NEXT_TEST = (
+    3  # times the draws of one without a miss: what a map with a quarter of the error takes
+)
+_MOST_GROWTH = 3  # of a refinement over all before it: the misses may have had one simple cause
 _CELL_BY_CELL = 100  # cells for each draw of a test: a boundary is some percent of the cells
 _SWEEP_FROM = 3  # draws for each cell, by when they have met 95 % of them anyway
 _ROUNDS = 8  # of local refinement between two tests: each reaches further into a new region
@@ -77,8 +82,11 @@ class Certifier:
                 return
             if not record.trials or record.trials[-1].given_up:
                 self._refine_locally() if cells is None else self._refine_cells(cells)
+                trial = Trial(record.begun + 1, len(self._evidence), cells is None)
+                if trial.local:
+                    trial.metrics = Neighbourhoods(self._base, trial.start, []).learn_metrics()
                 record.begun += 1
-                record.trials.append(Trial(record.begun, len(self._evidence), cells is None))
+                record.trials.append(trial)
                 self._bench.save()
             if not self._test(record.trials[-1]):
                 break
@@ -105,6 +113,22 @@ class Certifier:
         many = draws_needed(self._target) >= _SWEEP_FROM * self._grid.feasible_size
         return not len(left) or (many and len(left) <= self._room())
 
+    def _correction_size(self) -> int:
+        """About how many simulations go before the next test. Each failed test justifies more."""
+        trials, ahead = self._record.trials, self._fresh_draws()
+        if self._cells is not None:
+            return int(ahead * (0.5 + len(trials)))
+        # At best the error falls as fast as the simulations grow, so a poor map needs a long step.
+        growth = min(_MOST_GROWTH, max(1, _miss_rate(trials[-1]) / self._goal())) if trials else 1
+        refined = self._spent() - sum(trial.draws for trial in trials)
+        return max(ahead // 8, int(growth * refined), _ROUNDS * _LEAST_ROUND)
+
+    def _is_hopeless(self, trial: Trial) -> bool:
+        """Whether a correction and a new test are likely to end sooner than `trial` would."""
+        instead = self._correction_size() + _NEXT_TEST * self._fresh_draws()
+        misses = trial.misses + round(_miss_rate(trial) * instead)
+        return upper_bound(misses, trial.draws + instead, trial.number) > self._goal()
+
     def _refine_cells(self, cells: Cells) -> None:
         """The doubtful cells, the boundary if it is cheap beside the tests, and any mistakes."""
         ahead = self._fresh_draws()
@@ -114,8 +138,8 @@ class Certifier:
             return max(0, self._room() - kept)
 
         self._follow(cells, room, ahead)
-        # Each failed test justifies more. Until both verdicts are seen, doubt is the same all over.
-        most, surrogate = int(ahead * (0.5 + len(self._record.trials))), self._base.surrogate
+        # Until both verdicts are seen, doubt is the same all over.
+        most, surrogate = self._correction_size(), self._base.surrogate
         if surrogate.passes and surrogate.failures:
             doubtful = cells.still_open(cells.doubtful(_CLEAN * self._goal())[:most])
             self._simulate_cells(doubtful[: room()], "Correcting the map", ahead)
@@ -138,19 +162,20 @@ class Certifier:
             self._bench.simulate(points, stage, ahead + len(flat) - start - len(block))
 
     def _refine_locally(self) -> None:
-        """Rounds of simulations at the boundary: in all, about as many as were spent before."""
+        """Rounds of simulations at the boundary, each aimed by all that came before it."""
         record, evidence, ahead = self._record, self._evidence, self._fresh_draws()
         if not record.rounds:
             if not record.trials and self._expected <= _CLEAN * self._goal():
                 return
-            tested = sum(trial.draws for trial in record.trials)
-            size = max(ahead // 8, self._spent() - tested, _ROUNDS * _LEAST_ROUND)
+            size = self._correction_size()
             record.rounds = [evidence.bulk, *[min(size, self._room() // 2) // _ROUNDS] * _ROUNDS]
+        metrics = record.trials[-1].metrics if record.trials else None
         while len(record.rounds) > 1:
             self._bench.save()
             row, size, *later = record.rounds
             if size:
-                local = Neighbourhoods(self._base, evidence.searched + min(row, evidence.bulk))
+                known = evidence.searched + min(row, evidence.bulk)
+                local = Neighbourhoods(self._base, known, metrics or [])
                 points = propose(local, size, stream(self._seed, "refinement", row, CPU))
                 del local
                 points = points[evidence.unseen(points)][: self._room() // 2]
@@ -160,12 +185,11 @@ class Certifier:
 
     def _test(self, trial: Trial) -> bool:
         """Draw until `trial` meets the target or is given up. False if it can do neither."""
-        correction = Correction(self._base, trial.frozen)
+        correction = Correction.tested_by(self._base, trial)
         while trial.bound > self._target:
             # Even a test that will fail goes on for a while, as it finds what is to be corrected.
             least = max(self._fresh_draws() // 8, (trial.start - self._evidence.searched) // 4, 1)
-            hopeless = trial.misses > 1 + _HOPELESS * self._goal() * trial.draws
-            if hopeless and least <= trial.draws <= self._room() // 2:
+            if least <= trial.draws <= self._room() // 2 and self._is_hopeless(trial):
                 trial.given_up = True
                 self._bench.save()
                 return True
@@ -204,3 +228,8 @@ class Certifier:
         trial.draws += len(points)
         trial.misses += int((labels != (robustness > 0)).sum())
         trial.errors += int(robustness.isnan().sum())
+
+
+def _miss_rate(trial: Trial) -> float:
+    """Less one miss, or an early one would end many a test of a good map."""
+    return max(0, trial.misses - 1) / max(1, trial.draws)

@@ -5,17 +5,17 @@ Those are kept where the local GPs are in doubt about much of the problem's weig
 batch goes on along lines of mistakes instead, since a local GP does not foresee a thin region.
 """
 
-import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
-from gpverify.certification.correction import Neighbourhoods
 from gpverify.certification.evidence import CPU
+from gpverify.certification.metrics import Index
+from gpverify.certification.neighbourhoods import Neighbourhoods
 from gpverify.grid import Grid
 from gpverify.numerics import in_blocks, priority_sample, uniform
 
-_CANDIDATES = 3  # for each simulation: each costs a local GP
+_CANDIDATES = 2  # for each simulation: each costs a local GP
+_POOL = 4096  # possible parents that are weighed in any case, as that takes next to no time
 _ONWARDS = 0.25  # of a batch
 _AROUND = 12  # neighbours that show whether a simulation lies at a boundary
 _FELLOWS = 8  # nearest mistakes, through one of which a line is drawn
@@ -32,7 +32,7 @@ def propose(local: Neighbourhoods, count: int, generator: torch.Generator) -> Te
     grid = local.base.evidence.grid
     onwards = _onwards(local, int(_ONWARDS * count), generator)
     count -= len(onwards)
-    if not len(parents := _parents(local, _CANDIDATES * count, generator)):
+    if not len(parents := _parents(local, count, generator)):
         return onwards
     points = in_blocks(lambda own: _children(local, own, generator), parents, _BLOCK)
     if not len(points := points[grid.feasible(points)]):
@@ -40,7 +40,8 @@ def propose(local: Neighbourhoods, count: int, generator: torch.Generator) -> Te
 
     def worth(own: Tensor) -> Tensor:
         distances, near = local.nearest(local.place(own), local.size)
-        doubt: Tensor = torch.special.ndtr(-local.scores(own, near).abs()) + _LEAST_DOUBT
+        scores = local.scores(own, near, local.base.margins(own))
+        doubt: Tensor = torch.special.ndtr(-scores.abs()) + _LEAST_DOUBT
         return doubt * distances[:, 0] * _density(grid, own).sqrt()
 
     chosen = priority_sample(in_blocks(worth, points, _BLOCK), count, generator)[0]
@@ -53,35 +54,37 @@ def _onwards(local: Neighbourhoods, count: int, generator: torch.Generator) -> T
     grid, known = evidence.grid, evidence.points[local.rows[local.mistaken]]
     if len(places) < 2 or not count:
         return known[:0]
-    fellows = min(_FELLOWS, len(places) - 1)
-    distances, near = (
-        torch.from_numpy(np.asarray(part)[:, 1:])
-        for part in KDTree(places.numpy(), balanced_tree=False).query(places.numpy(), fellows + 1)
-    )
-    parents = _drawn(distances[:, -1] * _density(grid, known), _CANDIDATES * count, generator)
-    choice, along = uniform((2, len(parents)), generator)
-    start, end = (
-        grid.unit(known[parents]),
-        grid.unit(known[near[parents, (choice * fellows).long()]]),
-    )
+    fellows, pool = min(_FELLOWS, len(places) - 1), _some(len(places), count, generator)
+    distances, near = Index(places).nearest(places[pool], fellows + 1)
+    drawn = _drawn(distances[:, -1] * _density(grid, known[pool]), _CANDIDATES * count, generator)
+    choice, along = uniform((2, len(drawn)), generator)
+    parents, partners = pool[drawn], near[drawn, 1 + (choice * fellows).long()]
+    start, end = grid.unit(known[parents]), grid.unit(known[partners])
     points = _points_at(grid, end + (along * (1 + _REACH))[:, None] * (start - end))
     feasible = grid.feasible(points)
-    points, passed = points[feasible], local.robustness[local.mistaken][parents[feasible]] > 0
-    labels, corrected = local.base.margins(points) > 0, local.probability(points)
-    doubted = labels.where(corrected.isnan(), corrected > 0.5) != passed
+    points, parents = points[feasible], local.mistaken.nonzero()[parents[feasible], 0]
+    margins = local.base.margins(points)
     # Where the GPs alone have the other verdict by a like margin, they may be as wrong again.
-    alike = (
-        local.base.margins(points).abs()
-        <= 2 * local.margins[local.mistaken][parents[feasible]].abs()
-    )
-    return points[doubted & alike][:count]
+    alike = margins.abs() <= 2 * local.margins[parents].abs()
+    points, margins, passed = points[alike], margins[alike], local.robustness[parents[alike]] > 0
+    scores = local.scores(points, local.nearest(local.place(points), local.size)[1], margins)
+    return points[(scores > 0) != passed][:count]
+
+
+def _some(total: int, count: int, generator: torch.Generator) -> Tensor:
+    """Random positions among `total`, enough to find parents for `count` simulations.
+
+    Weighing them all would make each simulation cost more than the last.
+    """
+    return torch.randperm(total, generator=generator, device=CPU)[: max(_POOL, _CANDIDATES * count)]
 
 
 def _parents(local: Neighbourhoods, count: int, generator: torch.Generator) -> Tensor:
-    """`count` positions of simulations at a boundary, the likelier the sparser they are there."""
+    """Positions at a boundary for `count` simulations, the likelier the sparser they are there."""
     evidence, sizes = local.base.evidence, local.margins.abs()
     closest = min(len(sizes), evidence.searched + int(local.mistaken.sum()))
     pool = (local.mistaken | (sizes <= sizes.kthvalue(closest).values)).nonzero()[:, 0]
+    pool = pool[_some(len(pool), count, generator)]
 
     def weight(own: Tensor) -> Tensor:
         distances, near = local.nearest(local.places[own], min(_AROUND, local.size))
@@ -93,7 +96,7 @@ def _parents(local: Neighbourhoods, count: int, generator: torch.Generator) -> T
         thickness = radius.minimum(sizes[own] / local.base.size)
         return radius ** (min(len(local.axes), _MOST_POWER) - 1) * thickness * density * mixed
 
-    return pool[_drawn(in_blocks(weight, pool, _BLOCK), count, generator)]
+    return pool[_drawn(in_blocks(weight, pool, _BLOCK), _CANDIDATES * count, generator)]
 
 
 def _drawn(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -21,6 +21,7 @@ class Trial:
         misses: Draws whose label was wrong.
         errors: Draws that gave no verdict, for which "not satisfied" is the right label.
         given_up: It takes no more draws, since the map has been corrected further.
+        metrics: The further ones of its local GPs. `None` in format 3, whose rule it then keeps.
     """
 
     number: int
@@ -30,16 +31,12 @@ class Trial:
     misses: int = 0
     errors: int = 0
     given_up: bool = False
+    metrics: list[list[float]] | None = None
 
     @property
     def bound(self) -> float:
         """On the error of its labels."""
         return upper_bound(self.misses, self.draws, self.number)
-
-    @property
-    def frozen(self) -> int:
-        """The argument of the `Correction` that it tests."""
-        return self.start if self.local else 0
 
 
 @dataclass

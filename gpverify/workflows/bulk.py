@@ -11,8 +11,8 @@ from torch import Tensor
 from gpverify import constants
 from gpverify.assessment.certified import with_evidence
 from gpverify.certification.bound import draws_needed
-from gpverify.certification.correction import GlobalMap, is_discrete
 from gpverify.certification.evidence import CPU, Evidence, by_requirement
+from gpverify.certification.global_map import GlobalMap, is_discrete
 from gpverify.certification.procedure import Certifier
 from gpverify.certification.record import Record, digest
 from gpverify.errors import InputError, positive, whole

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from gpverify import load_result, verify
+from gpverify.certification.correction import Correction
 from gpverify.workflows.audit import audit
 from tests.workflows.disc import rows
 
@@ -29,6 +30,18 @@ def test_the_gp_is_rebuilt_to_give_the_stored_map(run):
     assert result.simulations == len(rows(run / "samples.csv")) == 30
     assert result.audit.samples + result.audit.errors == 10
     assert result.traces[0].point == result.counterexamples[0].point
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in STORED.glob("corrected/format-*")))
+def test_local_corrections_give_the_labels_that_were_certified(name):
+    result, cpu = load_result(STORED / "corrected" / name), torch.device("cpu")
+    points = torch.cartesian_prod(*(result.grid.axis(axis, cpu) for axis in range(3)))
+    stored = np.load(STORED / "corrected" / name / "probability.npy").ravel()
+    np.testing.assert_allclose(result.predict(points).probability, stored, atol=1e-4)
+    # The other format's rule would not do.
+    own = result.correction
+    other = Correction(own.base, own.frozen, None if own.metrics else [])
+    assert (other.probability(points) - own.probability(points)).nan_to_num().abs().max() > 0.1
 
 
 @pytest.mark.usefixtures("quick_pictures")

@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from gpverify.atomic import replacing
 from gpverify.errors import DamagedFileError, InputError, SimulatorError
 
-FORMAT = 3
+FORMAT = 4
 JSON_LOG = "scores.jsonl"
 BINARY_LOG = "scores.bin"
 TABLE = "samples.csv"

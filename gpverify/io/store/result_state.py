@@ -6,8 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from gpverify.certification.correction import Correction, GlobalMap
+from gpverify.certification.correction import Correction
 from gpverify.certification.evidence import Evidence
+from gpverify.certification.global_map import GlobalMap
 from gpverify.certification.record import estimate_from_json
 from gpverify.estimation.interval import blind_spot
 from gpverify.estimation.map_file import open_map
@@ -35,6 +36,7 @@ def state_of(result: Result) -> dict[str, Any]:
         state["bulk"] = {
             "simulations": result.evidence.bulk,
             "frozen": result.correction and result.correction.frozen,
+            "metrics": result.correction and result.correction.metrics,
             "certificate": result.certificate and asdict(result.certificate),
             "estimate": result.estimate and asdict(result.estimate),
         }
@@ -68,12 +70,13 @@ def restored(
     result = Result(surrogate, Summary(**stored), stored_map)
     if evidence is not None:
         bulk, base = state["bulk"], GlobalMap(surrogate, evidence)
+        frozen, metrics = bulk["frozen"], bulk.get("metrics")  # format 3 has no metrics
         result = replace(
             result,
             certificate=bulk["certificate"] and Certificate(**bulk["certificate"]),
             estimate=bulk["estimate"] and estimate_from_json(bulk["estimate"]),
             evidence=evidence,
-            correction=None if bulk["frozen"] is None else Correction(base, bulk["frozen"]),
+            correction=None if frozen is None else Correction(base, frozen, metrics),
         )
     if result.summary.errors and "unknown_fraction" not in stored:
         return replace(result, summary=_allowing_for_errors(result), _errors_mapped=False)
