@@ -238,7 +238,13 @@ class Result:
     def binding(self, points: Any) -> Tensor:
         """`(n,)` index into `summary.requirements` of the least robust one; -1 for divergence."""
         with plain_torch(self.surrogate.device):
-            table = predicted_robustness(self.surrogate, self._inside(points))
+            table = predicted_robustness(self.surrogate, inside := self._inside(points))
+            if self.correction is not None:
+                rows, simulated = self.correction.evidence.known(inside)
+                table[rows, -1] = torch.inf
+                table[rows[simulated.robustness.isneginf()], -1] = -torch.inf
+                if simulated.scores.shape[1] == table.shape[1] - 1:
+                    table[rows[simulated.ok], :-1] = simulated.scores[simulated.ok]
             return table.argmin(1).masked_fill(table[:, -1] <= 0, -1)
 
     def predicted_robustness(self, points: Any) -> Tensor:
@@ -253,6 +259,9 @@ class Result:
             if self.summary.level is None:
                 row = same_point(self.grid, inside, seen.points)
                 least = least.where(row < 0, seen.robustness[row])
+            if self.correction is not None:
+                rows, simulated = self.correction.evidence.known(inside)
+                least[rows] = simulated.robustness
             least = least.masked_fill(self.unknown(inside) | ~self.grid.feasible(inside), math.nan)
             return least.to(points.device) if isinstance(points, Tensor) else least
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpverify import constants
 from gpverify.assessment.caveats import caveats, cut_tails
+from gpverify.assessment.sweep_result import Tally
 from gpverify.certification.bound import CONFIDENCE, narrowed_blind_spot, upper_bound
 from gpverify.certification.cells import cell_weights, simulated_cells
 from gpverify.certification.correction import Correction
@@ -103,11 +104,17 @@ def _certified(result: Result, correction: Correction, record: Record) -> Result
         )
         result = replace(result, certificate=certificate)
     scores = evidence.samples.by_requirement()
-    failed = 1 - summary.satisfied_fraction
-    generator = stream(summary.seed, "corrected summary", 0, result.surrogate.device)
-    shares = requirement_summaries(
-        result.surrogate, failed, min(failed, summary.unknown_fraction), generator
-    )
+    if flat is not None and counted and not bound and (exact := _tallied(evidence, flat)):
+        shares = exact.requirements
+        summary = replace(
+            summary, importance=exact.importance, unknown_fraction=exact.unknown_fraction
+        )
+    else:
+        failed = 1 - summary.satisfied_fraction
+        generator = stream(summary.seed, "corrected summary", 0, result.surrogate.device)
+        shares = requirement_summaries(
+            result.surrogate, failed, min(failed, summary.unknown_fraction), generator
+        )
     summary = replace(
         summary,
         satisfied_interval=_reaching(summary.satisfied_interval, summary.satisfied_fraction),
@@ -118,6 +125,16 @@ def _certified(result: Result, correction: Correction, record: Record) -> Result
         },
     )
     return replace(result, summary=summary)
+
+
+def _tallied(evidence: Evidence, flat: Tensor) -> Summary | None:
+    """What a sweep would say, if every cell that the map `flat` labels is simulated."""
+    grid, tally, samples = evidence.grid, Tally(evidence.grid), evidence.samples
+    for cells in (~flat.isnan()).nonzero()[:, 0].split(_BLOCK):
+        if ((rows := evidence.find(grid.points(grid.unravel(cells)))) < 0).any():
+            return None
+        tally.add(samples[rows])
+    return tally.result(flat.view(grid.shape), 0.0, (), lambda: samples).summary
 
 
 def _labelled_failed(result: Result, correction: Correction, best: Trial) -> tuple[float, float]:

@@ -111,6 +111,14 @@ class Evidence:
         row = torch.from_numpy(found)
         return row.masked_fill_((self._points[row.clamp(min=0)] != points).any(1), -1)
 
+    def known(self, points: Tensor) -> tuple[Tensor, Samples]:
+        """The positions of the simulated ones of `points`, and their rows, on the same device."""
+        row = self.find(points.to(CPU))
+        positions, row = (row >= 0).nonzero()[:, 0], row[row >= 0]
+        columns = tuple(map(Column, self.requirements))
+        rows = self._points[row], self._scores[row], self._status[row], columns, ("",) * len(row)
+        return positions.to(points.device), Samples(*rows).to(points.device)
+
     def unseen(self, points: Tensor) -> Tensor:
         """`(m,)` bool: the point is neither simulated yet, nor a repeat of an earlier one."""
         first = torch.zeros(len(points), dtype=torch.bool, device=CPU)

@@ -111,6 +111,7 @@ class Certifier:
 
     def _sweep_pays(self, left: Tensor) -> bool:
         many = draws_needed(self._target) >= _SWEEP_FROM * self._grid.feasible_size
+        many |= self._record.sweep
         return not len(left) or (many and len(left) <= self._room())
 
     def _correction_size(self) -> int:

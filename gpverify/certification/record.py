@@ -51,6 +51,7 @@ class Record:
         turns: From which row on the simulations were the "certificate"'s or the "estimate"'s.
         rounds: Of local refinement, still to finish: the first's row, then the size of each.
         retry_from: The row from which on errors are to be simulated again.
+        sweep: Simulating every cell has proved quicker than asking the GPs which ones to.
     """
 
     target: float | None = None
@@ -63,6 +64,7 @@ class Record:
     turns: list[tuple[str, int]] = field(default_factory=list)
     rounds: list[int] = field(default_factory=list)
     retry_from: int | None = None
+    sweep: bool = False
 
     @property
     def best(self) -> Trial | None:

@@ -141,8 +141,12 @@ def cost_hint(result: ResultView) -> str | None:
     if result.summary.level is None:
         draws = _CORRECTIONS * draws_needed(_USUAL_ERROR)
         between = any(axis.drawn_anywhere for axis in grid.axes)
-        counts["--certify 1e-4"] = draws if between else min(draws, grid.feasible_size)
-        counts["a sweep"] = grid.feasible_size
+        counts["a sweep (of the grid's points alone)" if between else "a sweep"] = (
+            grid.feasible_size
+        )
+        if between or draws < grid.feasible_size:  # or else the sweep is both cheaper and exact
+            counts["--certify 1e-4"] = draws
+        counts = dict(sorted(counts.items(), key=lambda option: option[1]))
     if (grid.weighted or result.summary.level is not None) and not result.estimate:
         counts[f"--estimate {_USUAL_ESTIMATE}"] = _USUAL_ESTIMATE
     costs = [

@@ -28,6 +28,7 @@ from gpverify.reliability.estimate import estimate_failure
 from gpverify.result import Result
 from gpverify.samples import Samples
 from gpverify.simulation.base import Simulator
+from gpverify.workflows.break_even import sweep_pays
 from gpverify.workflows.error_watch import ErrorWatch, OutageError
 from gpverify.workflows.progress import Display, time_left
 
@@ -81,6 +82,31 @@ class Bulk:
             return 0
         draws = min(draws_needed(record.target), record.budget or constants.MAX_BULK)
         return min(draws, grid.feasible_size) if is_discrete(grid) else draws
+
+    @property
+    def sweeps(self) -> bool:
+        """Whether the certificate will simulate every cell, and so needs no search and no map."""
+        return self._record.sweep and self._may_sweep()
+
+    def _may_sweep(self) -> bool:
+        record, grid = self._record, self._problem.grid
+        room = constants.MAX_BULK - (self._log.counts.rows if self._log else 0)
+        # An estimate is steered by the GPs, so it needs the search to have found the failures.
+        alone = record.target is not None and record.budget is None and record.estimate is None
+        return alone and is_discrete(grid) and grid.size <= min(room, constants.MAX_MAP_POINTS)
+
+    def consider_sweep(self, budget: int, spent: int, watch: ErrorWatch) -> None:
+        """Settle on simulating every cell, if that is quicker than the GPs' remaining work."""
+        record = self._record
+        if record.sweep or not self._may_sweep():
+            return
+        if sweep_pays(self._problem, budget, spent, self.certifying(), watch):
+            record.sweep = True
+            self._save()
+            self._display.note(
+                "Simulating every grid point is quicker than learning which ones matter, so the "
+                "search ends here."
+            )
 
     def expected(self) -> tuple[int, int]:
         """The arguments of `Simulator.expect`."""

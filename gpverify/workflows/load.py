@@ -56,7 +56,8 @@ def load_result(directory: Path | str, *, device: str | torch.device = "cpu") ->
     if "bulk" in manifest:
         result = as_far_as_stored(result, folder, problem.grid, manifest["bulk"])
     warnings = [*result.summary.warnings, *manifest.get("warnings", ())]
-    if not verifier.done or manifest.get("retry_from") is not None:
+    searched = verifier.done or manifest.get("bulk", {}).get("sweep")
+    if not searched or manifest.get("retry_from") is not None:
         warnings.insert(
             0,
             f"This run is unfinished, with {len(rows):,} of {options['budget']:,} "

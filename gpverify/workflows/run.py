@@ -26,6 +26,7 @@ from gpverify.samples import Samples
 from gpverify.simulation.base import Simulator
 from gpverify.simulation.ode.system import System
 from gpverify.summary import Agreement, Trace
+from gpverify.workflows.break_even import blank_map
 from gpverify.workflows.bulk import Bulk, Request
 from gpverify.workflows.common import device_for
 from gpverify.workflows.error_watch import ErrorWatch
@@ -110,8 +111,8 @@ class Run:
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent or the target error is met."""
-        return self._verifier.done
+        """Whether the budget is spent or the target error met, or a sweep has taken over."""
+        return self._verifier.done or self._sweeps()
 
     @property
     def expected_error(self) -> float | None:
@@ -165,7 +166,7 @@ class Run:
     def ask(self) -> Tensor:
         """The pending points `(q, d)`, stored before any of them is simulated."""
         self._verifier.reserved = self.repeats_owed
-        points = self._verifier.ask()
+        points = self.pending if self._sweeps() else self._verifier.ask()
         self._store_state()
         return points
 
@@ -255,14 +256,19 @@ class Run:
         if store is not None and self.bulk.asked:  # its map is about to give way to the GPs' own
             store.folder.result.unlink(missing_ok=True)
         display.progress("Mapping")
+        sweeps = simulator is not None and self._sweeps()
         result = self._verifier.result(
             map_path=store.folder.map if store else None,
-            full_map=full_map,
+            full_map=False if sweeps else full_map,
             progress=display.progress,
             spread=simulator.parallel_map if simulator else map,
         )
         if self.bulk.asked:
             with plain_torch(self._device):
+                if sweeps:
+                    summary = replace(result.summary, sampling_error=0.0)
+                    blank = blank_map(self._problem.grid, self._device)
+                    result = replace(result, summary=summary, map=blank)
                 result = self.bulk.complete(result, simulator, self._repeatable())
             pace = min(filter(None, (pace, self.bulk.pace)), default=None)
         traces = _shown_traces(result, self._problem.grid, simulator) if simulator else ()
@@ -281,6 +287,9 @@ class Run:
             display.progress("Writing the report")
             result = result_files.write_result(store.folder, result, store.log.counts.logged)
         return result
+
+    def _sweeps(self) -> bool:
+        return self.bulk.sweeps and self._repeatable()
 
     def _repeatable(self) -> bool:
         repeats = self._verifier.repeats

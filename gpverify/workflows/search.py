@@ -54,7 +54,7 @@ class SearchLoop(ErrorWatch):
             self.note(run.stored())
 
     def _search(self) -> None:
-        run, checked = self._run, False
+        run, checked, weighed = self._run, False, False
         while True:
             self._spare = run.search.budget - run.spent
             self.check()
@@ -64,6 +64,9 @@ class SearchLoop(ErrorWatch):
                     checked = True
                 if not run.repeated and run.repeats_owed > 1:
                     self._repeat(run.next_repeat(rough=False))
+            if not weighed and len(run.samples) >= run.search.initial:
+                run.bulk.consider_sweep(run.search.budget, run.spent, self)
+                weighed = True
             if len(points := run.ask()):
                 self._spare = run.search.budget - run.spent - len(points)
                 self.simulate(points, self._record)

@@ -89,3 +89,23 @@ def test_shares_of_a_log_range_are_of_its_logarithm_and_integers_count_alike():
     truth = sum(3 - math.log10(order) for order in range(1, 5)) / 20
     assert result.satisfied_fraction == pytest.approx(truth, abs=2e-3)
     assert {type(example.point["order"]) for example in result.counterexamples} == {int}
+
+
+def test_an_island_that_gives_no_hint_is_covered_or_warned_of():
+    def margin(x):
+        island = 2 * ((x - x.new_tensor([0.63, 0.29])).norm(dim=1) / 0.0309 - 1)
+        return island.minimum(8 * (0.9 - x[:, 1] + 0.05 * (5 * x[:, 0]).sin())).clamp(max=1)
+
+    _, result = mapped(margin, {"a": (0, 1), "b": (0, 1)}, 200)
+    hole = math.pi * 0.0309**2
+    truth = 0.9 + 0.01 * (1 - math.cos(5)) - hole
+    warned = any("--certify" in warning for warning in result.warnings) and result.blind_spot > hole
+    assert warned or covers(result.satisfied_interval, truth)
+
+
+def test_rp28_over_five_standard_deviations_is_warned_of():
+    normals = {"a": (78_064, 11_710), "b": (0.0104, 0.00156)}
+    box = {name: Parameter(m - 5 * s, m + 5 * s, normal=(m, s)) for name, (m, s) in normals.items()}
+    _, result = mapped(lambda x: x.prod(1) - 146.14, box, 100)
+    assert result.failure_interval[1] < 1.453e-7  # the published value, for the whole plane
+    assert any("ranges of a, b cut off" in warning for warning in result.warnings)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 
 import pytest
 import torch
@@ -161,6 +162,28 @@ def test_an_error_is_never_satisfied():
     assert result.predict(points).satisfied.equal(truth(problem, points, crashing))
     assert result.unknown([0.35, 0.35]).item()
     assert any("no solution" in warning for warning in result.warnings)
+
+
+def flaky(point):
+    if os.environ.get("BUSY") and (1e4 * (point["x"] + 2.17 * point["y"])) % 97 < 2:
+        raise RuntimeError("the licence server is busy")
+    return holed(point)
+
+
+@pytest.mark.parametrize("parameters", [GRID, SPREAD], ids=["grid", "continuous"])
+def test_retried_errors_are_replaced_and_the_map_is_tested_again(parameters, tmp_path, monkeypatch):
+    problem = Problem(flaky, parameters)
+    verify(problem, **SEARCH, out=tmp_path)
+    monkeypatch.setenv("BUSY", "1")
+    first = verify(problem, certify=2e-2, certify_budget=600, out=tmp_path).certificate
+    assert first.errors
+    monkeypatch.delenv("BUSY")
+    result = verify(problem, certify=2e-2, retry_errors=True, out=tmp_path)
+    for own in (result, load_result(tmp_path)):
+        assert (own.certificate.met, own.certificate.errors) == (True, 0)
+        assert own.certificate.tests > first.tests
+        assert own.all_samples.ok.all()
+        assert error_of(own, problem) <= own.certificate.error_bound
 
 
 def test_a_random_model_is_not_certified():

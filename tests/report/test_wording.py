@@ -172,6 +172,9 @@ def test_a_certificate_an_estimate_and_the_cost_of_either_are_stated():
     result = known(2)
     result.provenance = Provenance(simulation_seconds=1e-3)
     assert "--certify 1e-4 would simulate for about 88 s" in summary_text(result)
+    small = known(2, points=21)
+    small.provenance = result.provenance
+    assert "a sweep would simulate for about 1 s\n" in summary_text(small)
     result.estimate = Estimate(
         failure_probability=2e-9,
         failure_interval=(1.701e-9, 2.299e-9),

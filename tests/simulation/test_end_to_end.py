@@ -101,3 +101,22 @@ def test_the_manual_s_example(tmp_path, monkeypatch, truth):
     outcome = CliRunner().invoke(app, [*shlex.split(command)[1:], "--json"])
     assert outcome.exit_code == 0, outcome.output
     assert json.loads(outcome.stdout)["satisfied_fraction"] == pytest.approx(truth.mean(), abs=0.02)
+
+
+def test_an_fmu_is_certified(tmp_path, truth):
+    result = verify(problem(build_fmu(tmp_path)), **SEARCH | {"budget": 25}, certify=0.03)
+    wrong = (result.map > 0.5).flatten().numpy() != truth
+    assert wrong.mean() <= result.certificate.error_bound <= 0.03
+
+
+def test_a_cluster_gives_the_same_certificate_as_none(site):
+    def stepped(p):
+        return 1.2 + 0.2 * p["k"] - p["c"] + 0.2 * abs(3 * p["k"] % 1 - 0.5)
+
+    ranges = Problem(stepped, {"k": (0.5, 4), "c": (0.2, 3, 21)})
+    search = {"budget": 20, "initial": 20, "certify": 0.03}
+    alone = verify(ranges, **search)
+    spread = verify(ranges, execution=Execution(cluster=site.staff(1).address), **search)
+    assert alone.certificate.met
+    assert spread.certificate == alone.certificate
+    torch.testing.assert_close(spread.map, alone.map)

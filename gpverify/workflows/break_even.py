@@ -1,0 +1,48 @@
+"""Whether simulating a whole grid is quicker than the GPs that would save a part of it.
+
+This is the one choice that goes by a timing. It is made once and stored, so a run resumes alike.
+"""
+
+import math
+import time
+
+import torch
+from torch import Tensor
+
+from gpverify.grid import Grid
+from gpverify.problem import Problem
+from gpverify.simulation.ode.system import System
+from gpverify.workflows.error_watch import ErrorWatch
+
+# Seconds that one GP takes, at about half of what one core needs, so that a close case keeps them.
+_MAP_SECONDS = 8e-9  # for each cell and sample
+_SEARCH_SECONDS = 1e-6  # for each pair of samples
+_WORTH_SAVING = 3.0  # seconds: below this, a run that is the same on every machine is worth more
+_FIRST_PROBE, _PROBE_GROWTH = 64, 8
+_PROBE_SHARE = 0.01  # of the GPs' time, past which no larger probe follows
+
+
+def sweep_pays(problem: Problem, budget: int, spent: int, draws: int, watch: ErrorWatch) -> bool:
+    """For a discrete grid, of which a certificate would simulate `draws` random cells anyway."""
+    grid, gps = problem.grid, max(1, len(problem.requirements))
+    seconds = gps * (_MAP_SECONDS * grid.size * budget + _SEARCH_SECONDS * (budget**2 - spent**2))
+    if seconds < _WORTH_SAVING or watch.witness is None:
+        return False
+    saved = grid.feasible_size * math.exp(-draws / grid.feasible_size)
+    pace, count, took = watch.pace or math.inf, _FIRST_PROBE, 0.0
+    # A System's first batch is too small to show its pace, and waits for its kernel.
+    while isinstance(problem.model, System) and pace * saved > seconds > took / _PROBE_SHARE:
+        start = time.perf_counter()
+        for _ in watch.simulator.run(watch.witness.repeat(count, 1)):
+            pass
+        took = time.perf_counter() - start
+        pace, count = min(pace, took / count), count * _PROBE_GROWTH
+    return pace * saved <= seconds
+
+
+def blank_map(grid: Grid, device: torch.device) -> Tensor:
+    """A map that knows nothing yet: a half, or NaN where a constraint is broken."""
+    blank = torch.full((grid.size,), 0.5, dtype=torch.float32, device=device)
+    for flat in torch.arange(grid.size, device=device).split(2**18) if grid.constraints else ():
+        blank[flat[~grid.feasible(grid.points(grid.unravel(flat)))]] = torch.nan
+    return blank.view(grid.shape)
