@@ -20,6 +20,7 @@ _ERRORS = (4.0, 1e-6)  # the margins' errors are smoother still, as the slope is
 _ROUGH = 0.1  # of the values' variance, left unexplained by the other neighbours
 _JUMP = 0.8  # between the passes and the failures, after the asinh: about a typical value
 _THIN = 0.2  # of the neighbours mislabelled: one straight boundary would not leave so many
+_FLAT = 0.05  # of the other side's values: a smooth GP swings by as much beside such a kink
 _NO_SCORE = -2.0  # stands in for a divergence or an error: a clear failure, after the asinh
 _LINEAR = 30.0  # typical values, up to which `residual_moments` leaves robustness as it is
 _TINY = 1e-300
@@ -39,7 +40,7 @@ class Moments(NamedTuple):
 def residual_moments(
     offsets: Tensor, robustness: Tensor, margins: Tensor
 ) -> tuple[Moments, Tensor]:
-    """By a GP of the margins' errors; and `(m,)` bool: it fails there, as robustness jumps.
+    """By a GP of the margins' errors; and `(m,)` bool: it fails, as robustness jumps or is flat.
 
     The errors are far smaller than robustness, whose slope the margins have right. So both must be
     compressed alike, and only where they are outliers. The arguments are those of `local_scores`.
@@ -60,12 +61,13 @@ def residual_moments(
     mean = prior[:, -1] + (whitened * factor[:, -1, :-1]).sum(1)
     sd = factor[:, -1, -1] * whitened.square().mean(1).sqrt()
     passed = robustness > 0
+    flat = _has_flat_side(finite, passed)
     jumps = _gap((finite / typical).clamp(-1e6, 1e6).asinh(), passed) > _JUMP
-    jumps &= (passed != (mean > 0)[:, None]).any(1)
+    jumps &= ~flat & (passed != (mean > 0)[:, None]).any(1)
     if len(rows := jumps.nonzero()[:, 0]):  # seldom, and this costs as much as all the rest
         left_out = _posterior(distances[rows], trend[rows], values[rows], *_ERRORS, prior[rows])[1]
         jumps[rows] = _is_rough(values[rows], left_out) & ((left_out > 0) != passed[rows]).any(1)
-    jumps |= ~robustness.isfinite().all(1) | ~(finite != 0).any(1)
+    jumps |= flat | ~robustness.isfinite().all(1) | ~(finite != 0).any(1)
     return Moments(mean * size[:, 0], (sd * size[:, 0]).clamp(min=_TINY)), jumps
 
 
@@ -107,6 +109,13 @@ def _distances(offsets: Tensor) -> Tensor:
 
 def _is_rough(values: Tensor, left_out: Tensor) -> Tensor:
     return (left_out - values).square().mean(1) > _ROUGH * values.var(1, correction=0)
+
+
+def _has_flat_side(values: Tensor, passed: Tensor) -> Tensor:
+    """`(m,)` bool: many neighbours share a verdict, and all their values are next to nothing."""
+    sides = torch.stack([passed, ~passed])
+    sizes = (values.abs() * sides).amax(2)
+    return ((sizes < _FLAT * sizes.flip(0)) & (sides.double().mean(2) > _THIN)).any(0)
 
 
 def _gap(values: Tensor, passed: Tensor) -> Tensor:

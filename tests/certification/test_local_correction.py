@@ -29,9 +29,10 @@ def test_a_small_error_of_a_steep_margin_is_taken_out():
     assert moments.mean.tolist() == pytest.approx([1e-3] * 200, abs=2e-4)
 
 
-def test_a_jump_is_left_to_the_verdicts():
+@pytest.mark.parametrize("shape", [torch.sign, torch.relu])
+def test_a_jump_or_a_flat_side_is_left_to_the_verdicts(shape):
     offsets, places = around(1)
-    jumps = residual_moments(offsets, offsets[..., 0].sign(), 1 + 0.01 * places[..., 1])[1]
+    jumps = residual_moments(offsets, shape(offsets[..., 0]), 1 + 0.01 * places[..., 1])[1]
     assert jumps.double().mean() > 0.9
 
 
