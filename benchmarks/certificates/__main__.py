@@ -22,6 +22,7 @@ def main() -> None:
     part.add_argument("--examples", nargs="+", choices=EXAMPLES, default=EXAMPLES)
     part = parts.add_parser("growth", help="time and memory against the simulations")
     part.add_argument("--sizes", nargs="+", type=int, default=[10**5, 10**6, 10**7])
+    part.add_argument("--spaces", nargs="+", choices=SPACES, default=list(SPACES))
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         if options.part == "trials":
@@ -38,7 +39,7 @@ def main() -> None:
         else:
             _table(
                 "parameters | simulations | seconds | CPU seconds | memory, GB | log, MB | bound",
-                growth(Path(scratch), options.sizes),
+                growth(Path(scratch), options.sizes, options.spaces),
             )
 
 

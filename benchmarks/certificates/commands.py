@@ -80,10 +80,11 @@ def race(example: str, folder: Path) -> Iterator[tuple[object, ...]]:
         yield row("plain Monte Carlo", run, count, passed[nearest], passed.mean())
 
 
-def growth(folder: Path, sizes: list[int]) -> Iterator[tuple[object, ...]]:
+def growth(folder: Path, sizes: list[int], spaces: list[str]) -> Iterator[tuple[object, ...]]:
     """A cheap function of four parameters, with a target that no cap in `sizes` can meet."""
     (folder / "cheap.py").write_text(_CHEAP, encoding="utf-8")
-    for space, points in (("grid", ", points = 66"), ("continuous", "")):
+    for space in spaces:
+        points = ", points = 66" if space == "grid" else ""
         ranges = "".join(f"{name} = {{ low = -1, high = 1{points} }}\n" for name in "abcd")
         problem = folder / f"{space}.toml"
         problem.write_text(

@@ -9,15 +9,18 @@ import time
 import torch
 from torch import Tensor
 
+from gpverify.certification.evidence import CPU
+from gpverify.gp.kernels import decay
 from gpverify.grid import Grid
 from gpverify.problem import Problem
 from gpverify.simulation.ode.system import System
 from gpverify.workflows.error_watch import ErrorWatch
 
-# Seconds that one GP takes, at about half of what one core needs, so that a close case keeps them.
-_MAP_SECONDS = 8e-9  # for each cell and sample
-_SEARCH_SECONDS = 1e-6  # for each pair of samples
-_WORTH_SAVING = 3.0  # seconds: below this, a run that is the same on every machine is worth more
+# The GPs' work is counted in kernel entries, and low, so that a close case keeps them: a GP for
+# each requirement, and one entry for each cell and sample, as for the map's means alone.
+_SEARCH_ENTRIES = 200  # for each pair of samples, over the fits and the choice of batches
+_WORTH_SAVING = 4e8  # entries: to save under some seconds, no run should depend on its machine
+_TIMED_BLOCKS = 256  # of 120 by 120 entries: long enough to feel other programs on the machine
 _FIRST_PROBE, _PROBE_GROWTH = 64, 8
 _PROBE_SHARE = 0.01  # of the GPs' time, past which no larger probe follows
 
@@ -25,9 +28,10 @@ _PROBE_SHARE = 0.01  # of the GPs' time, past which no larger probe follows
 def sweep_pays(problem: Problem, budget: int, spent: int, draws: int, watch: ErrorWatch) -> bool:
     """For a discrete grid, of which a certificate would simulate `draws` random cells anyway."""
     grid, gps = problem.grid, max(1, len(problem.requirements))
-    seconds = gps * (_MAP_SECONDS * grid.size * budget + _SEARCH_SECONDS * (budget**2 - spent**2))
-    if seconds < _WORTH_SAVING or watch.witness is None:
+    entries = gps * (grid.size * budget + _SEARCH_ENTRIES * (budget**2 - spent**2))
+    if entries < _WORTH_SAVING or watch.witness is None:
         return False
+    seconds = entries * _entry_seconds()
     saved = grid.feasible_size * math.exp(-draws / grid.feasible_size)
     pace, count, took = watch.pace or math.inf, _FIRST_PROBE, 0.0
     # A System's first batch is too small to show its pace, and waits for its kernel.
@@ -38,6 +42,14 @@ def sweep_pays(problem: Problem, budget: int, spent: int, draws: int, watch: Err
         took = time.perf_counter() - start
         pace, count = min(pace, took / count), count * _PROBE_GROWTH
     return pace * saved <= seconds
+
+
+def _entry_seconds() -> float:
+    points = torch.linspace(0, 1, 3 * 120, dtype=torch.float64, device=CPU).view(120, 3)
+    start = time.perf_counter()
+    for _ in range(_TIMED_BLOCKS):
+        decay(torch.cdist(points, points), 2.5)
+    return (time.perf_counter() - start) / (_TIMED_BLOCKS * len(points) ** 2)
 
 
 def blank_map(grid: Grid, device: torch.device) -> Tensor:

@@ -22,8 +22,9 @@ def two(point):
 
 @pytest.fixture(autouse=True)
 def slow_gps(monkeypatch):
-    """They seem to take 3.4 s, which is 2 ms for each cell that they would save."""
-    monkeypatch.setattr(break_even, "_MAP_SECONDS", 5e-5)
+    """They seem to take 3.4 s, which is over 2 ms for each cell that they would save."""
+    monkeypatch.setattr(break_even, "_WORTH_SAVING", 0)
+    monkeypatch.setattr(break_even, "_entry_seconds", lambda: 1e-5)
 
 
 def test_a_quick_model_is_swept_and_resumes_so_whatever_its_pace(tmp_path, monkeypatch):
