@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING, Any
 from gpverify.errors import InputError, SimulatorError
 
 if TYPE_CHECKING:
+    from gpverify.acquisition.dpp import sample_k_dpp
+    from gpverify.acquisition.entropy_dpp import entropy_dpp_batch
+    from gpverify.acquisition.scores import BinaryEntropy
     from gpverify.assessment.comparison import compare
     from gpverify.blocks.linear import LinearBlock
     from gpverify.blocks.onnx.loader import load_onnx
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "BinaryEntropy",
     "Execution",
     "InputError",
     "LinearBlock",
@@ -34,15 +38,18 @@ __all__ = [
     "System",
     "Verifier",
     "compare",
+    "entropy_dpp_batch",
     "load_onnx",
     "load_problem",
     "load_result",
     "robustness",
+    "sample_k_dpp",
     "verify",
 ]
 
 # Imported on first use, so that `gpverify --help` does not wait for torch.
 _HOMES = {
+    "BinaryEntropy": "acquisition.scores",
     "Execution": "execution",
     "LinearBlock": "blocks.linear",
     "Parameter": "space.parameter",
@@ -52,9 +59,11 @@ _HOMES = {
     "Verifier": "verifier",
     "load_onnx": "blocks.onnx.loader",
     "compare": "assessment.comparison",
+    "entropy_dpp_batch": "acquisition.entropy_dpp",
     "load_problem": "io.problem.loader",
     "load_result": "workflows.load",
     "robustness": "simulation.ode.differentiable",
+    "sample_k_dpp": "acquisition.dpp",
     "verify": "workflows.verify",
 }
 

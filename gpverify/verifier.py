@@ -73,7 +73,10 @@ class Verifier:
             self._batch = self._unclear = self.samples.points
             self._boundary = self._batch[:, : self._grid.without_seed.dimension]
             self._learner = Learner(
-                self._grid, per_clause=self._strategy.per_clause, level=problem.required_level
+                self._grid,
+                per_clause=self._strategy.per_clause,
+                level=problem.required_level,
+                settings=self._strategy.settings,
             )
             if previous is not None:
                 self._start_from(previous)
@@ -200,7 +203,11 @@ class Verifier:
     @property
     def pending(self) -> Tensor:
         """The points `(q, d)` of the last batch that are not told yet."""
-        return self._batch[same_point(self._grid, self._batch, self.samples.points) < 0]
+        # A batch is chosen among points that are not simulated, so only later rows can be its.
+        later = self.samples.points[self._rounds[-1] if self._rounds else 0 :]
+        if not len(later):
+            return self._batch.clone()
+        return self._batch[same_point(self._grid, self._batch, later) < 0]
 
     def _unclear_warnings(self) -> list[str]:
         diverged = self.samples.points[self.samples.status == Status.DIVERGED]
@@ -228,11 +235,16 @@ class Verifier:
             return fill_at_random(grid, boundary, missing, taken, generator)
         if surrogate is None:  # no simulation has given a verdict yet
             return fill_at_random(grid, boundary[:0], self.search.batch, taken, generator)
-        sample = quick_sample(surrogate, generator, self.expected_error or 0.0)
+        settings = self._learner.settings
+        sample = quick_sample(
+            surrogate, generator, self.expected_error or 0.0, settings.sample_points
+        )
         self._history.append((len(self.samples), sample.expected_error))
         if self._target_met():
             return Batch(boundary[:0])
-        context = AcquisitionContext(surrogate, sample, taken, generator, len(self._rounds))
+        context = AcquisitionContext(
+            surrogate, sample, taken, generator, len(self._rounds), settings
+        )
         return self._strategy.select(context, self.search.batch, self._seed)
 
     def _start_from(self, previous: Result) -> None:

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 from gpverify import Parameter, Problem
 from gpverify.samples import Samples, Status
-from gpverify.surrogate.clause_groups import MOST_GROUPS
+from gpverify.surrogate.settings import SETTINGS
 from gpverify.verifier import Verifier
 from tests.surrogate.known import box, disc, every_point, finish, mislabelled, searched, wave
 
@@ -136,7 +136,7 @@ def test_fifty_requirements_share_a_few_gps_and_keep_their_own_results():
     truth = simulate(points)
     table = torch.stack(list(truth.values()))
     least, binding = table.min(0)
-    assert len(result.surrogate.gps) <= MOST_GROUPS
+    assert len(result.surrogate.gps) <= SETTINGS.most_groups
     assert list(found) == list(truth)
     for index, (name, values) in enumerate(truth.items()):
         binds = float(((binding == index) & (least <= 0)).double().mean())

@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 
 from gpverify import InputError, Parameter, Problem, Verifier, load_result, verify
-from gpverify.gp.noisy_likelihood import fit_noisy
-from gpverify.gp.scatter import Shape
+from gpverify.gp.noisy.likelihood import fit_noisy
+from gpverify.gp.noisy.scatter import Shape
 from tests.surrogate.known import dense_kernel, hyper, scattered, seeded
 from tests.surrogate.random_models import (
     EVEN,

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from scipy.linalg import blas, eigh_tridiagonal, lapack, qr
 from torch import Tensor
 
+from gpverify.errors import InputError, whole
 from gpverify.numerics import uniform
 
 Array = NDArray[np.float64]
@@ -34,8 +35,16 @@ _LAPACK_BLOCK = 32  # columns of workspace, for LAPACK's blocked routines
 
 
 def sample_k_dpp(kernel: Tensor, k: int, generator: torch.Generator) -> Tensor:
-    """Positions `(k,)` of distinct items, given the positive semi-definite `kernel` `(m, m)`."""
-    if k >= len(kernel):
+    """Positions `(k,)` of distinct items, given the positive semi-definite `kernel` `(m, m)`.
+
+    If k is m or more, they are all m.
+    """
+    if not isinstance(kernel, Tensor) or kernel.ndim != 2 or len(kernel) != kernel.shape[1]:
+        raise InputError("kernel must be a square tensor: call to_dense() on a GPyTorch kernel's")
+    kernel = kernel.detach().double()
+    if not (kernel.isfinite().all() and (kernel.diagonal() >= 0).all() and kernel.any()):
+        raise InputError("kernel must be finite, positive semi-definite and not all zeros")
+    if whole(k, "k", least=1) >= len(kernel):
         return torch.arange(len(kernel), device=kernel.device)
     # Both samplers are exact, and whether the first gives up is independent of what it would give.
     chosen = by_rejection(kernel, k, generator) if k <= _REJECTION_SIZE else None

@@ -1,17 +1,18 @@
 """The methods' rules for choosing a batch from a sample of the grid."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gpverify.acquisition.candidates import Candidates, greedy_batch
 from gpverify.acquisition.confirmation import predicted_failures
 from gpverify.acquisition.designs import distinct, farthest_first, random_cells, sobol_cells
-from gpverify.acquisition.dpp import sample_k_dpp
-from gpverify.acquisition.exploration import probes, safe_gaps
+from gpverify.acquisition.entropy_dpp import ranked
+from gpverify.acquisition.exploration import probes
 from gpverify.acquisition.scores import (
     BinaryEntropy,
     ExpectedModelChange,
@@ -19,7 +20,7 @@ from gpverify.acquisition.scores import (
     Straddle,
     Variance,
 )
-from gpverify.acquisition.sur import FantasyPosterior, greedy_batch
+from gpverify.acquisition.sur import UncertaintyReduction
 from gpverify.estimation.importance_sample import ImportanceSample
 from gpverify.grid import Grid
 from gpverify.numerics import priority_sample, stream
@@ -27,12 +28,11 @@ from gpverify.samples import Status
 from gpverify.surrogate.distances import positions
 from gpverify.surrogate.error_region import nearest_is_error
 from gpverify.surrogate.model import Surrogate
+from gpverify.surrogate.settings import SETTINGS, Settings
 
-ENTROPY_DRAWS = 1000  # the paper's M_T
-_REFERENCE_POINTS = 300  # each chosen point costs their square
+_Z_CUTOFF = 4.0  # standard deviations past which a point has no doubt worth reducing
+_GREEDY_POINTS = 300  # each chosen point costs their square
 _SHORTLIST = 10  # candidates for each point of a batch
-_EXPLORE_EVERY = 20  # simulations, for each of two kinds: a tenth of the budget tests the GPs
-_WEIGHTED_PROBE_EVERY = 10  # more often, as nothing else visits the tails of a distribution
 _CONFIRM_EVERY = 2  # so that wrong predictions of failure leave the rule half of each batch
 
 
@@ -51,18 +51,28 @@ class AcquisitionContext:
     taken: Tensor
     generator: torch.Generator
     round: int = 0
-
-    def unit(self, cells: Tensor) -> Tensor:
-        """Unit coordinates of `cells`."""
-        return self.surrogate.grid.unit(self.surrogate.grid.points(cells))
+    settings: Settings = SETTINGS
 
     def free(self, rows: Tensor) -> Tensor:
         """Positions among the sample's `rows` of those that are distinct and not yet simulated."""
         return distinct(self.surrogate.grid, self.sample.cells[rows], self.taken)
 
+    def candidates(
+        self, rows: Tensor | slice = slice(None), cutoff: float = torch.inf
+    ) -> Candidates:
+        """The BoTorch model of the sample's `rows`."""
+        moments = self.sample.mean[rows], self.sample.sd[rows]
+        return Candidates(self.surrogate.gps, self.sample.units[rows], *moments, cutoff)
+
+    def scores(self, acquisition: type[PointScore]) -> Tensor:
+        """`(m,)` of the sample's points."""
+        model = self.candidates()
+        scores: Tensor = acquisition(model)(model.inputs)
+        return scores
+
     def entropy_mass(self) -> Tensor:
         """`(m,)` proportional to the paper's P_H over the sample's points; uniform if H is 0."""
-        entropy = BinaryEntropy.score(self.sample.mean, self.sample.sd).clamp(min=1e-200)
+        entropy = self.scores(BinaryEntropy).clamp(min=1e-200)
         return entropy * self.sample.weights * ~self.closed + 1e-300
 
     @cached_property
@@ -82,41 +92,21 @@ Rule = Callable[[AcquisitionContext, int], Tensor]
 """Returns up to the given number of cells `(q, d)`."""
 
 
-def entropy_draws(context: AcquisitionContext, count: int) -> Tensor:
-    """`count` draws from P_H, as rows of the sample."""
-    return torch.multinomial(context.entropy_mass(), count, True, generator=context.generator)
-
-
 def paper(context: AcquisitionContext, count: int) -> Tensor:
-    """Algorithm 1's batch: M_T draws from P_H, thinned by a k-DPP on the GP's kernel."""
-    rows, repeats = entropy_draws(context, max(ENTROPY_DRAWS, 2 * count)).unique(return_counts=True)
-    points = context.unit(context.sample.cells[rows])
-    # Repeated draws are one item with a larger quality: the same k-DPP, on a smaller matrix.
-    quality = repeats.double().sqrt()
-    kernel = context.surrogate.gps[0].kernel(points, points) * quality.outer(quality)
-    batch = rows[sample_k_dpp(kernel, count, context.generator)]
-    # Where the draws hold fewer than a batch of distinct points, the next most uncertain follow.
-    rows = torch.cat([batch, context.entropy_mass().argsort(descending=True, stable=True)])
+    """Algorithm 1's batch, with the k-DPP on the GP's own kernel."""
+
+    def similarity(rows: Tensor) -> Tensor:
+        points = context.sample.units[rows]
+        return context.surrogate.gps[0].kernel(points, points)
+
+    rows = ranked(context.entropy_mass(), similarity, count, context.generator)
     return context.sample.cells[rows[context.free(rows)[:count]]]
 
 
 def greedy(acquisition: type[PointScore], context: AcquisitionContext, count: int) -> Tensor:
     """The best score each time, with the variance that the batch so far will remove taken out."""
-    sample = context.sample
-    rows = _best(acquisition, context, max(_REFERENCE_POINTS, _SHORTLIST * count))
-    points, z = context.unit(sample.cells[rows]), (sample.mean / sample.sd)[rows]
-    fantasies = [
-        FantasyPosterior(gp, points, own)
-        for gp, own in zip(context.surrogate.gps, z.T, strict=True)
-    ]
-    chosen = rows[:0]
-    for _ in range(min(count, len(rows))):
-        left = torch.stack([fantasy.left for fantasy in fantasies], 1).clamp(min=1e-12)
-        scores = acquisition.score(sample.mean[rows], sample.sd[rows] * left.sqrt())
-        chosen = torch.cat([chosen, scores.index_fill(0, chosen, -torch.inf).argmax()[None]])
-        for fantasy in fantasies:
-            fantasy.add((rows == rows[chosen[-1:]]).double())
-    return sample.cells[rows[chosen]]
+    rows = _best(acquisition, context, max(_GREEDY_POINTS, _SHORTLIST * count))
+    return context.sample.cells[rows[greedy_batch(acquisition(context.candidates(rows)), count)]]
 
 
 def spread_out(acquisition: type[PointScore], context: AcquisitionContext, count: int) -> Tensor:
@@ -127,8 +117,7 @@ def spread_out(acquisition: type[PointScore], context: AcquisitionContext, count
 
 
 def _best(acquisition: type[PointScore], context: AcquisitionContext, count: int) -> Tensor:
-    scores = acquisition.score(context.sample.mean, context.sample.sd)
-    scores = scores.masked_fill(context.closed, -torch.inf)
+    scores = context.scores(acquisition).masked_fill(context.closed, -torch.inf)
     rows = scores.argsort(descending=True, stable=True)
     return rows[context.free(rows)[:count]]
 
@@ -141,28 +130,20 @@ def lookahead(context: AcquisitionContext, count: int) -> Tensor:
         count = (count + context.round % 2) // 2
         if not count:
             return context.sample.cells[:0]
-    # Under normal weights the probes are all that the map's tails get.
-    probing = _WEIGHTED_PROBE_EVERY if surrogate.grid.weighted else _EXPLORE_EVERY
-    gaps = _turns(done, count, _EXPLORE_EVERY)
-    probed = min(count - gaps, _turns(done + probing // 2, count, probing))
-    size = max(_REFERENCE_POINTS, 2 * count)
+    settings = context.settings
+    probed = (done + count) // settings.explore_every - done // settings.explore_every
+    size = max(settings.reference_points, 2 * count)
     rows, factors = priority_sample(context.entropy_mass(), size, context.generator)
     free = context.free(rows)
     rows, weights = rows[free], (context.sample.weights[rows] * factors)[free]
     cells = context.sample.cells[:0]
-    if wanted := min(count - gaps - probed, len(rows)):
-        cells, z = context.sample.cells[rows], (context.sample.mean / context.sample.sd)[rows]
-        cells = cells[greedy_batch(surrogate.gps, context.unit(cells), z, weights, wanted)]
-    for explore, share in ((safe_gaps, gaps), (probes, probed)):
-        if share:
-            more = explore(surrogate, cells, context.taken, share, context.generator)
-            cells = torch.cat([cells, more])
-    return cells
-
-
-def _turns(done: int, count: int, period: int) -> int:
-    """How many of the next `count` simulations fall on a multiple of `period`."""
-    return (done + count) // period - done // period
+    if wanted := min(count - probed, len(rows)):
+        gain = UncertaintyReduction(context.candidates(rows, _Z_CUTOFF), weights)
+        cells = context.sample.cells[rows[greedy_batch(gain, wanted)]]
+    if not probed:
+        return cells
+    taken = torch.cat([context.taken, surrogate.grid.keys(cells)])
+    return torch.cat([cells, probes(surrogate, taken, probed, context.generator, settings)])
 
 
 class Batch(NamedTuple):
@@ -196,6 +177,8 @@ class Strategy:
     rule: Rule | None
     per_clause: bool = False
     sobol: bool = False
+    # The baselines take their best points from the sample itself, and the paper its 1,000 draws.
+    settings: Settings = replace(SETTINGS, sample_points=1536)  # noqa: RUF009
 
     def select(self, context: AcquisitionContext, count: int, seed: int) -> Batch:
         """The next `count` cells; fewer only if the grid is used up. `seed` is the run's."""
@@ -220,7 +203,7 @@ class Strategy:
 
 
 STRATEGIES = {
-    "lookahead": Strategy(lookahead, per_clause=True, sobol=True),
+    "lookahead": Strategy(lookahead, per_clause=True, sobol=True, settings=SETTINGS),
     "paper": Strategy(paper),
     "variance": Strategy(partial(greedy, Variance)),
     "emc": Strategy(partial(spread_out, ExpectedModelChange)),

@@ -19,8 +19,7 @@ from gpverify.surrogate.model import Surrogate
 
 Block = tuple[range, ...]
 
-_SURE = 5.4  # standard deviations: 3e-8 of probability for each GP
-_FIRST_PART = 3  # the first third of the samples takes a ninth of the work
+_SURE = 5.2  # standard deviations: 1e-7 of probability for each GP
 _BLOCK_POINTS = 2**20
 _LONGEST_AXIS = 2**12
 
@@ -110,17 +109,15 @@ def _scores(
     def unsure(rows: Tensor) -> Tensor:
         return rows[mean[rows].abs() < _SURE * sd[rows] * calibration[rows]]
 
-    rows, count = torch.arange(len(flat), device=flat.device), len(gp.inputs)
-    if gp.hyper.radial:
-        mean = gp.mean(points(rows))
-        rows = unsure(rows)
+    rows = torch.arange(len(flat), device=flat.device)
     if gp.hyper.calibrated:
         calibration[rows] = gp.calibration(points(rows))
         rows = unsure(rows)
+    if gp.hyper.radial:
+        mean[rows] = gp.mean(points(rows))
+        rows = unsure(rows)
     if (axis := cheapest_axis(gp, axes, len(rows) / math.prod(map(len, axes)))) is None:
-        for samples in (-(-count // _FIRST_PART), count):
-            rows = unsure(rows)
-            sd[rows] = (gp.variance(points(rows), samples) + gp.hyper.nugget).sqrt()
+        sd[rows] = (gp.latent(points(rows))[1] + gp.hyper.nugget).sqrt()
     else:
         sd[rows] = (line_variance(gp, axes, axis, flat[rows]) + gp.hyper.nugget).sqrt()
     return mean / sd / calibration

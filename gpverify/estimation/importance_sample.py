@@ -24,7 +24,6 @@ PROPOSAL_SD_FACTOR = 2.5
 
 _SUBGRIDS, _SIDE = 16, 128
 _LONGEST_SIDE = 4096
-_QUICK_POINTS = 1536
 _MATTERS = 10  # typical sds from 0, within which a GP may share in the verdict
 _BEYOND_DOUBT = 8
 
@@ -133,15 +132,20 @@ def importance_sample(
 
 
 def quick_sample(
-    surrogate: Surrogate, generator: torch.Generator, expected_error: float
+    surrogate: Surrogate, generator: torch.Generator, expected_error: float, size: int
 ) -> ImportanceSample:
-    """The sample that a batch is chosen from. The less doubt is left, the further it looks."""
-    wanted = _QUICK_POINTS / 3 / max(expected_error, 1e-9)
+    """The `size` points that a batch is chosen from. The less doubt, the further it looks."""
+    wanted = size / 3 / max(expected_error, 1e-9)
     wanted /= surrogate.grid.feasible_share
     count = min(_SUBGRIDS, max(3, math.ceil(wanted / _SIDE**2)))
     weighted, subgrids = surrogate.grid.weighted, (count, _SIDE)
     return importance_sample(
-        surrogate, generator, weighted=weighted, size=_QUICK_POINTS, subgrids=subgrids, quick=True
+        surrogate,
+        generator,
+        weighted=weighted,
+        size=size,
+        subgrids=subgrids,
+        quick=True,
     )
 
 

@@ -1,7 +1,7 @@
 """A 95 % interval on the share that truly fails, and the share that could have been missed.
 
 Each joint draw from the GPs is one possible truth, and gives the amount by which the labels
-understate the failing share. The interval is the central 95 % of those amounts, inflated, and
+understate the failing share. The interval is the central 95 % of those amounts, widened, and
 with margins for sampling and for single cells.
 """
 
@@ -16,12 +16,11 @@ from gpverify.gp.posterior import stable_cholesky
 from gpverify.numerics import clopper_pearson, priority_sample
 from gpverify.summary import Interval
 from gpverify.surrogate.model import Surrogate
+from gpverify.surrogate.settings import SETTINGS
 
 _SAMPLE_POINTS = 4096  # that get exact moments, of which the most uncertain are drawn jointly
 _JOINT_POINTS = 800  # their covariance is factorised, at a cubic cost
 _DRAWS = 400  # ten beyond each end of the interval
-# A GP's errors are heavier-tailed, and more alike along a boundary, than it believes.
-_INTERVAL_INFLATION = 1.5
 _STANDARD_ERRORS = 3  # of sampling: it is estimated from few replicates, and skewed
 
 
@@ -33,6 +32,7 @@ def failure_interval(
     *,
     weighted: bool,
     unknown: float = 0.0,
+    widening: float = SETTINGS.widening,
 ) -> Interval:
     """The interval around `total.failed`, from joint draws of the GPs at the doubtful points.
 
@@ -60,8 +60,8 @@ def failure_interval(
     half, sampling = (high - low) / 2, _STANDARD_ERRORS * total.sampling_error
     # Lone cells that go against their neighbours are in no draw. Allow one Poisson sd of them.
     margin = sampling + math.sqrt(total.expected_error * (1 / surrogate.grid.size))
-    low = total.failed - _INTERVAL_INFLATION * max(half, -low) - margin
-    high = total.failed + _INTERVAL_INFLATION * max(half, high) + margin
+    low = total.failed - widening * max(half, -low) - margin
+    high = total.failed + widening * max(half, high) + margin
     if not surrogate.exhaustive:
         unseen = clopper_pearson(0, _unbiased(surrogate, n_space_filling))[1]
         high = high if surrogate.failures else max(high, unknown + (1 - unknown) * unseen)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpverify.constants import HOLDING_TIE
-from gpverify.gp.level import QuantileGP, compressed
+from gpverify.gp.noisy.level import QuantileGP, compressed
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.numerics import sobol
 from gpverify.samples import Status
@@ -87,6 +87,7 @@ def _by_requirement(
             training_data(surrogate.grid, surrogate.samples, list(own), list(own.values()))[1]
             for own in members.values()
         ]
+        values = [own[surrogate.rows[surrogate.components.index(spec)]] for own in values]
         if gp.hyper.classifier:
             # A regression cannot tell the two kinds of tie apart, so it gets their verdicts.
             size = gp.hyper.amplitude

@@ -12,7 +12,7 @@ from gpverify.gp.kernels import correlation
 from gpverify.gp.listed import Listed, embedded
 from gpverify.gp.radial_kernels import metric_matrix, radial_correlation
 
-LENGTHSCALE_RANGE = (2e-3, 30.0)  # from finer than a search resolves to an axis that has no effect
+Range = tuple[float, float]
 
 # The keys that run folders use, where they differ from the fields' names.
 _STORED_KEYS = {
@@ -38,8 +38,7 @@ class Hyperparameters:
         amplitude: Prior standard deviation, after the asinh.
         warp_scale: Distance from `centre` at which the asinh turns from linear to logarithmic.
             `None`: no asinh.
-        centre: 0, or the level of a plateau. A signal that decays towards a bound gives such a
-            plateau, and the logarithm of what is left of it is the smooth quantity.
+        centre: 0, except in some runs that were stored in formats 1 to 3.
         noise_coef, noise_scale: A sample's noise variance grows by
             `noise_coef * asinh(robustness / noise_scale)²`. Values far from 0 then need only be
             matched roughly, and a cliff there does not ring through to the boundary.
@@ -48,6 +47,7 @@ class Hyperparameters:
         classifier: Learn from the verdicts alone, as is better where robustness jumps across 0.
         calibrated: The rule that rescales the standard deviation by nearby leave-one-out errors,
             or 0 for none.
+        verdict_spread: The factor that a classifier has in place of that.
     """
 
     kernel: str
@@ -64,6 +64,7 @@ class Hyperparameters:
     threshold: float = 0.0
     classifier: bool = False
     calibrated: int = 0
+    verdict_spread: float = 0.8
 
     def to_json(self) -> dict[str, Any]:
         """The fields under the keys that run folders use."""
@@ -115,9 +116,7 @@ class Hyperparameters:
 
     def metric(self, like: Tensor) -> Tensor:
         """A radial kernel's `metric_matrix`, with the dtype and device of `like`."""
-        return metric_matrix(
-            like.new_tensor(self.lengthscales), like.new_tensor(self.metric_offdiag), self.listed
-        )
+        return like.new_tensor(metric_matrix(self.lengthscales, self.metric_offdiag, self.listed))
 
 
 def usual_lengthscales(dimension: int) -> tuple[float, ...]:

@@ -1,54 +1,47 @@
 """Maximum likelihood for the default method's GPs.
 
 The gradients are written out, because the method tries several models on each of several clauses
-and autograd through the kernel takes several times as long.
+and autograd through `gpytorch_model` takes several times as long.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpverify.gp.ep import Sites, expectation_propagation
-from gpverify.gp.hyperparameters import (
-    LENGTHSCALE_RANGE,
-    Hyperparameters,
-    usual_lengthscales,
-)
-from gpverify.gp.kernels import MANY_AXES, ORDERS, Levels, levels, product_gram
+from gpverify.gp.hyperparameters import Hyperparameters, Range
+from gpverify.gp.kernels import ORDERS, Array, Gram, Levels, levels, product_gram
+from gpverify.gp.optimiser import autograd_loss, least_loss
 from gpverify.gp.posterior import stable_cholesky
 from gpverify.gp.radial_kernels import radial_gram
 
-_PRIOR_SD = 1.5  # of a log lengthscale: keeps a few samples from claiming a flat function
-_OFFDIAG_SD = 0.4  # keeps the metric near the axes until the samples say otherwise
 
-Range = tuple[float, float]
-Loss = Callable[[Tensor], tuple[Tensor, Tensor]]
+def gram(inputs: Tensor, hyper: Hyperparameters, known: Levels | None = None) -> Gram:
+    """The kernel matrix, and its gradient by the log lengthscales and then `metric_offdiag`."""
+    if _of_distance(hyper):
+        return radial_gram(
+            inputs, hyper.lengthscales, hyper.metric_offdiag, hyper.kernel, hyper.listed
+        )
+    return product_gram(inputs, hyper.lengthscales, hyper.kernel, known, hyper.listed)
 
 
-def gram(
-    inputs: Tensor, hyper: Hyperparameters, shape: Tensor, known: Levels | None = None
-) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """The kernel matrix and its gradient at `shape`: log lengthscales, then `metric_offdiag`."""
-    # A squared-exponential product is radial too, and that form takes all axes in one product.
-    if hyper.radial or (inputs.shape[1] > MANY_AXES and math.isinf(ORDERS[hyper.kernel])):
-        return radial_gram(inputs, shape, hyper.kernel, hyper.listed)
-    return product_gram(inputs, shape, hyper.kernel, known, hyper.listed)
+def _of_distance(hyper: Hyperparameters) -> bool:
+    """A squared-exponential product is radial too, and that form takes all axes at once."""
+    return hyper.radial or math.isinf(ORDERS[hyper.kernel])
 
 
 def warped_loss(
-    inputs: Tensor,
-    values: Tensor,
-    hyper: Hyperparameters,
-    logs: Tensor,
-    known: Levels | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
+    inputs: Tensor, values: Tensor, hyper: Hyperparameters, known: Levels | None = None
+) -> tuple[float, Array, float]:
     """Negative log likelihood of `values` `(n,)`, up to a constant, at the best amplitude.
 
-    `logs` holds `gram`'s shape, then the logs of `nugget`, `warp_scale` and `noise_coef`; the rest
-    is `hyper`'s. Returns the loss, its gradient by `logs`, and that amplitude.
+    Returns the loss, its gradient and that amplitude. The gradient is `gram`'s, and then by the
+    logarithms of `nugget`, `warp_scale` and `noise_coef`.
 
     This is a warped GP's likelihood (Snelson, Rasmussen and Ghahramani 2003). With t the warped
     values, A = K + diag(noise), a = A⁻¹ t and the best squared amplitude σ² = tᵀ a / n:
@@ -58,128 +51,91 @@ def warped_loss(
 
     for the kernel and the noise. The warp's scale b acts through t instead:
 
-        ∂L/∂log b = aᵀ (∂t/∂log b) / σ² + Σ 1 / (1 + ((valueᵢ - centre) / b)²)
+        ∂L/∂log b = aᵀ (∂t/∂log b) / σ² + Σ 1 / (1 + (valueᵢ / b)²)
     """
-    count = len(values)
-    nugget, warp_scale, noise_coef = logs[-3:].exp()
-    noise_coef = noise_coef * (values / hyper.noise_scale).asinh().square()
-    ratio, shift = (values - hyper.centre) / warp_scale, hyper.centre / warp_scale
-    targets, hypotenuse = ratio.asinh() + shift.asinh(), ratio.hypot(torch.ones_like(ratio))
-    covariance, by_shape = gram(inputs, hyper, logs[:-3], known)
-    covariance.diagonal().add_(nugget + noise_coef)
+    count, scale = len(values), hyper.warp_scale
+    assert scale is not None
+    far = (values / hyper.noise_scale).asinh_().square_()
+    ratio = values / scale
+    targets, hypotenuse = ratio.asinh(), ratio.hypot(ratio.new_ones(()))
+    covariance, by_shape = gram(inputs, hyper, known)
+    covariance.diagonal().add_(far, alpha=hyper.noise_coef).add_(hyper.nugget)
     factor = stable_cholesky(covariance)
     weights = torch.cholesky_solve(targets[:, None], factor)[:, 0]
     variance = (targets @ weights / count).clamp(min=1e-30)
-    loss = (
-        count / 2 * variance.log()
-        + factor.diagonal().log().sum()
-        + (warp_scale * hypotenuse).log().sum()
-    )
-
-    slopes = torch.cholesky_inverse(factor).T.addr_(weights / -variance, weights).mul_(0.5)
-    by_nugget, by_noise_coef = nugget * slopes.diagonal().sum(), noise_coef @ slopes.diagonal()
-    shrinking = ratio / hypotenuse + shift / (1 + shift**2).sqrt()
-    by_warp_scale = hypotenuse.pow(-2).sum() - weights @ shrinking / variance
-    gradient = torch.cat([by_shape(slopes), torch.stack([by_nugget, by_warp_scale, by_noise_coef])])
-    return loss, gradient, variance.sqrt()
+    slopes = torch.cholesky_inverse(factor).T.addr_(weights / -variance, weights)
+    terms = [
+        (factor.diagonal() * hypotenuse).log_(),
+        slopes.diagonal(),
+        hypotenuse.pow(-2) - weights * ratio / hypotenuse / variance,
+        slopes.diagonal() * far,
+    ]
+    square, logs, by_nugget, by_scale, by_coef = torch.cat(
+        [variance[None], torch.stack(terms).sum(1)]
+    ).tolist()
+    rest = [hyper.nugget * by_nugget / 2, by_scale, hyper.noise_coef * by_coef / 2]
+    loss = count * math.log(math.sqrt(square) * scale) + logs
+    return loss, np.concatenate([by_shape(slopes) / 2, rest]), math.sqrt(square)
 
 
 def fit_values(
-    inputs: Tensor, values: Tensor, start: Hyperparameters, ranges: list[Range]
+    inputs: Tensor,
+    values: Tensor,
+    start: Hyperparameters,
+    ranges: Mapping[str, Range],
+    autograd: bool = False,
 ) -> Hyperparameters:
-    """`start` at its likeliest, with `nugget`, `warp_scale` and `noise_coef` within `ranges`."""
+    """`start` at its likeliest. `ranges` are those of `nugget`, `warp_scale` and `noise_coef`."""
     # The likelihood is flat where the noise is tiny or the warp scale large, so start elsewhere.
-    warp_scale = min(
-        start.warp_scale or start.noise_scale, max(3 * start.noise_scale, float(values.abs().max()))
+    largest = max(3 * start.noise_scale, float(values.abs().max()))
+    start = replace(
+        start,
+        centre=0.0,
+        nugget=max(start.nugget, 1e-8),
+        warp_scale=min(start.warp_scale or start.noise_scale, largest),
+        noise_coef=max(start.noise_coef, 10 * start.nugget, 1e-7),
     )
-    guess = [max(start.nugget, 1e-8), warp_scale, max(start.noise_coef, 10 * start.nugget, 1e-7)]
-    known = None if start.radial else levels(inputs)
-    amplitudes: dict[tuple[float, ...], Tensor] = {}
+    known = None if _of_distance(start) else levels(inputs)
+    closed_form = partial(warped_loss, inputs, values, known=known)
+    evaluate = autograd_loss(inputs, values, start, ranges) if autograd else closed_form
+    amplitudes: dict[Hyperparameters, float] = {}
 
-    def loss(logs: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient, amplitude = warped_loss(inputs, values, start, logs, known)
-        amplitudes[tuple(logs.tolist())] = amplitude
+    def loss(hyper: Hyperparameters) -> tuple[float, Array]:
+        value, gradient, amplitudes[hyper] = evaluate(hyper)
         return value, gradient
 
-    _, logs = least_loss(loss, inputs, start, guess, ranges)
-    nugget, warp_scale, noise_coef = logs[-3:].exp().tolist()
-    fitted = replace(
-        shaped(start, logs[:-3]), nugget=nugget, warp_scale=warp_scale, noise_coef=noise_coef
-    )
-    return replace(fitted, amplitude=float(amplitudes[tuple(logs.tolist())]))
+    fitted, _ = least_loss(loss, len(values), start, ranges)
+    return replace(fitted, amplitude=amplitudes[fitted])
 
 
 def verdict_loss(
-    inputs: Tensor, satisfied: Tensor, hyper: Hyperparameters, logs: Tensor, start: Sites | None
-) -> tuple[Tensor, Tensor, Sites]:
+    inputs: Tensor, satisfied: Tensor, hyper: Hyperparameters, start: Sites | None
+) -> tuple[float, Array, Sites]:
     """EP's negative log evidence for verdicts `satisfied` `(n,)`, its gradient, and its sites.
 
-    `logs` is `gram`'s shape, and `start` warms EP up. At EP's fixed point the sites' own changes
-    drop out, so the gradient is that of a regression on them (Rasmussen and Williams 2006, 5.5.2):
+    The gradient is `gram`'s, and then by the logarithm of `nugget`. `start` warms EP up. At EP's
+    fixed point the sites' own changes drop out, so the gradient is that of a regression on them
+    (Rasmussen and Williams 2006, 5.5.2):
 
         ∂L/∂θ = ½ tr((P - a aᵀ) ∂K/∂θ),   P = (K + diag(noise))⁻¹,   a = P targets.
     """
-    covariance, by_shape = gram(inputs, hyper, logs)
+    covariance, by_shape = gram(inputs, hyper)
     sites = expectation_propagation(covariance, satisfied, hyper.nugget, start)
     weights = sites.precision @ sites.targets
-    return -sites.log_evidence, by_shape(0.5 * (sites.precision - weights.outer(weights))), sites
+    slopes = sites.precision.addr(weights, weights, alpha=-1)
+    evidence, trace = torch.stack([sites.log_evidence, slopes.trace()]).tolist()
+    return -evidence, np.append(by_shape(slopes), hyper.nugget * trace) / 2, sites
 
 
 def fit_verdicts(
-    inputs: Tensor, satisfied: Tensor, start: Hyperparameters
+    inputs: Tensor, satisfied: Tensor, start: Hyperparameters, nuggets: Range
 ) -> tuple[Hyperparameters, float]:
     """`start` as it best explains the verdicts `satisfied` `(n,)`, and its loss in nats."""
     sites: Sites | None = None
 
-    def loss(logs: Tensor) -> tuple[Tensor, Tensor]:
+    def loss(hyper: Hyperparameters) -> tuple[float, Array]:
         nonlocal sites
-        value, gradient, sites = verdict_loss(inputs, satisfied, start, logs, sites)
+        value, gradient, sites = verdict_loss(inputs, satisfied, hyper, sites)
         return value, gradient
 
-    least, logs = least_loss(loss, inputs, start, [], [])
-    return shaped(start, logs), least
-
-
-def shaped(hyper: Hyperparameters, shape: Tensor) -> Hyperparameters:
-    """`hyper` with the kernel of `gram`'s `shape`."""
-    scales, metric_offdiag = shape.tensor_split([len(hyper.lengthscales)])
-    return replace(
-        hyper,
-        lengthscales=tuple(scales.exp().tolist()),
-        metric_offdiag=tuple(metric_offdiag.tolist()),
-    )
-
-
-def least_loss(
-    loss: Loss, inputs: Tensor, start: Hyperparameters, guess: list[float], ranges: list[Range]
-) -> tuple[float, Tensor]:
-    """The least of `loss` plus the prior, and where: `gram`'s shape, then the logs of the rest."""
-    (count, dimension), n_offdiag = inputs.shape, len(start.metric_offdiag)
-    ends = [LENGTHSCALE_RANGE] * dimension + [(math.exp(-1), math.e)] * n_offdiag + ranges
-    low, high = inputs.new_tensor(ends).log().T
-    logs = inputs.new_tensor(
-        [*start.lengthscales, *map(math.exp, start.metric_offdiag), *guess]
-    ).log()
-    logs = logs.clamp(low, high)
-    centre = inputs.new_tensor(usual_lengthscales(dimension) + (1.0,) * n_offdiag).log()
-    spread = inputs.new_tensor([_PRIOR_SD] * dimension + [_OFFDIAG_SD] * n_offdiag)
-    best = (math.inf, logs)
-
-    def closure() -> tuple[Tensor, list[Tensor]]:
-        nonlocal best
-        value, gradient = loss(logs)
-        offset = (logs[: len(centre)] - centre) / spread
-        value = value + offset.square().sum() / 2
-        gradient[: len(centre)] += offset / spread
-        if float(value) < best[0]:
-            best = (float(value), logs.clone())
-        return value / count, [gradient / count]
-
-    tries = 15 + 2 * dimension + n_offdiag
-    # It imports BoTorch, which takes seconds, and a sweep or a stored result fits nothing.
-    from gpverify.gp.optimiser import minimise
-
-    minimise(closure, {"logs": logs}, {"logs": (low, high)}, maxfun=tries, maxls=6)
-    if not math.isfinite(best[0]):
-        raise FloatingPointError("the likelihood is not finite")
-    return best
+    return least_loss(loss, len(inputs), start, {"nugget": nuggets})

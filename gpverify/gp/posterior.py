@@ -19,10 +19,7 @@ from gpverify.gp.listed import embedded
 from gpverify.gp.radial_kernels import radial_product
 from gpverify.numerics import in_blocks
 
-# EP spreads a normal past the sharp edges that verdicts set, and so overstates the variance.
-_SIGN_SPREAD = 0.8
-# Revising every site is cubic, so past a few hundred it waits until the verdicts have grown.
-_FEW_SITES, _SITE_GROWTH = 300, 1.1
+_SITE_GROWTH = 1.1  # of the verdicts, at which every site is revised: that has a cubic cost
 _SURPRISE = 3.0  # standard deviations by which a new verdict must miss to revise every site
 _BLOCK_ENTRIES = 2**20  # 8 MB of kernel rows at a time
 _GPU_ENTRIES = 2**25  # 256 MB: a GPU needs large blocks to be busy
@@ -62,7 +59,9 @@ class GaussianProcess:
             self.provisional = known.provisional + len(inputs) - len(known.inputs)
         self.factor: Tensor = self._factor(known)
         self.weights = self.solve(self.targets[:, None])[:, 0]
-        self.spread = _SIGN_SPREAD if hyper.classifier else 1.0  # stands in for a calibration
+        self.spread = (
+            hyper.verdict_spread if hyper.classifier else 1.0
+        )  # stands in for a calibration
         self._calibration: Calibration | None = None
         if hyper.calibrated:
             self._precisions: Tensor = self._precision_diagonal(known)
@@ -95,7 +94,7 @@ class GaussianProcess:
     def _may_extend(self, inputs: Tensor, satisfied: Tensor) -> bool:
         """Whether the GP of these verdicts may keep this one's sites, and with them its factor."""
         old = len(self.inputs)
-        if not _FEW_SITES < len(inputs) < _SITE_GROWTH * (old - self.provisional):
+        if len(inputs) >= _SITE_GROWTH * (old - self.provisional):
             return False
         # Sites that a verdict contradicts must give way, or the mean swings wildly around them.
         mean, sd = self.moments(inputs[old:])
@@ -195,13 +194,6 @@ class GaussianProcess:
         mean, variance = self._in_blocks(both, points).unbind(1)
         return mean, variance
 
-    def variance(self, points: Tensor, samples: int) -> Tensor:
-        """`latent`'s variance `(m,)` given the first `samples` alone: a bound on that given all."""
-        inputs, factor = self.inputs[:samples], self.factor[:samples, :samples].contiguous()
-        return in_blocks(
-            lambda block: _unexplained(factor, self.kernel(block, inputs)), points, self._block_rows
-        )
-
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and standard deviation `(m,)` of what a simulation at `points` would give."""
         mean, variance = self.latent(points)
@@ -237,13 +229,11 @@ def _unexplained(factor: Tensor, kernel: Tensor) -> Tensor:
 
 def stable_cholesky(matrix: Tensor) -> Tensor:
     """The lower factor, with the least jitter that round-off in a matrix of order 1 calls for."""
-    identity = torch.ones_like(matrix.diagonal())
     factor: Tensor
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    for exponent in range(-12, 1, 2):
+    for exponent in range(-12, 3, 2):
         if not failed:
-            break
-        factor, failed = torch.linalg.cholesky_ex(matrix + (10.0**exponent * identity).diag())
-    if failed:
-        raise FloatingPointError("the kernel matrix is not positive definite")
-    return factor
+            return factor
+        jitter = torch.full_like(matrix.diagonal(), 10.0**exponent)
+        factor, failed = torch.linalg.cholesky_ex(matrix + jitter.diag())
+    raise FloatingPointError("the kernel matrix is not positive definite")

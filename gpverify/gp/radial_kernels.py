@@ -13,12 +13,22 @@ where S is symmetric, with a unit diagonal and `metric_offdiag` beside it. Liste
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import cache
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from gpverify.gp.kernels import CACHE_ENTRIES, ORDERS, decay
+from gpverify.gp.kernels import (
+    CACHE_ENTRIES,
+    ORDERS,
+    Array,
+    Gram,
+    decay_of_squares,
+    squared_distances,
+)
 from gpverify.gp.listed import Listed, columns_of, embedded, ordered_count
 from gpverify.numerics import in_blocks
 
@@ -28,18 +38,25 @@ def offdiag_count(dimension: int) -> int:
     return dimension * (dimension - 1) // 2
 
 
-def metric_matrix(lengthscales: Tensor, metric_offdiag: Tensor, listed: Listed = ()) -> Tensor:
+def metric_matrix(
+    lengthscales: Sequence[float], metric_offdiag: Sequence[float], listed: Listed = ()
+) -> Array:
     """The square matrix that takes a row of `embedded` unit offsets to lengthscales.
 
     `metric_offdiag` fills both triangles of a matrix with a unit diagonal, and is empty for none.
     """
-    ordered = ordered_count(len(lengthscales), listed)
-    lengthscales = lengthscales[columns_of(listed)] if listed else lengthscales
-    mixing = torch.ones_like(lengthscales).diag()
-    if len(metric_offdiag):
-        rows, columns = torch.triu_indices(ordered, ordered, 1, device=metric_offdiag.device)
+    scales = np.array(lengthscales)[columns_of(listed)] if listed else np.array(lengthscales)
+    mixing = np.eye(len(scales))
+    if metric_offdiag:
+        rows, columns = _pairs(ordered_count(len(lengthscales), listed))
         mixing[rows, columns] = mixing[columns, rows] = metric_offdiag
-    return mixing / lengthscales[:, None]
+    metric: Array = mixing / scales[:, None]
+    return metric
+
+
+@cache
+def _pairs(axes: int) -> tuple[NDArray[np.intp], ...]:
+    return np.triu_indices(axes, 1)
 
 
 def _lifted(left: Tensor, right: Tensor, metric: Tensor, order: float) -> tuple[Tensor, Tensor]:
@@ -60,7 +77,7 @@ def radial_correlation(left: Tensor, right: Tensor, metric: Tensor, kernel: str)
     result = left.new_empty((len(left), len(right)))
     rows = max(1, CACHE_ENTRIES // max(1, len(right)) if left.is_cpu else len(left))
     for part, block in zip(here.split(rows), result.split(rows), strict=True):
-        decay(torch.mm(part, there, out=block).abs_().sqrt_(), order)
+        decay_of_squares(torch.mm(part, there, out=block), order)
     return result
 
 
@@ -71,39 +88,49 @@ def radial_product(
     order = ORDERS[kernel]
     here, there = _lifted(left, right, metric, order)
     rows = max(1, CACHE_ENTRIES // len(right))
-    return in_blocks(lambda part: decay((part @ there).abs_().sqrt_(), order) @ weights, here, rows)
+    return in_blocks(lambda part: decay_of_squares(part @ there, order) @ weights, here, rows)
 
 
 def radial_gram(
-    inputs: Tensor, shape: Tensor, kernel: str, listed: Listed = ()
-) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """The kernel matrix K `(n, n)`, and a function from W to the gradient of sum(W * K).
+    inputs: Tensor,
+    lengthscales: Sequence[float],
+    metric_offdiag: Sequence[float],
+    kernel: str,
+    listed: Listed = (),
+) -> Gram:
+    """The `Gram`, with the gradient by the log lengthscales and then `metric_offdiag`.
 
-    The gradient is by `shape`: the log lengthscales, then `metric_offdiag`. W must be symmetric.
+    Matérn 1/2, whose slope is infinite at 0, is fitted only as a product.
     """
     order, dimension = ORDERS[kernel], inputs.shape[1]
-    scales, metric_offdiag = shape[:dimension].exp(), shape[dimension:]
-    metric, inputs = metric_matrix(scales, metric_offdiag, listed), embedded(inputs, listed)
-    ordered, axes = ordered_count(dimension, listed), columns_of(listed or (0,) * dimension)
-    distance = torch.mm(*_lifted(inputs, inputs, metric, order)).abs_().sqrt_()
-    matrix = decay(distance.clone(), order)
-    # -2 times the kernel's slope by the squared distance in lengthscales.
-    if order == 1.5:
-        slope = matrix.div(distance.add_(1)).mul_(3)
-    elif order == 2.5:
-        slope = matrix.div(distance.square().div_(distance.add_(1)).add_(3)).mul_(5)
+    metric, centred = (
+        metric_matrix(lengthscales, metric_offdiag, listed),
+        embedded(inputs, listed) - 0.5,
+    )
+    scaled = centred @ inputs.new_tensor(
+        metric * (1 if math.isinf(order) else math.sqrt(2 * order))
+    )
+    distance = squared_distances(scaled, scaled)
+    # `slope` is -2 / `times` of the kernel's slope by the squared distance in lengthscales.
+    if math.isinf(order):
+        matrix = slope = decay_of_squares(distance, order)
+        times = 1.0
     else:
-        slope = matrix
+        fall = distance.abs_().sqrt_().clamp_(max=200).neg().exp_()
+        matrix = fall.addcmul(fall, distance)
+        slope, times = fall, 3.0
+        if order == 2.5:
+            slope, times = matrix, 5 / 3
+            matrix = slope.addcmul(fall, distance.square_(), value=1 / 3)
 
-    def gradient(weights: Tensor) -> Tensor:
-        pulls, centred = (weights * slope).fill_diagonal_(0), inputs - 0.5
-        by_metric = 2 * centred.T @ (pulls @ centred - pulls.sum(1)[:, None] * centred) @ metric
-        by_mixing = by_metric / scales[axes, None]
-        rows, columns = torch.triu_indices(ordered, ordered, 1, device=metric_offdiag.device)
-        by_offdiag = (by_mixing + by_mixing.T)[rows, columns][: len(metric_offdiag)]
-        by_scale = -(by_metric * metric).sum(1)
-        if listed:
-            by_scale = torch.ones_like(scales).diag()[:, axes] @ by_scale
-        return torch.cat([by_scale, by_offdiag])
+    def gradient(weights: Tensor) -> Array:
+        pulls = (weights * slope).fill_diagonal_(0)
+        moments = centred.T @ (pulls @ centred).addcmul_(pulls.sum(1)[:, None], centred, value=-1)
+        by_metric = 2 * times * moments.cpu().numpy() @ metric
+        axes = columns_of(listed or (0,) * dimension)
+        by_mixing = by_metric / np.array(lengthscales)[axes, None]
+        by_offdiag = (by_mixing + by_mixing.T)[_pairs(ordered_count(dimension, listed))]
+        by_scale = np.bincount(axes, -(by_metric * metric).sum(1))
+        return np.concatenate([by_scale, by_offdiag[: len(metric_offdiag)]])
 
     return matrix, gradient

@@ -12,13 +12,7 @@ from torch import Tensor
 
 from gpverify.gp.hyperparameters import typical_size
 from gpverify.samples import Column
-
-MOST_GROUPS = 10  # every GP costs a fit and a pass over the map
-_NEAR = 0.5  # a clause is near failure within this many of its standard deviations
-_SAMPLES_PER_CUT = 50  # with fewer, a cut wins the leave-one-out comparison by chance
-_NOTICEABLE = 0.05  # share of all pieces' error that a cut must also remove
-_WORTH_A_CUT = 0.8  # share of the leave-one-out error that a cut in time may leave
-_PEAK_SHARE = 0.05  # of the samples at the boundary, that make a peak
+from gpverify.surrogate.settings import SETTINGS, Settings
 
 Group = list[int]
 
@@ -30,24 +24,28 @@ def clause_sizes(scores: Tensor, columns: Sequence[Column]) -> Tensor:
     return sizes[[index for index, clause in enumerate(clauses) for _ in clause]]
 
 
-def group_columns(scores: Tensor, columns: Sequence[Column], precision: Tensor) -> list[Group]:
-    """At most `MOST_GROUPS` groups of columns, the most important first.
+def group_columns(
+    scores: Tensor, columns: Sequence[Column], precision: Tensor, settings: Settings = SETTINGS
+) -> list[Group]:
+    """At most `settings.most_groups` groups of columns, the most important first.
 
     Args:
         scores: `(n, columns)`, divided by `clause_sizes`.
         precision: `(n, n)` inverse kernel matrix of a plausible GP, to try cuts in time with.
     """
     clauses = _clauses(columns)
-    pieces, distant = _by_importance(scores, clauses)
-    allowed = min(MOST_GROUPS - 1, 1 + len(scores) // _SAMPLES_PER_CUT)
+    pieces, distant = _by_importance(scores, clauses, settings.near)
+    allowed = min(settings.most_groups - 1, 1 + len(scores) // settings.samples_per_cut)
     while len(pieces) < allowed and (
-        cut := _best_cut(scores, pieces, precision) or _between_peaks(scores, pieces)
+        cut := _best_cut(scores, pieces, precision, settings)
+        or _between_peaks(scores, pieces, settings.peak_share)
     ):
         index, position = cut
         piece = pieces.pop(index)
-        pieces, dropped = _by_importance(scores, [*pieces, piece[:position], piece[position:]])
+        pieces += [piece[:position], piece[position:]]
+        pieces, dropped = _by_importance(scores, pieces, settings.near)
         distant += dropped
-    groups, leftover = pieces[: MOST_GROUPS - 1], pieces[MOST_GROUPS - 1 :]
+    groups, leftover = pieces[: settings.most_groups - 1], pieces[settings.most_groups - 1 :]
     for piece in leftover:
         # Clauses that fail in different places put their kinks far from the boundary.
         failing = _minima(scores, [piece, *groups]) <= 0
@@ -67,17 +65,21 @@ def _minima(scores: Tensor, groups: Sequence[Group]) -> Tensor:
     return torch.stack([scores[:, group].amin(1) for group in groups], 1)
 
 
-def _by_importance(scores: Tensor, pieces: list[Group]) -> tuple[list[Group], list[Group]]:
+def _by_importance(
+    scores: Tensor, pieces: list[Group], near: float
+) -> tuple[list[Group], list[Group]]:
     """The pieces that have failed or come near it, the most often decisive first; and the rest."""
     minima = _minima(scores, pieces)
-    near = (minima.amin(0) <= _NEAR * minima.std(0, correction=0)).tolist()
+    close = (minima.amin(0) <= near * minima.std(0, correction=0)).tolist()
     failing = (minima <= 0).double()
     blame = (failing / failing.sum(1, keepdim=True).clamp(min=1) ** 2).sum(0)
     order = (minima.amin(0).clamp(min=0) - blame).argsort(stable=True).tolist()
-    return [pieces[i] for i in order if near[i]], [pieces[i] for i in order if not near[i]]
+    return [pieces[i] for i in order if close[i]], [pieces[i] for i in order if not close[i]]
 
 
-def _best_cut(scores: Tensor, pieces: list[Group], precision: Tensor) -> tuple[int, int] | None:
+def _best_cut(
+    scores: Tensor, pieces: list[Group], precision: Tensor, settings: Settings
+) -> tuple[int, int] | None:
     """The piece and the position in it at which a cut in time helps most near the boundary."""
     if not pieces:
         return None
@@ -99,13 +101,15 @@ def _best_cut(scores: Tensor, pieces: list[Group], precision: Tensor) -> tuple[i
         errors = relevant @ ((guess / width).tanh() - (truth / width).tanh()).abs()
         total += float(errors[-1])
         least, position = errors.min(0)
-        gain = float(_WORTH_A_CUT * errors[-1] - least)
+        gain = float(settings.worth_a_cut * errors[-1] - least)
         if gain > most:
             best, most = (index, int(position) + 1), gain
-    return best if most > _NOTICEABLE * total else None
+    return best if most > settings.noticeable * total else None
 
 
-def _between_peaks(scores: Tensor, pieces: list[Group]) -> tuple[int, int] | None:
+def _between_peaks(
+    scores: Tensor, pieces: list[Group], peak_share: float
+) -> tuple[int, int] | None:
     """A cut at an idle window between two that each decide a part of the boundary.
 
     They are separate events, of which one may be smooth and the other rough. `_best_cut` tries
@@ -114,7 +118,7 @@ def _between_peaks(scores: Tensor, pieces: list[Group]) -> tuple[int, int] | Non
     overall, decisive = scores.min(1)
     near = overall.abs() <= overall.abs().median()
     counts = decisive[near].bincount(minlength=scores.shape[1]).tolist()
-    least = max(3, _PEAK_SHARE * sum(counts))
+    least = max(3, peak_share * sum(counts))
     for index, piece in enumerate(pieces):
         own = [counts[column] for column in piece]
         for position, count in enumerate(own):

@@ -9,6 +9,7 @@ from torch import Tensor
 from gpverify.execution import Notify
 from gpverify.gp.ep import expectation_propagation
 from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
+from gpverify.gp.listed import Listed
 from gpverify.gp.posterior import stable_cholesky
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
@@ -23,19 +24,14 @@ from gpverify.surrogate.model_selection import (
     fit_flexible,
     fit_single,
 )
+from gpverify.surrogate.settings import SETTINGS, Settings
+from gpverify.surrogate.subsets import informative, thin
 from gpverify.surrogate.ties import scaled
 
-Fitter = Callable[..., Hyperparameters]
-"""From inputs, values, a start and the keyword `listed`."""
+Fitter = Callable[[Tensor, Tensor, Hyperparameters | None, Listed, Settings], Hyperparameters]
+"""From inputs, values and a start."""
 
-# Hyperparameters come from at most this many samples, as a fit's cost is cubic in them.
-# The GP itself is always conditioned on every sample.
-_PAPER_ROWS = 1200
-_CLAUSE_ROWS = 450
-_DISTANT_ROWS = 150  # for clauses that have never failed, where a rough fit will do
-# Past this many samples each GP's kind stands. Candidates would meet on a thinned set, whose winner
-# can be far the worse on the whole.
-FREEZE_KERNEL_AFTER = 500
+_MOST_ROWS = 1200  # that any fit sees, as its cost is cubic in them
 _FIT_ERRORS = (RuntimeError, ArithmeticError)  # torch's and GPyTorch's share no other base
 
 
@@ -47,6 +43,7 @@ def learn(
     per_clause: bool,
     turn: int,
     notify: Notify,
+    settings: Settings = SETTINGS,
 ) -> list[ComponentSpec]:
     """Fit a GP per group of clauses, or the paper's single GP, starting from `previous`.
 
@@ -55,20 +52,22 @@ def learn(
     sizes = [1.0] * len(samples.columns)
     groups = [list(range(len(sizes)))] if samples.ok.any() else []
     if groups and per_clause and len(sizes) > 1:
-        groups, sizes = _groups(grid, samples, previous)
+        groups, sizes = _groups(grid, samples, previous, settings)
 
     def fitted(group: Sequence[int], fitter: Fitter) -> ComponentSpec:
         own = tuple(sizes[column] for column in group)
         inputs, values = training_data(grid, samples, group, own)
-        rows = _CLAUSE_ROWS if len(groups) == 1 or values.min() <= 0 else _DISTANT_ROWS
-        kept = thin(values, _PAPER_ROWS if fitter is fit_single else rows)
-        start = _closest(previous, group)
-        return ComponentSpec(
-            tuple(group), own, _try(fitter, grid, inputs[kept], values[kept], start, notify)
-        )
+        start, sure = _closest(previous, group), settings.sure if per_clause else None
+        if start:
+            kept = informative(inputs, values, start, sure)
+            inputs, values = inputs[kept], values[kept]
+        distant = len(groups) > 1 and values.min() > 0
+        kept = thin(values, settings.distant_rows if distant else _MOST_ROWS)
+        hyper = _try(fitter, grid, inputs[kept], values[kept], start, notify, settings)
+        return ComponentSpec(tuple(group), own, hyper, sure=None if hyper.classifier else sure)
 
-    flexible = partial(fit_flexible, turn=turn, frozen=len(samples) > FREEZE_KERNEL_AFTER)
-    fitter: Fitter = flexible if per_clause else fit_single
+    late = len(samples) > settings.verdict_rows
+    fitter: Fitter = partial(fit_flexible, turn=turn, late=late) if per_clause else fit_single
     components = [fitted(group, fitter) for group in groups]
     # Verdicts have no kinks to avoid, and one boundary takes fewer samples than several.
     if len(jumping := [spec for spec in components if spec.hyper.classifier]) > 1:
@@ -77,30 +76,34 @@ def learn(
             fitted(merged, fit_classifier),
             *(spec for spec in components if spec not in jumping),
         ]
-    if per_clause and len(samples) <= _CLAUSE_ROWS:
+    if per_clause and settings.merge and not late:
         try:
-            components = _merged_if_better(grid, samples, components, previous)
+            components = _merged_if_better(grid, samples, components, previous, settings)
         except _FIT_ERRORS as error:
             notify(f"A GP fit failed ({error}), so it went on with a GP for each clause.")
     if (samples.status == Status.DIVERGED).any():
         components.append(fitted((), fit_classifier))
     if (samples.status == Status.ERROR).any():
-        components += error_region(grid, samples, previous, notify)
+        components += error_region(grid, samples, previous, notify, settings)
     return components
 
 
 def error_region(
-    grid: Grid, samples: Samples, previous: Sequence[ComponentSpec], notify: Notify
+    grid: Grid,
+    samples: Samples,
+    previous: Sequence[ComponentSpec],
+    notify: Notify,
+    settings: Settings = SETTINGS,
 ) -> list[ComponentSpec]:
     """A classifier of where the simulator works; none if its errors are better put down to chance.
 
     Neighbours tell little among many parameters, so the classifier's evidence is heard as well.
     """
     inputs, values = error_data(grid, samples)
-    kept = thin(values, _CLAUSE_ROWS)
+    kept = thin(values, settings.verdict_rows)
     inputs, values = inputs[kept], values[kept]
     start = next((spec.hyper for spec in previous if spec.errors), None)
-    hyper = _try(fit_classifier, grid, inputs, values, start, notify)
+    hyper = _try(fit_classifier, grid, inputs, values, start, notify, settings)
     if hyper.classifier and not errors_cluster(grid, samples):
         sites = expectation_propagation(hyper.correlation(inputs, inputs), values > 0, hyper.nugget)
         if -float(sites.log_evidence) > chance_loss(values):
@@ -109,7 +112,11 @@ def error_region(
 
 
 def _merged_if_better(
-    grid: Grid, samples: Samples, components: list[ComponentSpec], previous: Sequence[ComponentSpec]
+    grid: Grid,
+    samples: Samples,
+    components: list[ComponentSpec],
+    previous: Sequence[ComponentSpec],
+    settings: Settings,
 ) -> list[ComponentSpec]:
     """One GP of the verdict for all components that have failed, if it predicts better.
 
@@ -125,7 +132,7 @@ def _merged_if_better(
         return components
     chances = torch.stack([passing_chances(*data[spec], spec.hyper) for spec in failing]).prod(0)
     signs = classifier_if_better(
-        inputs, values, chances, _closest(previous, columns), listed=listed_axes(grid)
+        inputs, values, chances, _closest(previous, columns), listed_axes(grid), settings
     )
     if signs is None:
         return components
@@ -141,7 +148,7 @@ def _sizes(components: Sequence[ComponentSpec]) -> dict[int, float]:
 
 
 def _groups(
-    grid: Grid, samples: Samples, previous: Sequence[ComponentSpec]
+    grid: Grid, samples: Samples, previous: Sequence[ComponentSpec], settings: Settings
 ) -> tuple[list[list[int]], list[float]]:
     scores = samples.scores[samples.ok]
     # Sizes stay as the first samples set them: hyperparameters are in these units, and later
@@ -149,21 +156,15 @@ def _groups(
     sizes = scores.new_tensor(list(_sizes(previous).values()))
     if len(sizes) != len(samples.columns):
         sizes = clause_sizes(scores, samples.columns)
-    kept = thin(scores.amin(1), 2 * _CLAUSE_ROWS)
+    kept = thin(scores.amin(1), 2 * settings.fit_rows)
     inputs = grid.unit(samples.points[samples.ok])[kept]
     hyper = previous[0].hyper if previous else _fallback(grid, scores.amin(1))
     covariance = hyper.correlation(inputs, inputs)
     covariance.diagonal().add_(hyper.nugget)
     precision = torch.cholesky_inverse(stable_cholesky(covariance))
-    return group_columns(scaled(scores[kept], sizes), samples.columns, precision), sizes.tolist()
-
-
-def thin(values: Tensor, most: int) -> Tensor:
-    """Positions of about `most` evenly spread rows, with the least and the greatest value."""
-    count = len(values)
-    spread = torch.arange(min(count, most), device=values.device) * count // min(count, most)
-    kept: Tensor = torch.cat([spread, values.argmin()[None], values.argmax()[None]]).unique()
-    return kept
+    return group_columns(
+        scaled(scores[kept], sizes), samples.columns, precision, settings
+    ), sizes.tolist()
 
 
 def _closest(previous: Sequence[ComponentSpec], group: Sequence[int]) -> Hyperparameters | None:
@@ -185,9 +186,10 @@ def _try(
     values: Tensor,
     start: Hyperparameters | None,
     notify: Notify,
+    settings: Settings,
 ) -> Hyperparameters:
     try:
-        return fitter(inputs, values, start, listed=listed_axes(grid))
+        return fitter(inputs, values, start, listed_axes(grid), settings)
     except _FIT_ERRORS as error:
         kept = "the last good hyperparameters" if start else "cautious default hyperparameters"
         notify(f"A GP fit failed ({error}), so it went on with {kept}.")

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from gpverify.gp.hyperparameters import Hyperparameters
+from gpverify.gp.noisy.scatter import ScatterHyperparameters
 from gpverify.gp.posterior import GaussianProcess
-from gpverify.gp.scatter import ScatterHyperparameters
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.error_region import error_data
+from gpverify.surrogate.subsets import informative
 from gpverify.surrogate.ties import scaled
 
 
@@ -26,6 +27,8 @@ class ComponentSpec:
     With a `level` it learns where that share of a random model's runs pass: from their margins if
     it has a `scatter`, and else from their verdicts. A run whose robustness is below `floor` has
     then failed, whatever those columns say.
+
+    With `sure`, it leaves out the samples that are not `informative` by that measure.
     """
 
     columns: tuple[int, ...]
@@ -35,6 +38,7 @@ class ComponentSpec:
     level: float | None = None
     scatter: ScatterHyperparameters | None = None
     floor: float | None = None
+    sure: float | None = None
 
     def data(self, grid: Grid, samples: Samples) -> tuple[Tensor, Tensor]:
         """The unit inputs `(n, d)` and the values `(n,)` that this GP is given."""
@@ -51,6 +55,7 @@ class ComponentSpec:
             "level": self.level,
             "scatter": scatter,
             "floor": self.floor,
+            "sure": self.sure,
         }
         return stored | {key: value for key, value in optional.items() if value}
 
@@ -67,6 +72,7 @@ class ComponentSpec:
             stored.get("level"),
             ScatterHyperparameters(*scatter) if scatter else None,
             stored.get("floor"),
+            stored.get("sure"),
         )
 
 
@@ -87,6 +93,7 @@ class Surrogate:
     Attributes:
         full_grid, runs: `grid` and `samples` as the simulator has them: with a seed, if any.
         settled: The samples whose verdict is that of their point, which a random model's is not.
+        rows: For each GP, the rows of its component's `data` that it is given.
         level: The share of a random model's runs that must pass.
     """
 
@@ -104,13 +111,25 @@ class Surrogate:
         self.gps: list[GaussianProcess] = []
         # The same data under product kernels, whose means are cheap on subgrids.
         self.proxy_gps: list[GaussianProcess] = []
+        self.rows: list[Tensor] = []
+        self._counts: list[int] = []
+        self._extended = False
         self._condition(known)
         robustness = samples.robustness
         self.passes, self.failures = int((robustness > 0).sum()), int((robustness <= 0).sum())
 
     def _condition(self, known: "Surrogate | None") -> None:
         for index, spec in enumerate(self.components):
-            data = spec.data(self.grid, self.samples)
+            inputs, values = spec.data(self.grid, self.samples)
+            if known is None:
+                rows = informative(inputs, values, spec.hyper, spec.sure)
+            else:
+                new = torch.arange(known._counts[index], len(values), device=self.device)
+                rows = torch.cat([known.rows[index], new])
+                self._extended |= spec.sure is not None
+            self.rows.append(rows)
+            self._counts.append(len(values))
+            data = inputs[rows], values[rows]
             gp = proxy = GaussianProcess(*data, spec.hyper, known.gps[index] if known else None)
             if spec.hyper.radial:
                 product = replace(spec.hyper, radial=False, metric_offdiag=(), calibrated=0)
@@ -120,7 +139,7 @@ class Surrogate:
 
     def final(self) -> "Surrogate":
         """The surrogate that its components and samples alone give, as a run folder rebuilds it."""
-        provisional = any(gp.provisional for gp in self.gps)
+        provisional = self._extended or any(gp.provisional for gp in self.gps)
         return type(self)(self.full_grid, self.runs, self.components) if provisional else self
 
     @property

@@ -8,16 +8,17 @@ from torch import Tensor
 
 from gpverify.execution import Notify
 from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
-from gpverify.gp.level import ProbitGP, QuantileGP, compressed
-from gpverify.gp.noisy_likelihood import fit_noisy, fit_probit
-from gpverify.gp.scatter import Scatter, ScatterHyperparameters
+from gpverify.gp.noisy.level import ProbitGP, QuantileGP, compressed
+from gpverify.gp.noisy.likelihood import fit_noisy, fit_probit
+from gpverify.gp.noisy.scatter import Scatter, ScatterHyperparameters
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.clause_groups import clause_sizes
-from gpverify.surrogate.components import error_region, thin
+from gpverify.surrogate.components import error_region
 from gpverify.surrogate.distances import listed_axes
 from gpverify.surrogate.model import ComponentSpec
 from gpverify.surrogate.random_model import level_gps, margins, passed
+from gpverify.surrogate.subsets import thin
 
 _ROWS = 700  # that hyperparameters come from: more than without noise, as each run says less
 _FEWEST_MARGINS = 8  # fewer cannot tell a mean from a spread

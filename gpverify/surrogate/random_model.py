@@ -16,7 +16,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gpverify.gp.level import LevelGP, ProbitGP, QuantileGP
+from gpverify.gp.noisy.level import LevelGP, ProbitGP, QuantileGP
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.grid import Grid
 from gpverify.samples import Samples

@@ -7,15 +7,15 @@ from typing import Self
 from gpverify.execution import Notify
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
-from gpverify.surrogate.components import FREEZE_KERNEL_AFTER, learn
+from gpverify.surrogate.components import learn
 from gpverify.surrogate.error_region import errors_cluster
 from gpverify.surrogate.model import ComponentSpec, Surrogate
 from gpverify.surrogate.random_components import learn_random
 from gpverify.surrogate.random_model import surrogate_for, without_seeds
+from gpverify.surrogate.settings import SETTINGS, Settings
 
 _FEW = 4  # samples of a verdict, up to which each doubling calls for a fresh fit
-_GROWTH = 1.25  # of the data between fits, so that all fits together cost a few of the last
-_LATE_GROWTH = 1.5  # a fit on a thinned set changes less
+_SINGLE_GROWTH = 1.25  # between the fits of the paper's GP, or a random model's, which are cheaper
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Learner:
     fitted: int = 0
     surrogate: Surrogate | None = None
     level: float | None = None
+    settings: Settings = SETTINGS
 
     def updated(self, samples: Samples, notify: Notify) -> Self:
         """The learner for `samples`, which begin with those that this one has seen."""
@@ -39,16 +40,22 @@ class Learner:
         surprised = self.surrogate is not None and (
             not self._columns_fit(samples) or _kinds(samples) != _kinds(samples[: self.fitted])
         )
-        growth = _LATE_GROWTH if self.per_clause and self.fitted > FREEZE_KERNEL_AFTER else _GROWTH
+        growth = self.settings.growth if self.per_clause and not self.level else _SINGLE_GROWTH
         due = surprised or len(samples) >= growth * self.fitted
         if self.surrogate is not None and not due and not self._outdated(samples):
             return self.extended(samples)
         # Hyperparameters that never met this kind of outcome are a trap, not a warm start.
         known = self.components if self._columns_fit(samples) and not surprised else ()
         if self.level is None:
-            turn = int(math.log(len(samples), _GROWTH))
+            turn = int(math.log(len(samples), growth))
             components = learn(
-                self.grid, samples, known, per_clause=self.per_clause, turn=turn, notify=notify
+                self.grid,
+                samples,
+                known,
+                per_clause=self.per_clause,
+                turn=turn,
+                notify=notify,
+                settings=self.settings,
             )
         else:
             grid, runs = self.grid.without_seed, without_seeds(samples)

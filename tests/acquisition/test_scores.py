@@ -47,7 +47,7 @@ def test_a_joint_batch_is_refused():
 
 def test_entropy_is_one_bit_at_the_boundary_and_ranks_the_far_tails():
     mean = torch.tensor([[0], [10], [-10], [20], [1e200], [-1e200]], dtype=torch.float64)
-    entropy = BinaryEntropy.score(mean, torch.ones_like(mean)).tolist()
+    entropy = BinaryEntropy(None).score(mean, torch.ones_like(mean)).tolist()
     assert entropy[0] == pytest.approx(1)
     assert entropy[1] == pytest.approx(entropy[2], rel=0.05, abs=0)
     assert entropy[1] > entropy[3] > entropy[4] == entropy[5] == 0

@@ -5,9 +5,10 @@ from numpy.testing import assert_allclose
 from scipy.stats import bernoulli, multivariate_normal, norm
 
 from gpverify import Parameter, Problem
+from gpverify.acquisition.candidates import Candidates, FantasyPosterior, greedy_batch
 from gpverify.acquisition.designs import farthest_first, random_cells
-from gpverify.acquisition.strategies import STRATEGIES, AcquisitionContext, entropy_draws
-from gpverify.acquisition.sur import FantasyPosterior, greedy_batch, resolved_variance
+from gpverify.acquisition.strategies import STRATEGIES, AcquisitionContext
+from gpverify.acquisition.sur import UncertaintyReduction, resolved_variance
 from gpverify.estimation.importance_sample import quick_sample
 from tests.surrogate.known import (
     box,
@@ -23,7 +24,9 @@ from tests.surrogate.known import (
 def choice_of(surrogate, seed=0):
     grid, generator = surrogate.grid, seeded(seed)
     taken = grid.keys(grid.nearest(surrogate.samples.points)[0])
-    return AcquisitionContext(surrogate, quick_sample(surrogate, generator, 0.05), taken, generator)
+    return AcquisitionContext(
+        surrogate, quick_sample(surrogate, generator, 0.05, 1536), taken, generator
+    )
 
 
 def both_above(z, correlation):
@@ -31,18 +34,19 @@ def both_above(z, correlation):
 
 
 @pytest.mark.parametrize("points", [31, 101, 301], ids=["whole", "thinned", "sampled"])
-def test_draws_follow_the_entropy(points):
+def test_the_samples_mass_follows_the_entropy(points):
     grid = box(points, points).grid
     surrogate = surrogate_of(grid, [wave], 20)
     entropy = bernoulli.entropy(surrogate.probability(every_point(grid)).numpy())
     entropy[choice_of(surrogate).taken] = 0
     contexts = [choice_of(surrogate, seed) for seed in range(10)]
-    keys = torch.cat([grid.keys(one.sample.cells[entropy_draws(one, 4000)]) for one in contexts])
+    keys = torch.cat([grid.keys(one.sample.cells) for one in contexts])
+    mass = torch.cat([one.entropy_mass() for one in contexts])
     # By place, and by level of entropy: uniform draws near the boundary would pass only the first.
     places = (every_point(grid) * 3.999).long() @ torch.tensor([4, 1])
     for bins in (places.numpy(), (entropy * 8).astype(int)):
         expected = np.bincount(bins, entropy, 16) / entropy.sum()
-        assert_allclose(np.bincount(bins[keys], minlength=16) / len(keys), expected, atol=0.015)
+        assert_allclose(np.bincount(bins[keys], mass, 16) / float(mass.sum()), expected, atol=0.015)
 
 
 @pytest.mark.parametrize("method", STRATEGIES)
@@ -86,7 +90,8 @@ def test_each_greedy_step_leaves_the_least_doubt():
         explained = (1 - left / sd.numpy() ** 2).clip(0, 1 - 1e-6)
         return weights.numpy() @ (list(map(both_above, z.tolist(), explained)) - norm.cdf(z) ** 2)
 
-    batch = greedy_batch([gp], points, z[:, None], weights, 3).tolist()
+    model = Candidates([gp], points, mean[:, None], sd[:, None])
+    batch = greedy_batch(UncertaintyReduction(model, weights), 3).tolist()
     for step in range(3):
         best = max(resolved([*batch[:step], row]) for row in range(8) if row not in batch[:step])
         assert resolved(batch[: step + 1]) > 0.99 * best

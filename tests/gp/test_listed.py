@@ -1,5 +1,7 @@
 """Listed values have no order, in any kernel or in anything that is built on one."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ import torch
 from gpverify import Parameter, Problem, Verifier
 from gpverify.estimation.grid_map import block_probability, blocks
 from gpverify.gp.botorch_model import ExactModel
+from gpverify.gp.gpytorch_model import Correlation
 from gpverify.gp.marginal_likelihood import gram
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.points import same_point
@@ -33,24 +36,20 @@ def test_different_values_are_all_one_apart():
         np.testing.assert_allclose(kernel.correlation(points, points), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_gpytorch_and_finite_differences_agree(kernel, shape):
+@pytest.mark.parametrize(("kernel", "shape"), [*product(KERNELS, SHAPES), ("matern12", {})])
+def test_the_posterior_and_the_gradient_are_gpytorchs(kernel, shape):
     own = hyper(3, kernel=kernel, listed=LISTED, nugget=1e-3, **shape)
     points, fresh = inputs(25), inputs(9, 1)
     gp = GaussianProcess(points, points.sum(1).sin(), own)
-    posterior = ExactModel(points, gp.targets, own, gp.noise).posterior(fresh)
+    posterior = ExactModel(gp).posterior(fresh)
     theirs = posterior.mean[:, 0], posterior.variance[:, 0]
     torch.testing.assert_close(gp.latent(fresh), theirs, atol=1e-6, rtol=0)
 
-    logs = torch.cat([gp.lengthscales.log(), points.new_tensor(own.metric_offdiag)])
-    weights = scattered(25, 25) + scattered(25, 25).T
-    slopes = [
-        ((gram(points, own, logs + step)[0] - gram(points, own, logs - step)[0]) * weights).sum()
-        for step in 1e-5 * torch.ones_like(logs).diag()
-    ]
-    found = gram(points, own, logs)[1](weights)
-    torch.testing.assert_close(found, torch.stack(slopes) / 2e-5, atol=1e-4, rtol=1e-4)
+    weights, theirs = scattered(25, 25) + scattered(25, 25).T, Correlation(own)
+    total = (theirs(points).to_dense() * weights).sum()
+    parameters = theirs.log_lengthscales, theirs.metric_offdiag
+    slopes = torch.cat(torch.autograd.grad(total, parameters, materialize_grads=True))
+    np.testing.assert_allclose(gram(points, own)[1](weights), slopes, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

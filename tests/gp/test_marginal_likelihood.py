@@ -2,59 +2,73 @@ import math
 from dataclasses import replace
 from functools import partial
 
-import gpytorch
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal, norm
 
-from gpverify.gp.botorch_model import ExactModel, fit_paper
 from gpverify.gp.ep import expectation_propagation, inverse_mills
-from gpverify.gp.kernels import product_gram
-from gpverify.gp.marginal_likelihood import verdict_loss, warped_loss
+from gpverify.gp.gpytorch_model import LENGTHSCALE_RANGE, LatentGP
+from gpverify.gp.marginal_likelihood import fit_values, verdict_loss, warped_loss
+from gpverify.gp.optimiser import autograd_loss, least_loss
+from gpverify.gp.paper_fit import fit_paper
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.surrogate.model_selection import fit_flexible
-from tests.surrogate.known import KERNELS, dense_kernel, disc, hyper, scattered, shapes
+from tests.surrogate.known import KERNELS, dense_data, dense_kernel, disc, hyper, scattered, shapes
 
 INPUTS = scattered(25)
 VALUES = disc(INPUTS)
-LOGS = torch.tensor([0.3, 0.5, 1e-3, 0.1, 0.02], dtype=torch.float64).log()
+WARPED = {"nugget": 1e-3, "warp_scale": 0.1, "noise_coef": 0.02, "noise_scale": 0.3}
+RANGES = {"nugget": (1e-8, 1.0), "warp_scale": (1e-3, 10.0), "noise_coef": (1e-6, 1.0)}
 
 
-def differences(function, at, step=1e-5):
-    steps = step * torch.eye(len(at), dtype=torch.float64)
-    return [float(function(at + one) - function(at - one)) / (2 * step) for one in steps]
-
-
-@pytest.mark.parametrize("changes", [{"centre": 0.2}, *shapes(3)])
+@pytest.mark.parametrize("shape", shapes(3))
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_gradient_is_the_losss_slope(kernel, changes):
-    own, inputs = hyper(3, kernel=kernel, noise_scale=0.3, **changes), scattered(25, 3)
-    at = torch.cat([LOGS[:1] + 0.2, LOGS[:2], LOGS.new_tensor(own.metric_offdiag), LOGS[2:]])
-    slopes = differences(lambda logs: warped_loss(inputs, VALUES, own, logs)[0], at)
-    assert_allclose(warped_loss(inputs, VALUES, own, at)[1], slopes, rtol=1e-5, atol=1e-6)
+def test_the_closed_form_is_gpytorchs_loss_and_autograds_gradient(kernel, shape):
+    own, inputs = hyper(3, kernel=kernel, **WARPED, **shape), scattered(25, 3)
+    elsewhere = replace(own, lengthscales=(1.0,) * 3, nugget=0.5)
+    theirs = autograd_loss(inputs, VALUES, elsewhere, RANGES)(own)
+    for found, expected in zip(warped_loss(inputs, VALUES, own), theirs, strict=True):
+        assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("shape", shapes(2))
-def test_the_loss_is_gpytorchs_with_the_warps_jacobian(kernel, shape):
-    own = hyper(kernel=kernel, centre=0.2, noise_scale=0.3, **shape)
-    logs = torch.cat([LOGS[:2], LOGS.new_tensor(own.metric_offdiag), LOGS[2:]])
-    loss, _, amplitude = warped_loss(INPUTS, VALUES, own, logs)
-    own = replace(own, lengthscales=(0.3, 0.5), nugget=1e-3, warp_scale=0.1, noise_coef=0.02)
+def test_the_loss_is_the_normal_density_with_the_warps_jacobian(shape):
+    own = hyper(**WARPED, **shape)
+    loss, _, amplitude = warped_loss(INPUTS, VALUES, own)
 
-    def gpytorch_loss(amplitude):
-        values = VALUES.clone().requires_grad_()
-        targets = replace(own, amplitude=amplitude).warp(values)
-        (jacobian,) = torch.autograd.grad(targets.sum(), values)
-        model = ExactModel(INPUTS, targets.detach(), own, own.noise(VALUES))
-        each = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-        return -(25 * each(model(INPUTS), targets) + jacobian.log().sum()).item()
+    def by_scipy(amplitude):
+        targets, noise = dense_data(VALUES, replace(own, amplitude=amplitude))
+        density = multivariate_normal(cov=dense_kernel(INPUTS, INPUTS, own) + np.diag(noise))
+        return np.log(amplitude * np.hypot(VALUES.numpy(), 0.1)).sum() - density.logpdf(targets)
 
-    best = gpytorch_loss(float(amplitude))
-    assert best == pytest.approx(float(loss) + 25 / 2 * (1 + math.log(2 * math.pi)), abs=1e-5)
-    assert best < min(gpytorch_loss(float(amplitude) * factor) for factor in (0.95, 1.05))
+    assert by_scipy(amplitude) == pytest.approx(loss + 25 / 2 * (1 + math.log(2 * math.pi)))
+    assert by_scipy(amplitude) < min(by_scipy(amplitude * factor) for factor in (0.95, 1.05))
+
+
+def test_both_ways_of_fitting_find_the_same_hyperparameters():
+    start = hyper(**WARPED, **shapes(2)[2])
+    quick, slow = (
+        fit_values(INPUTS, VALUES, start, RANGES, autograd) for autograd in (False, True)
+    )
+    assert quick.lengthscales != start.lengthscales
+    assert_allclose(quick.lengthscales, slow.lengthscales, rtol=1e-4)
+    assert quick.amplitude == pytest.approx(slow.amplitude, rel=1e-4)
+
+
+def test_the_search_obeys_the_gpytorch_models_priors_and_constraints():
+    start = hyper(**shapes(2)[2])
+    found, least = least_loss(lambda _: (0.0, np.zeros(3)), 1, start, {})
+    prior = LatentGP(start, {}).covar_module.log_lengthscales_prior
+    assert_allclose(np.log(found.lengthscales), prior.mean, atol=0.05)
+    assert (found.metric_offdiag[0], least) == pytest.approx((0, 0), abs=0.02)
+
+    def ever_longer(own):
+        return -100 * np.log([*own.lengthscales, own.nugget]).sum(), np.array([-100, -100, 0, -100])
+
+    found, _ = least_loss(ever_longer, 1, start, {"nugget": (1e-8, 0.25)})
+    assert_allclose([*found.lengthscales, found.nugget], [LENGTHSCALE_RANGE[1]] * 2 + [0.25], 1e-5)
 
 
 def test_the_papers_fit_finds_the_gp_that_drew_the_data():
@@ -87,10 +101,6 @@ class TestSigns:
     signs = torch.tensor([1, 1, -1, 1], dtype=torch.float64)
     own = hyper(1, scale=0.3, classifier=True)
 
-    def sites(self, logs, start=None):
-        covariance = product_gram(self.inputs, logs, "matern52")[0]
-        return expectation_propagation(covariance, self.signs > 0, 1e-6, start), covariance
-
     def test_the_posterior_is_near_that_of_rejection_sampling(self):
         points = torch.tensor([[0.0], [0.25], [0.5], [0.65], [0.8]], dtype=torch.float64)
         both = torch.cat([self.inputs, points])
@@ -102,19 +112,23 @@ class TestSigns:
         assert_allclose(variance.sqrt(), kept.std(0), rtol=0.15)
 
     def test_the_evidence_is_near_the_orthants_probability(self):
-        sites, covariance = self.sites(torch.tensor([0.3], dtype=torch.float64).log())
+        covariance = self.own.correlation(self.inputs, self.inputs)
+        sites = expectation_propagation(covariance, self.signs > 0, 1e-6)
         orthant = multivariate_normal(cov=covariance * self.signs.outer(self.signs), seed=0)
         assert sites.log_evidence == pytest.approx(math.log(orthant.cdf(np.zeros(4))), abs=0.05)
 
     def test_the_evidences_gradient_is_its_slope(self, monkeypatch):
         converged = partial(expectation_propagation, tolerance=1e-12)
         monkeypatch.setattr("gpverify.gp.marginal_likelihood.expectation_propagation", converged)
-        logs = torch.tensor([0.3], dtype=torch.float64).log()
 
         def loss(logs):
-            return verdict_loss(self.inputs, self.signs > 0, self.own, logs, None)
+            scale, nugget = np.exp(logs)
+            own = replace(self.own, lengthscales=(scale,), nugget=nugget)
+            return verdict_loss(self.inputs, self.signs > 0, own, None)
 
-        assert_allclose(loss(logs)[1], differences(lambda at: loss(at)[0], logs), rtol=1e-3)
+        logs = np.log([0.3, 0.01])
+        slopes = [(loss(logs + step)[0] - loss(logs - step)[0]) / 2e-5 for step in 1e-5 * np.eye(2)]
+        assert_allclose(loss(logs)[1], slopes, rtol=1e-3)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -80,7 +80,7 @@ def test_the_botorch_model_agrees_whatever_the_defaults(kernel, count, dimension
     own = hyper(dimension, kernel=kernel, **WARPS[2], **shape)
     gp = GaussianProcess(inputs, wave(inputs), own)
     with approximate_defaults(), torch.no_grad():
-        posterior = ExactModel(inputs, gp.targets, own, gp.noise).posterior(points)
+        posterior = ExactModel(gp).posterior(points)
         assert_allclose(posterior.mean[:, 0], gp.latent(points)[0], atol=1e-6)
         assert_allclose(posterior.variance[:, 0], gp.latent(points)[1], rtol=1e-4)
         assert gpytorch.settings.fast_pred_var.on()

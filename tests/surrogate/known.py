@@ -90,7 +90,7 @@ def dense_kernel(left, right, hyper):
     distance = np.linalg.norm(distance, axis=2, keepdims=True) if hyper.radial else abs(distance)
     if hyper.kernel == "squared-exponential":
         return np.exp(-0.5 * (distance**2).sum(-1))
-    order = {"matern32": 1.5, "matern52": 2.5}[hyper.kernel]
+    order = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5}[hyper.kernel]
     scaled = np.sqrt(2 * order) * distance.clip(1e-30)
     return (2 ** (1 - order) / gamma(order) * scaled**order * kv(order, scaled)).prod(-1)
 

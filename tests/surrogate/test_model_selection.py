@@ -9,7 +9,8 @@ from gpverify.samples import Column, Samples
 from gpverify.surrogate.clause_groups import group_columns
 from gpverify.surrogate.components import learn
 from gpverify.surrogate.model import Surrogate
-from gpverify.surrogate.model_selection import fit_classifier, fit_flexible
+from gpverify.surrogate.model_selection import classifier_if_better, fit_classifier, fit_flexible
+from gpverify.surrogate.settings import SETTINGS
 from tests.surrogate.known import CPU, box, every_point, scattered, wave
 
 TESTS = scattered(4000, seed=1)
@@ -43,7 +44,7 @@ def test_a_sum_of_separate_effects_gets_a_product_kernel():
         return (40 * points).cos().sum(1) + 0.3
 
     inputs = scattered(120)
-    hyper = fit_flexible(inputs, bumpy(inputs), None, turn=1)
+    hyper = fit_flexible(inputs, bumpy(inputs), None)
     assert not hyper.radial
     assert mislabelled(inputs, bumpy, hyper) < 0.05
 
@@ -54,8 +55,37 @@ def test_a_smooth_boundary_of_verdicts_must_be_earned():
         inputs[10:, 1] += 0.99 * wave(inputs)[10:]
         return fit_classifier(inputs, wave(inputs).sign(), None).kernel
 
-    assert near_the_wave(14) == "matern32"
-    assert near_the_wave(80) != "matern32"
+    assert near_the_wave(14) in ("matern12", "matern32")
+    assert near_the_wave(80) in ("matern52", "squared-exponential")
+
+
+def test_samples_that_crowd_at_a_kinked_boundary_are_no_jump():
+    def planes(points):
+        return (1.2 - points.sum(1)).minimum(0.7 - points[:, 1])
+
+    inputs = scattered(200)
+    offsets = 1e-6 * (2 * scattered(170, 1, seed=3)[:, 0] - 1)
+    inputs[30:, 1] = (1.2 - inputs[30:, 0]).clamp(max=0.7) + offsets
+    margins = planes(inputs)
+    chances = (margins <= 0).double()
+    chances[:30] = 1 - chances[:30]  # wrong at the boundary alone, as any model is
+    assert not classifier_if_better(inputs, margins, chances, None, (), SETTINGS)
+    assert classifier_if_better(inputs, margins + margins.sign(), chances, None, (), SETTINGS)
+
+
+def test_a_ragged_boundary_of_verdicts_gets_more_doubt_than_a_sharp_one():
+    inputs = scattered(200)
+    inputs[20:, 1] += 0.8 * wave(inputs)[20:]
+    speckle = 0.1 * (scattered(200, 1, seed=5)[:, 0] - 0.5)
+    doubts = []
+    for margin in (wave(inputs), wave(inputs) + speckle):
+        signs = margin.sign()
+        mean, sd = GaussianProcess(inputs, signs, fit_classifier(inputs, signs, None)).moments(
+            TESTS
+        )
+        doubts.append(torch.special.ndtr(-(mean / sd).abs()).mean())
+    # Speckle of that size flips 2.5 % of the box, whatever the map.
+    assert doubts[0] < 0.0125 < doubts[1]
 
 
 def test_grid_points_that_score_exactly_zero_fail():

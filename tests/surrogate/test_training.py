@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from gpverify.numerics import plain_torch
 from gpverify.samples import Column, Samples
-from gpverify.surrogate.clause_groups import MOST_GROUPS, clause_sizes, group_columns
+from gpverify.surrogate.clause_groups import clause_sizes, group_columns
+from gpverify.surrogate.settings import SETTINGS
 from gpverify.surrogate.training import Learner
 from tests.surrogate.known import CPU, box, scattered, wave
 
@@ -68,7 +69,8 @@ def test_a_failed_fit_keeps_the_last_good_hyperparameters_and_says_so(
 
     samples, said = scored(wave(POINTS)), []
     before = learnt(samples[:12], per_clause)
-    monkeypatch.setattr("gpverify.gp.optimiser.scipy_minimize", broken)
+    monkeypatch.setattr("gpverify.gp.optimiser.minimize", broken)
+    monkeypatch.setattr("gpverify.gp.paper_fit.scipy_minimize", broken)
     after = before.updated(samples, said.append)
     assert after.components == before.components
     assert len(after.surrogate.gps[0].inputs) == 40
@@ -118,5 +120,5 @@ def test_every_column_is_in_exactly_one_of_a_few_groups(clauses, windows):
     scores = scattered(200, len(columns)) - 0.1 + (torch.arange(len(columns)) // windows % 4 == 3)
     precision = torch.eye(200, dtype=torch.float64)
     groups = group_columns(scores / clause_sizes(scores, columns), columns, precision)
-    assert len(groups) <= MOST_GROUPS
+    assert len(groups) <= SETTINGS.most_groups
     assert sorted(column for group in groups for column in group) == list(range(len(columns)))

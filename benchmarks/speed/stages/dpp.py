@@ -10,7 +10,7 @@ from benchmarks.speed.cases import paper_result
 from benchmarks.speed.peers.script import dppy_draw
 from benchmarks.speed.timing import Device, Row, median_seconds, peak_bytes
 from gpverify.acquisition.dpp import sample_k_dpp
-from gpverify.acquisition.strategies import ENTROPY_DRAWS
+from gpverify.acquisition.entropy_dpp import ENTROPY_DRAWS
 
 
 def measure(device: Device, quick: bool) -> list[Row]:

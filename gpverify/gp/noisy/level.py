@@ -14,9 +14,9 @@ from torch import Tensor
 
 from gpverify.gp.ep import expectation_propagation, further_sites, inverse_mills
 from gpverify.gp.hyperparameters import Hyperparameters
-from gpverify.gp.noisy_likelihood import TAIL_TOLERANCE
+from gpverify.gp.noisy.likelihood import TAIL_TOLERANCE
+from gpverify.gp.noisy.scatter import Scatter, ScatterHyperparameters
 from gpverify.gp.posterior import GaussianProcess, stable_cholesky
-from gpverify.gp.scatter import Scatter, ScatterHyperparameters
 
 _GROWTH = 1.1  # of the runs, at which the stand-ins are all revised: that has a cubic cost
 _LEAST_ALLOWANCE = 0.1  # of 1 - level: where other failures leave less, their own GP decides

@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 
 from gpverify.gp.hyperparameters import Hyperparameters
-from gpverify.gp.noisy_likelihood import fit_noisy
+from gpverify.gp.noisy.likelihood import fit_noisy
 from gpverify.gp.posterior import GaussianProcess
 
 _TURNS = 4  # of the two GPs, after which σ moves by far less than its own uncertainty

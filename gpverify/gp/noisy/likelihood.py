@@ -1,15 +1,17 @@
 """Maximum likelihood for the GPs of a random model, whose observations are noisy."""
 
 import math
-from dataclasses import replace
 from statistics import NormalDist
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpverify.gp.ep import Sites, expectation_propagation
-from gpverify.gp.hyperparameters import Hyperparameters
-from gpverify.gp.marginal_likelihood import Range, gram, least_loss, shaped
+from gpverify.gp.hyperparameters import Hyperparameters, Range
+from gpverify.gp.kernels import Array
+from gpverify.gp.marginal_likelihood import gram
+from gpverify.gp.optimiser import least_loss
 from gpverify.gp.posterior import stable_cholesky
 
 TAIL_TOLERANCE = 2e-3  # of EP: a level is a few per cent from 1, and the usual tolerance is too
@@ -28,18 +30,18 @@ def fit_noisy(
         L = ½ valuesᵀ a + ½ log |A|,   ∂L/∂θ = ½ tr((A⁻¹ - a aᵀ) ∂A/∂θ)
     """
 
-    def loss(logs: Tensor) -> tuple[Tensor, Tensor]:
-        kernel, by_shape = gram(inputs, start, logs[:-1])
-        scaled = values / logs[-1].exp()
-        factor = stable_cholesky(kernel + (noise / (2 * logs[-1]).exp() + start.nugget).diag())
+    def loss(hyper: Hyperparameters) -> tuple[float, Array]:
+        kernel, by_shape = gram(inputs, hyper)
+        scaled = values / hyper.amplitude
+        factor = stable_cholesky(kernel + (noise / hyper.amplitude**2 + hyper.nugget).diag())
         precision = torch.cholesky_inverse(factor)
         weights = precision @ scaled
         slopes = precision.addr_(weights, weights, alpha=-1).mul_(0.5)
-        value = scaled @ weights / 2 + factor.diagonal().log().sum() + len(values) * logs[-1]
-        return value, torch.cat([by_shape(slopes), 2 * (slopes * kernel).sum()[None]])
+        value = float(scaled @ weights / 2 + factor.diagonal().log().sum())
+        gradient = np.append(by_shape(slopes), 2 * float((slopes * kernel).sum()))
+        return value + len(values) * math.log(hyper.amplitude), gradient
 
-    least, logs = least_loss(loss, inputs, start, [start.amplitude], [amplitudes])
-    return replace(shaped(start, logs[:-1]), amplitude=float(logs[-1].exp())), least
+    return least_loss(loss, len(values), start, {"amplitude": amplitudes})
 
 
 def fit_probit(
@@ -52,18 +54,17 @@ def fit_probit(
     sites: Sites | None = None
     threshold = NormalDist().inv_cdf(level)
 
-    def loss(logs: Tensor) -> tuple[Tensor, Tensor]:
+    def loss(hyper: Hyperparameters) -> tuple[float, Array]:
         nonlocal sites
-        kernel, by_shape = gram(inputs, start, logs[:-1])
-        variance = (2 * logs[-1]).exp()
+        kernel, by_shape = gram(inputs, hyper)
+        variance = hyper.amplitude**2
         sites = expectation_propagation(
             variance * kernel, passed, 1.0, sites, threshold, TAIL_TOLERANCE
         )
         weights = sites.precision @ (sites.targets - threshold)
         slopes = variance / 2 * (sites.precision - weights.outer(weights))
-        offset = (logs[-1] - math.log(_USUAL_PROBIT)) / _PROBIT_LOG_SD
-        by_amplitude = 2 * (slopes * kernel).sum() + offset / _PROBIT_LOG_SD
-        return offset**2 / 2 - sites.log_evidence, torch.cat([by_shape(slopes), by_amplitude[None]])
+        offset = math.log(hyper.amplitude / _USUAL_PROBIT) / _PROBIT_LOG_SD
+        by_amplitude = 2 * float((slopes * kernel).sum()) + offset / _PROBIT_LOG_SD
+        return offset**2 / 2 - float(sites.log_evidence), np.append(by_shape(slopes), by_amplitude)
 
-    _, logs = least_loss(loss, inputs, start, [start.amplitude], [_PROBIT_RANGE])
-    return replace(shaped(start, logs[:-1]), amplitude=float(logs[-1].exp()))
+    return least_loss(loss, len(passed), start, {"amplitude": _PROBIT_RANGE})[0]

@@ -1,0 +1,1 @@
+"""The GPs of a random model, whose runs scatter."""
