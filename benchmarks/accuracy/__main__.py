@@ -6,6 +6,8 @@ from pathlib import Path
 
 import torch
 
+from benchmarks.accuracy.ablation import ABLATED, VARIANTS
+from benchmarks.accuracy.held_out import HELD_OUT
 from benchmarks.accuracy.problems import OUTSIDE, PAPER, case
 from benchmarks.accuracy.records import read_records
 from benchmarks.accuracy.trial import FIXED, run_trial
@@ -18,20 +20,25 @@ _FIRST_SEEDS = {"mrac": 200, "autopilot": 200}  # else 300; lower seeds shaped t
 
 
 def methods_for(name: str) -> list[str]:
-    """Every method on the paper's problems, and the main rivals on the others."""
-    if name not in PAPER:
-        return ["lookahead", "paper", "straddle", "sobol"]
-    return [*METHODS, FIXED] if name == "mrac" else list(METHODS)
+    """Every method on the paper's problems, the main rivals on the others, and the ablation."""
+    methods = list(METHODS) if name in PAPER else ["lookahead", "paper", "straddle", "sobol"]
+    return methods + [FIXED] * (name == "mrac") + list(VARIANTS) * (name in ABLATED)
+
+
+def runs_for(name: str, method: str) -> int:
+    """Most where the claims are: on the paper's problems and on those that were held out."""
+    if method in VARIANTS:
+        return 3
+    return 10 if name not in OUTSIDE and method in ("lookahead", "paper", "straddle") else 5
 
 
 def command_line() -> argparse.ArgumentParser:
     """The options."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--problems", nargs="*", choices=[*PAPER, *OUTSIDE], default=[*PAPER, *OUTSIDE]
-    )
-    parser.add_argument("--methods", nargs="+", choices=[*METHODS, FIXED])
-    parser.add_argument("--runs", type=int, help="per problem; default 20 for mrac, else 10")
+    problems = [*PAPER, *OUTSIDE, *HELD_OUT]
+    parser.add_argument("--problems", nargs="*", choices=problems, default=problems)
+    parser.add_argument("--methods", nargs="+", choices=[*METHODS, FIXED, *VARIANTS])
+    parser.add_argument("--runs", type=int, help="of each method on each problem; default 3 to 10")
     parser.add_argument("--first-seed", type=int, help="tune on 1000 and up")
     parser.add_argument("--device", default="auto")
     parser.add_argument("--records", type=Path, default=HOME / "results" / "accuracy.jsonl")
@@ -56,10 +63,10 @@ def main() -> None:
 def study(name: str, options: argparse.Namespace, device: torch.device) -> None:
     """The missing trials of one problem. Several processes may share the records."""
     problem, truth = case(name), None
-    runs = options.runs or (20 if name == "mrac" else 10)
+    runs = {method: options.runs or runs_for(name, method) for method in methods_for(name)}
     first = _FIRST_SEEDS.get(name, 300) if options.first_seed is None else options.first_seed
-    for seed in range(first, first + runs):
-        for method in methods_for(name):
+    for seed in range(first, first + max(runs.values())):
+        for method in (method for method, count in runs.items() if seed < first + count):
             wanted = options.methods is None or method in options.methods
             if not wanted or seed in read_records(options.records)[name][method]:
                 continue

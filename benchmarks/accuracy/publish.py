@@ -1,13 +1,16 @@
 """The tables and curves of docs/accuracy.md, from the study's records."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
-from statistics import mean, stdev
+from statistics import geometric_mean, mean, stdev
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from benchmarks.accuracy.ablation import ablation_table
+from benchmarks.accuracy.held_out import HELD_OUT
 from benchmarks.accuracy.problems import OUTSIDE, PAPER
 from benchmarks.accuracy.records import Records, Runs
 from benchmarks.accuracy.trial import FIXED
@@ -33,9 +36,13 @@ _CLAIMS = (
 def publish(records: Records, docs: Path) -> None:
     """Rewrite each marked table of the page, and draw the curves."""
     tables: dict[str, Callable[[Records], str]] = {
+        "held-out": _held_out,
+        "held-out-confidence": partial(_confidence, names=HELD_OUT),
         "errors": _errors,
         "gain": _gain,
-        "confidence": _confidence,
+        "confidence": partial(_confidence, names=PROBLEMS),
+        "ablation": ablation_table,
+        "widening": _widening,
         "answers": _answers,
         "claims": _claims,
         "sure": _sure,
@@ -60,17 +67,36 @@ def _won(ours: Runs, theirs: Runs) -> str:
     return f"{wins} of {len(pairs)}"
 
 
-def _errors(records: Records) -> str:
-    def cell(runs: Runs) -> str:
-        errors = _values(runs, "error")
-        if len(errors) < 2:
-            return ""
-        return f"{_percent(mean(errors))} ± {_percent(stdev(errors) / len(errors) ** 0.5, 1)}"
+def _error_cell(runs: Runs) -> str:
+    errors = _values(runs, "error")
+    if len(errors) < 2:
+        return ""
+    return f"{_percent(mean(errors))} ± {_percent(stdev(errors) / len(errors) ** 0.5, 1)}"
 
+
+def _held_out(records: Records) -> str:
+    rivals = ("paper", "straddle", "sobol")
+    rows, leads = [], []
+    for name, case in HELD_OUT.items():
+        ours, others = records[name]["lookahead"], [records[name][method] for method in rivals]
+        leads.append(
+            [mean(_values(runs, "error")) / mean(_values(ours, "error")) for runs in others]
+        )
+        cells = [_error_cell(runs) for runs in (ours, *others)]
+        size = [case.problem.grid.dimension, case.problem.budget]
+        rows.append([f"`{name}`", *size, *cells, _won(ours, others[0])])
+    times = [f"{geometric_mean(column):.1f} times" for column in zip(*leads, strict=True)]
+    rows.append(["geometric mean, against `lookahead`", "", "", "", *times, ""])
+    methods = [f"`{method}`" for method in ("lookahead", *rivals)]
+    header = ["problem", "parameters", "simulations", *methods, "runs won against `paper`"]
+    return markdown_table(header, rows)
+
+
+def _errors(records: Records) -> str:
     rows = []
     for name in PROBLEMS:
-        counts = sorted({len(runs) for runs in records[name].values() if runs})
-        cells = [cell(records[name][method]) for method in METHODS]
+        counts = sorted({len(records[name][method]) for method in METHODS} - {0})
+        cells = [_error_cell(records[name][method]) for method in METHODS]
         rows.append([f"`{name}`", " to ".join(map(str, counts)), *cells])
     return markdown_table(["problem", "runs", *(f"`{method}`" for method in METHODS)], rows)
 
@@ -95,7 +121,7 @@ def _gain(records: Records) -> str:
                 _won(ours, paper),
                 _won(ours, records[name]["sobol"]),
                 "not reached" if enough is None else f"{enough} of {counts[-1]}",
-                f"{seconds[0]:.0f} s / {seconds[1]:.0f} s = {seconds[0] / seconds[1]:.1f}",
+                f"{seconds[0]:.1f} s / {seconds[1]:.1f} s = {seconds[0] / seconds[1]:.1f}",
             ]
         )
     header = [
@@ -115,19 +141,28 @@ def _sure_wrong(runs: Runs, weighting: str = "weighted") -> float:
     )
 
 
-def _confidence(records: Records) -> str:
+def _covered(measures: list[dict[str, Any]], key: str = "interval") -> int:
+    return sum(
+        one[key][0] - _ROUND_OFF <= one["true_share"] <= one[key][1] + _ROUND_OFF
+        for one in measures
+    )
+
+
+def _widening(records: Records) -> str:
+    measures = [run["plain"] for name in PROBLEMS for run in records[name]["lookahead"].values()]
+    return (
+        f"Of {len(measures)} intervals on the satisfied share, {_covered(measures)} hold the "
+        f"truth. Without their widening, {_covered(measures, 'unwidened')} do."
+    )
+
+
+def _confidence(records: Records, names: Iterable[str]) -> str:
     rows = []
-    for name in PROBLEMS:
+    for name in names:
         weighted = name in OUTSIDE and OUTSIDE[name].problem.grid.weighted
         for weighting in ("weighted", "plain") if weighted else ("plain",):
             runs = records[name]["lookahead"]
             measures = [run[weighting] for run in runs.values()]
-            covered = sum(
-                one["interval"][0] - _ROUND_OFF
-                <= one["true_share"]
-                <= one["interval"][1] + _ROUND_OFF
-                for one in measures
-            )
             expected, error = (
                 mean(one[key] for one in measures) for key in ("expected_error", "error")
             )
@@ -136,8 +171,8 @@ def _confidence(records: Records) -> str:
                     f"`{name}`" + (f", {weighting}" if weighted else ""),
                     _percent(_sure_wrong(runs, weighting)),
                     _percent(max(one["sure_wrong"] / one["sure"] for one in measures)),
-                    f"{expected / error:.2f}",
-                    f"{covered} of {len(measures)}",
+                    f"{expected / error:.2f}" if error else "no error",
+                    f"{_covered(measures)} of {len(measures)}",
                     _percent(mean(one["interval"][1] - one["interval"][0] for one in measures)),
                 ]
             )
@@ -219,8 +254,8 @@ def _sure(records: Records) -> str:
 
 
 def _curves(records: Records) -> Figure:
-    figure = Figure(figsize=(13, 6.5), layout="constrained")
-    for name, axes in zip(PROBLEMS, figure.subplots(2, 4).flat, strict=True):
+    figure = Figure(figsize=(13, 12), layout="constrained")
+    for name, axes in zip(PROBLEMS, figure.subplots(4, 4).flat, strict=True):
         for method, colour in zip((*METHODS, FIXED), _COLOURS, strict=True):
             if runs := records[name][method]:
                 counts, errors = _mean_curve(runs)

@@ -2,15 +2,19 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from benchmarks.accuracy.ablation import VARIANTS
 from benchmarks.accuracy.case import Case
 from benchmarks.accuracy.truth import Truth
 from gpverify import Result, Verifier
+from gpverify.estimation.interval import failure_interval
 from gpverify.estimation.line_variance import pairings
+from gpverify.estimation.totals import Total
 from gpverify.estimation.variance_bounds import product_mean
 from gpverify.execution import Notify
 from gpverify.numerics import stream
@@ -41,11 +45,12 @@ def run_trial(
     started, judging = time.process_time(), 0.0
     budget, initial, batch = case.problem.search()
     marks = [initial + (round(share * budget) - initial) // batch * batch for share in CHECKPOINTS]
-    verifier = Verifier(
-        case.problem, method="paper" if method == FIXED else method, seed=seed, device=device
-    )
+    rule = "paper" if method == FIXED else "lookahead" if method in VARIANTS else method
+    verifier = Verifier(case.problem, method=rule, seed=seed, device=device)
+    if method in VARIANTS:
+        verifier._learner = replace(verifier._learner, settings=VARIANTS[method].settings)
     if method == FIXED:
-        verifier._learner = _Frozen(case.problem.grid, per_clause=False)
+        verifier._learner = _Frozen(case.problem.grid, False, settings=verifier._learner.settings)
     curve = []
     while True:
         count = len(verifier.samples)
@@ -55,19 +60,23 @@ def run_trial(
         if not len(points := verifier.ask()):
             break
         paused = time.process_time()
-        if count in (initial, *marks) and verifier._learner.surrogate:
+        if method not in VARIANTS and count in (initial, *marks) and verifier._learner.surrogate:
             curve.append((count, _error(verifier._learner.surrogate, truth)))
-        samples = truth.simulate(points, clauses=method == "lookahead")
+        samples = truth.simulate(points, clauses=rule == "lookahead")
         judging += time.process_time() - paused
         verifier.record(samples)
 
     if method in MAPPED:
         result = verifier.result()
         found = {"seconds": time.process_time() - started - judging} | _judge(result, truth)
+        if method == "lookahead":
+            found["plain"]["unwidened"] = _unwidened(result, verifier._n_space_filling)
     else:
         surrogate = verifier._learner.updated(verifier._dataset.in_order(), print).surrogate
         assert surrogate is not None
-        found = {"weighted": _judge_sample(surrogate, truth) | {"error": _error(surrogate, truth)}}
+        seconds = time.process_time() - started - judging
+        measures = _judge_sample(surrogate, truth) | {"error": _error(surrogate, truth)}
+        found = {"seconds": seconds, "weighted": measures}
     return found | {"curve": [*curve, (budget, found["weighted"]["error"])]}
 
 
@@ -86,6 +95,15 @@ def _judge(result: Result, truth: Truth) -> dict[str, Any]:
         claim = {"expected_error": expected, "share": share, "interval": list(interval)}
         measures.append(_tally(probability, weights, verdicts) | claim | {"true_share": true_share})
     return {"gps": len(result.surrogate.gps), "plain": measures[0], "weighted": measures[-1]}
+
+
+def _unwidened(result: Result, n_space_filling: int) -> list[float]:
+    """The interval on the satisfied share, as the GPs alone would have it."""
+    summary, surrogate = result.summary, result.surrogate
+    total = Total(1 - summary.satisfied_fraction, summary.expected_error, summary.sampling_error)
+    draws = stream(summary.seed, "unwidened", 0, surrogate.device)
+    ends = failure_interval(surrogate, total, n_space_filling, draws, weighted=False, widening=1.0)
+    return [1 - end for end in reversed(ends)]
 
 
 def _judge_sample(surrogate: Surrogate, truth: Truth) -> dict[str, float]:

@@ -1,5 +1,7 @@
 """Ground truth: a cached sweep of an ODE, or the formula itself."""
 
+import hashlib
+import inspect
 import math
 from functools import cached_property
 from pathlib import Path
@@ -34,7 +36,6 @@ class Truth:
 
     def __init__(self, name: str, case: Case, cache: Path, device: torch.device) -> None:
         self.grid, self.formula = case.problem.grid, case.formula
-        grid = self.grid
         self._problem, self._device = case.problem, device
         if case.formula is None:
             source = case.verdicts_of or name
@@ -45,6 +46,20 @@ class Truth:
             )
         self.tests: list[tuple[Tensor | None, Tensor, Tensor]] = []
         self.shares: list[float] = []
+        if case.formula is None:
+            self._measure()
+            return
+        statement = inspect.getsource(case.formula) + repr(case.problem.parameters)
+        path = cache / f"{name}-{hashlib.sha256(statement.encode()).hexdigest()[:12]}.pt"
+        if not path.exists():
+            self._measure()
+            cache.mkdir(parents=True, exist_ok=True)
+            torch.save((self.tests, self.shares), path.with_suffix(".part"))
+            path.with_suffix(".part").replace(path)
+        self.tests, self.shares = torch.load(path, map_location=device)
+
+    def _measure(self) -> None:
+        grid, device = self.grid, self._device
         for widen in (math.inf, 1.0) if grid.weighted else (math.inf,):
             if grid.size <= constants.MAX_MAP_POINTS:
                 weights = torch.ones((), dtype=torch.float64, device=device)
