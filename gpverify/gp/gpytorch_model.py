@@ -52,7 +52,10 @@ def _register(module: Any, name: str, values: Tensor, low: float, high: float) -
     """A parameter whose limits the optimiser keeps, so that it needs no transform."""
     module.register_parameter(name, torch.nn.Parameter(values))
     with torch.device("cpu"):
-        module.register_constraint(name, Interval(low, high, transform=None))
+        constraint = Interval(low, high, transform=None)
+    # GPyTorch rounds the limits to the default dtype, on which no result may depend.
+    constraint.lower_bound, constraint.upper_bound = _float64(low), _float64(high)
+    module.register_constraint(name, constraint)
 
 
 class Correlation(Kernel):  # type: ignore[misc]
