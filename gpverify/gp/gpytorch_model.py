@@ -7,7 +7,6 @@ compute the same values more quickly, and the tests hold them to this model.
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from gpverify.gp import quiet_import  # noqa: F401
@@ -106,7 +105,7 @@ class LatentGP(gpytorch.models.GP):  # type: ignore[misc]
 
     def __init__(self, start: Hyperparameters, ranges: Mapping[str, Range]) -> None:
         super().__init__()
-        self.start, self.fields = start, tuple(ranges)
+        self.noise_scale = start.noise_scale
         self.covar_module = Correlation(start)
         for name, (low, high) in ranges.items():
             value = _float64([getattr(start, name)]).log()
@@ -116,33 +115,11 @@ class LatentGP(gpytorch.models.GP):  # type: ignore[misc]
         """The prior at unit `points` `(..., m, d)`."""
         return MultivariateNormal(points.new_zeros(points.shape[:-1]), self.covar_module(points))
 
-    def free(self) -> list[tuple[Tensor, Any, Any]]:
-        """Each parameter with its constraint and its prior or `None`, in the order of gradients."""
-        owners = [(self.covar_module, name) for name in ("log_lengthscales", "metric_offdiag")]
-        owners += [(self, f"log_{name}") for name in self.fields]
-        return [
-            (
-                getattr(owner, name),
-                owner.constraint_for_parameter_name(name),
-                getattr(owner, f"{name}_prior", None),
-            )
-            for owner, name in owners
-        ]
-
-    def hyperparameters(self, vector: Sequence[float]) -> Hyperparameters:
-        """`start` where the `free` parameters have the values in `vector`."""
-        axes, shape = len(self.start.lengthscales), len(vector) - len(self.fields)
-        fields: dict[str, Any] = dict(zip(self.fields, map(math.exp, vector[shape:]), strict=True))
-        scales = tuple(map(math.exp, vector[:axes]))
-        return replace(
-            self.start, lengthscales=scales, metric_offdiag=tuple(vector[axes:shape]), **fields
-        )
-
     def warped_loss(self, inputs: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """`marginal_likelihood.warped_loss` and its amplitude, for autograd."""
         count, scale = len(values), self.log_warp_scale.exp()
         targets = (values / scale).asinh()
-        far = (values / self.start.noise_scale).asinh().square()
+        far = (values / self.noise_scale).asinh().square()
         noise = self.log_nugget.exp() + self.log_noise_coef.exp() * far
         with exact(), gpytorch.settings.lazily_evaluate_kernels(False):
             covariance = self(inputs).lazy_covariance_matrix.add_diagonal(noise)

@@ -75,7 +75,8 @@ def decay_of_squares(squares: Tensor, order: float) -> Tensor:
     """`decay` of the distances whose `squares` are given, which round-off may take below 0."""
     if math.isinf(order):
         return squares.mul_(-0.5).clamp_(-200, 0).exp_()
-    return decay(squares.abs_().sqrt_(), order)
+    # On AMD's processors, torch's `sqrt` takes twice as long as this.
+    return decay(squares.mul_(squares.clamp_(min=_NEGLIGIBLE).rsqrt()), order)
 
 
 def squared_distances(left: Tensor, right: Tensor) -> Tensor:

@@ -4,7 +4,8 @@ The search itself runs on the host, so that a GPU is asked only for the matrices
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -33,17 +34,16 @@ def least_loss(
 
     `loss` is of `count` samples.
     """
-    # GPyTorch is slow to import, and a sweep or a stored result fits nothing.
-    from gpverify.gp.gpytorch_model import LatentGP
-
-    model = LatentGP(start, ranges)
-    table = np.concatenate([_rows(*parameter) for parameter in model.free()])
-    first, low, high, centre, spread = table.T
+    rows = [(*map(math.log, ends), 0.0, math.inf) for ends in ranges.values()]
+    kernel = _limits_and_priors(len(start.lengthscales), len(start.metric_offdiag))
+    low, high, centre, spread = np.array([*kernel, *rows]).T
+    fields = np.log([getattr(start, name) for name in ranges])
+    first = np.concatenate([np.log(start.lengthscales), start.metric_offdiag, fields])
     best = (start, math.inf)
 
     def objective(vector: Array) -> tuple[float, Array]:
         nonlocal best
-        hyper, offset = model.hyperparameters(vector.tolist()), (vector - centre) / spread
+        hyper, offset = _at(start, ranges, vector.tolist()), (vector - centre) / spread
         value, gradient = loss(hyper)
         value += float(offset @ offset) / 2
         if value < best[1]:
@@ -60,11 +60,30 @@ def least_loss(
     return best
 
 
-def _rows(parameter: Tensor, constraint: Any, prior: Any) -> Array:
-    """`(k, 5)`: each entry's value, its limits, and the mean and sd of its normal prior."""
-    normal = (0.0, math.inf) if prior is None else (prior.loc, prior.scale)
-    columns = parameter.detach(), constraint.lower_bound, constraint.upper_bound, *normal
-    return np.stack([np.broadcast_to(np.asarray(c), parameter.shape) for c in columns], 1)
+def _at(start: Hyperparameters, names: Collection[str], vector: list[float]) -> Hyperparameters:
+    """`start` at a point of the search."""
+    axes, shape = len(start.lengthscales), len(vector) - len(names)
+    fields: dict[str, Any] = dict(zip(names, map(math.exp, vector[shape:]), strict=True))
+    scales, offdiag = tuple(map(math.exp, vector[:axes])), tuple(vector[axes:shape])
+    return replace(start, lengthscales=scales, metric_offdiag=offdiag, **fields)
+
+
+@cache
+def _limits_and_priors(dimension: int, n_offdiag: int) -> tuple[tuple[float, ...], ...]:
+    """For each parameter of the GPyTorch kernel: its limits, and its normal prior's mean and sd."""
+    # GPyTorch is slow to import, and a sweep or a stored result fits nothing.
+    from gpverify.gp.gpytorch_model import Correlation
+
+    scales, offdiag = (1.0,) * dimension, (0.0,) * n_offdiag
+    kernel = Correlation(
+        Hyperparameters(kernel="matern52", lengthscales=scales, metric_offdiag=offdiag, nugget=0.0)
+    )
+    rows: list[tuple[float, ...]] = []
+    for name, _, prior, value, _ in kernel.named_priors():
+        limits = kernel.constraint_for_parameter_name(name.removesuffix("_prior"))
+        columns = limits.lower_bound, limits.upper_bound, prior.mean, prior.stddev
+        rows += zip(*(column.expand_as(value(kernel)).tolist() for column in columns), strict=True)
+    return tuple(rows)
 
 
 @cache
@@ -80,7 +99,8 @@ def autograd_loss(
     from gpverify.gp.gpytorch_model import LatentGP
 
     model = LatentGP(start, ranges).to(inputs.device)
-    parameters = [parameter for parameter, _, _ in model.free()]
+    kernel, fields = model.covar_module, (getattr(model, f"log_{name}") for name in ranges)
+    parameters = [kernel.log_lengthscales, kernel.metric_offdiag, *fields]
 
     def loss(hyper: Hyperparameters) -> tuple[float, Array, float]:
         logs = [np.log([getattr(hyper, name)]) for name in ranges]

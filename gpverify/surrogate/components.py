@@ -54,21 +54,27 @@ def learn(
     if groups and per_clause and len(sizes) > 1:
         groups, sizes = _groups(grid, samples, previous, settings)
 
-    def fitted(group: Sequence[int], fitter: Fitter) -> ComponentSpec:
+    late = len(samples) > settings.verdict_rows
+    failing = samples.scores[samples.ok] <= 0
+
+    def fitted(group: Sequence[int], fitter: Fitter | None = None) -> ComponentSpec:
         own = tuple(sizes[column] for column in group)
         inputs, values = training_data(grid, samples, group, own)
         start, sure = _closest(previous, group), settings.sure if per_clause else None
         if start:
             kept = informative(inputs, values, start, sure)
             inputs, values = inputs[kept], values[kept]
-        distant = len(groups) > 1 and values.min() > 0
-        kept = thin(values, settings.distant_rows if distant else _MOST_ROWS)
+        minor = False
+        if fitter is None:
+            broken = failing[:, list(group)].sum(1)
+            minor = len(groups) > 1 and not ((broken > 0) & (broken == failing.sum(1))).any()
+            flexible = partial(fit_flexible, turn=turn, settled=late or minor)
+            fitter = flexible if per_clause else fit_single
+        kept = thin(values, settings.minor_rows if minor else _MOST_ROWS)
         hyper = _try(fitter, grid, inputs[kept], values[kept], start, notify, settings)
         return ComponentSpec(tuple(group), own, hyper, sure=None if hyper.classifier else sure)
 
-    late = len(samples) > settings.verdict_rows
-    fitter: Fitter = partial(fit_flexible, turn=turn, late=late) if per_clause else fit_single
-    components = [fitted(group, fitter) for group in groups]
+    components = [fitted(group) for group in groups]
     # Verdicts have no kinks to avoid, and one boundary takes fewer samples than several.
     if len(jumping := [spec for spec in components if spec.hyper.classifier]) > 1:
         merged = sorted(column for spec in jumping for column in spec.columns)

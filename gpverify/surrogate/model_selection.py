@@ -25,11 +25,11 @@ def fit_flexible(
     settings: Settings = SETTINGS,
     *,
     turn: int = 0,
-    late: bool = False,
+    settled: bool = False,
 ) -> Hyperparameters:
     """The best model of robustness `values` `(n,)` at unit `inputs` `(n, d)`.
 
-    `turn` counts the refits. If it is `late`, a regression stays one.
+    `turn` counts the refits. If the model is `settled`, a regression stays one.
     """
     mixed = bool(values.min() <= 0 < values.max())
     threshold = regression_threshold(values)
@@ -37,10 +37,10 @@ def fit_flexible(
         return fit_classifier(inputs, values, start, listed, settings)
     values = values - threshold
     earlier = replace(start, threshold=0.0) if start and start.warp_scale else None
-    regression = fit_regression(inputs, values, earlier, turn, listed, settings)
+    regression = fit_regression(inputs, values, earlier, turn, listed, settings, settled)
     # Ties that hold beside failures that come ever closer leave a regression no room.
     tied = threshold < 0
-    if mixed and (tied or not (late and earlier)):
+    if mixed and (tied or not (settled and earlier)):
         rows = thin(values, settings.verdict_rows)
         inputs, values = inputs[rows], values[rows]
         chances = passing_chances(inputs, values, regression)

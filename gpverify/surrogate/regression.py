@@ -38,10 +38,12 @@ def fit_regression(
     turn: int,
     listed: Listed,
     settings: Settings,
+    settled: bool = False,
 ) -> Hyperparameters:
     """The best model of `values` `(n,)` at unit `inputs` `(n, d)`.
 
-    Once fits are dear, a refit tries just one other kernel, which `turn` picks.
+    Once fits are dear, a refit tries just one other kernel, which `turn` picks. A noisy model that
+    is `settled` stays noisy.
     """
     rows = thin(values, settings.fit_rows)
     some, usual = values[rows], usual_lengthscales(inputs.shape[1])
@@ -83,12 +85,12 @@ def fit_regression(
         best = fit(replace(start, noise_scale=size, calibrated=fresh.calibrated))
         if values.min() > values.std(correction=0):
             return best  # far from failure, any fair fit will do
-    if is_noisy(best):
+    if is_noisy(best) and not settled:
         # An axis that was put down to noise gets another hearing, as the likelihood is flat there.
         scales = tuple(min(scale, 2 * usual[0]) for scale in best.lengthscales)
         exact = replace(best, kernel="matern32", lengthscales=scales, nugget=1e-6, noise_coef=0.0)
         best = min(best, fit(exact), key=error)
-    elif error(best) > settings.rough:
+    elif not is_noisy(best) and error(best) > settings.rough:
         noisy = replace(fresh, nugget=1e-3, noise_coef=0.2, warp_scale=best.warp_scale)
         best = min(best, fit(noisy), key=error)
     others = smoothness_candidates(best) + _shape_candidates(best, fresh, settings)

@@ -20,10 +20,10 @@ class Settings:
     fit_rows: int = 300
     """That set a regression's hyperparameters. The cost is cubic, and more give no better map."""
     verdict_rows: int = 450
-    """The same for a classifier, whose samples each tell less. Past these none takes over, since
-    it would be compared with the regression on a thinned set alone."""
-    distant_rows: int = 150
-    """For clauses that have never failed, where a rough fit will do."""
+    """The same for a classifier, whose samples each tell less. Past these a model's kind is
+    settled: the samples crowd at the boundary, and no longer show how a rival does elsewhere."""
+    minor_rows: int = 150
+    """For clauses that have never failed alone, and so bound no region: a rough fit will do."""
     sure: float | None = 8.0
     """Standard deviations by which a verdict is foretold, for a GP to leave that sample out. At
     half of this the maps begin to suffer."""
