@@ -7,6 +7,7 @@ import torch
 from scipy.stats import norm
 
 from gpverify import Parameter, Problem
+from gpverify.constants import HOLDING_TIE
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.settings import SETTINGS
 from gpverify.verifier import Verifier
@@ -163,6 +164,19 @@ def test_a_failure_probability_of_1e_4_on_a_grid_too_large_to_map():
     assert result.map is None
     assert result.failure_probability == pytest.approx(1e-4, rel=0.25)
     assert 2e-5 < low <= 1e-4 <= high < 5e-4
+
+
+@pytest.mark.parametrize("tie", [0.0, HOLDING_TIE], ids=["failing", "holding"])
+def test_a_boundary_through_grid_points_leaves_the_true_probability_in_the_interval(tie):
+    def simulate(points):
+        margin = (3 - points[:, 0]).round(decimals=9)
+        return margin.masked_fill(margin == 0, tie)
+
+    problem = Problem(None, {name: Parameter(-6, 6, 21, normal=(0, 1)) for name in "ab"})
+    result = searched(problem, simulate, budget=50).result()
+    low, high = result.failure_interval
+    assert 4e-4 < low <= norm.sf(3) <= high < 4e-3
+    assert any("exactly on the boundary" in warning for warning in result.warnings)
 
 
 def test_a_passing_island_in_the_far_tail_is_found():

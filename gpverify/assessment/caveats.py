@@ -5,6 +5,7 @@ from decimal import ROUND_CEILING
 from scipy.special import bdtrc
 
 from gpverify.acquisition.strategies import STRATEGIES
+from gpverify.estimation.interval import unresolved_ties
 from gpverify.estimation.unknown import stray_error_rate
 from gpverify.report.wording import no_verdict, percent, shorten
 from gpverify.samples import OVERALL
@@ -24,6 +25,12 @@ _SIGNIFICANCE = 0.01
 def caveats(surrogate: Surrogate, summary: Summary) -> list[str]:
     """What to know about the map's figures, apart from the simulator's errors."""
     found = cut_tails(surrogate, summary) + _unconfirmed(summary)
+    if unresolved_ties(surrogate):
+        found.append(
+            "Some grid points lie exactly on the boundary, so the failure probability between them "
+            "and their neighbours is a guess, and its interval is wide. Leave out the points of "
+            "the parameters that have a distribution, or use --estimate."
+        )
     if surrogate.exhaustive:
         return found
     if summary.level is not None:

@@ -10,7 +10,12 @@ from torch import Tensor
 
 from gpverify import constants
 from gpverify.assessment.caveats import caveats, error_warnings
-from gpverify.estimation.interval import blind_spot, failure_interval
+from gpverify.estimation.interval import (
+    allowing_for_ties,
+    blind_spot,
+    failure_interval,
+    unresolved_ties,
+)
 from gpverify.estimation.map_file import open_map, writing_map
 from gpverify.estimation.run_failure import run_failure
 from gpverify.estimation.sensitivity import importance, requirement_summaries
@@ -80,6 +85,8 @@ def summarise(
         failure = failure_interval(
             surrogate, weighted, filling, generator, weighted=True, unknown=by_weight
         )
+        if unresolved_ties(surrogate):
+            failure = allowing_for_ties(surrogate, failure, filling, generator, by_weight)
     history = [entry for entry in search.history if entry[0] < len(samples)]
     summary = Summary(
         method=search.method,

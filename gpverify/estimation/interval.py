@@ -6,11 +6,12 @@ with margins for sampling and for single cells.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 
 from gpverify.estimation.importance_sample import importance_sample
-from gpverify.estimation.totals import Total
+from gpverify.estimation.totals import Total, weighted_total
 from gpverify.estimation.unknown import stray_error_rate, with_unknown
 from gpverify.gp.posterior import stable_cholesky
 from gpverify.numerics import clopper_pearson, priority_sample
@@ -21,6 +22,7 @@ from gpverify.surrogate.settings import SETTINGS
 _SAMPLE_POINTS = 4096  # that get exact moments, of which the most uncertain are drawn jointly
 _JOINT_POINTS = 800  # their covariance is factorised, at a cubic cost
 _DRAWS = 400  # ten beyond each end of the interval
+_AT_THE_TIES = 1e-3  # of the way from the ties to the boundary: they must keep their verdict
 _STANDARD_ERRORS = 3  # of sampling: it is estimated from few replicates, and skewed
 
 
@@ -67,6 +69,36 @@ def failure_interval(
         high = high if surrogate.failures else max(high, unknown + (1 - unknown) * unseen)
         low = low if surrogate.passes else min(low, 1 - unseen)
     return with_unknown((low, min(1.0, high)), unknown, stray_error_rate(surrogate))
+
+
+def unresolved_ties(surrogate: Surrogate) -> bool:
+    """Whether grid points lie exactly on a boundary, and the probability counts values beside them.
+
+    The GPs put such a boundary halfway to the next simulated value, and no simulation can say more.
+    """
+    between = any(axis.distribution and not axis.continuous for axis in surrogate.grid.axes)
+    shifted = any(gp.hyper.threshold for gp in surrogate.gps)
+    return between and shifted and bool(surrogate.passes and surrogate.failures)
+
+
+def allowing_for_ties(
+    surrogate: Surrogate,
+    interval: Interval,
+    n_space_filling: int,
+    generator: torch.Generator,
+    unknown: float,
+) -> Interval:
+    """The weighted `interval`, widened to that of a boundary right at the ties."""
+    components = [
+        replace(spec, hyper=replace(spec.hyper, threshold=_AT_THE_TIES * spec.hyper.threshold))
+        for spec in surrogate.components
+    ]
+    other = Surrogate(surrogate.grid, surrogate.samples, components)
+    total = weighted_total(other, generator)
+    ends = failure_interval(
+        other, total, n_space_filling, generator, weighted=True, unknown=unknown
+    )
+    return min(interval[0], ends[0]), max(interval[1], ends[1])
 
 
 def blind_spot(surrogate: Surrogate, n_space_filling: int) -> float:
