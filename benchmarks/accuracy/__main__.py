@@ -16,7 +16,11 @@ from gpverify.constants import METHODS
 from gpverify.execution import resolve_device
 
 HOME = Path(__file__).parents[1]
-_FIRST_SEEDS = {"mrac": 200, "autopilot": 200}  # else 300; lower seeds shaped the default
+_FIRST_SEEDS = {
+    "mrac": 200,
+    "autopilot": 200,
+    "newton": 400,
+}  # else 300; lower seeds shaped the default
 
 
 def methods_for(name: str) -> list[str]:

@@ -70,7 +70,7 @@ class Settings:
     corners until samples fall on both sides of them, and a smooth kernel sends none there."""
     verdict_spread: float = 0.8
     """Factor on a smooth classifier's standard deviation, which EP overstates."""
-    rough_spread: float = 0.2
+    rough_spread: float = 0.25
     """Added to that, over the kernel's Matérn order: a rough boundary hides more than it shows."""
     merge: bool = True
     """Try one classifier for all failing clauses: one may fail in a strip too thin to learn."""
