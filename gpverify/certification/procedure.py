@@ -68,7 +68,7 @@ class Certifier:
         self._expected = expected_error
         self._cells: Cells | None = None
         few = self._grid.listable or self._grid.size <= _CELL_BY_CELL * self._fresh_draws()
-        if probability is not None and is_discrete(self._grid) and few:
+        if probability is not None and is_discrete(self._grid) and (few or record.sweep):
             self._cells = Cells(self._evidence, probability)
 
     def run(self) -> None:

@@ -90,15 +90,15 @@ class Bulk:
 
     def _may_sweep(self) -> bool:
         record, grid = self._record, self._problem.grid
-        room = constants.MAX_BULK - (self._log.counts.rows if self._log else 0)
         # An estimate is steered by the GPs, so it needs the search to have found the failures.
         alone = record.target is not None and record.budget is None and record.estimate is None
-        return alone and is_discrete(grid) and grid.size <= min(room, constants.MAX_MAP_POINTS)
+        return alone and is_discrete(grid) and grid.size <= constants.MAX_MAP_POINTS
 
     def consider_sweep(self, budget: int, spent: int, watch: ErrorWatch) -> None:
         """Settle on simulating every cell, if that is quicker than the GPs' remaining work."""
         record = self._record
-        if record.sweep or not self._may_sweep():
+        room = constants.MAX_BULK - (self._log.counts.rows if self._log else 0)
+        if record.sweep or not self._may_sweep() or self._problem.grid.size > room:
             return
         if sweep_pays(self._problem, budget, spent, self.certifying(), watch):
             record.sweep = True
