@@ -11,7 +11,16 @@ from gpverify.constants import HOLDING_TIE
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.settings import SETTINGS
 from gpverify.verifier import Verifier
-from tests.surrogate.known import box, disc, every_point, finish, mislabelled, searched, wave
+from tests.surrogate.known import (
+    box,
+    disc,
+    every_point,
+    finish,
+    mislabelled,
+    scattered,
+    searched,
+    wave,
+)
 
 SQUARE = box(41, 41)
 POINTS = every_point(SQUARE.grid)
@@ -113,6 +122,19 @@ def test_a_lone_failure_at_a_jump_is_not_taken_for_noise(seed):
     verifier.tell([[0.6, 0.6]], [-1.0])  # when chance would find the island is another matter
     result = finish(verifier, simulate).result()
     assert mislabelled(result, simulate) < math.pi * 0.12**2 / 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("told", ["with the others", "later"])
+@pytest.mark.parametrize("kind", ["margins", "verdicts"])
+def test_one_failure_among_many_passes_is_believed(kind, told, seed):
+    points, spot = scattered(150, seed=seed), torch.tensor([[0.3, 0.15]], dtype=torch.float64)
+    verifier = Verifier(SQUARE, budget=200, device="cpu")
+    verifier.tell(points, wave(points) if kind == "margins" else wave(points).sign())
+    if told == "later":
+        verifier.ask()
+    verifier.tell(spot, [-0.3 if kind == "margins" else -1.0])
+    assert verifier.result().predict(spot + 1e-3).probability < 0.5
 
 
 def test_a_failing_corner_is_found():

@@ -42,8 +42,8 @@ def sample_k_dpp(kernel: Tensor, k: int, generator: torch.Generator) -> Tensor:
     if not isinstance(kernel, Tensor) or kernel.ndim != 2 or len(kernel) != kernel.shape[1]:
         raise InputError("kernel must be a square tensor: call to_dense() on a GPyTorch kernel's")
     kernel = kernel.detach().double()
-    if not (kernel.isfinite().all() and (kernel.diagonal() >= 0).all() and kernel.any()):
-        raise InputError("kernel must be finite, positive semi-definite and not all zeros")
+    if not (kernel.isfinite().all() and (kernel.diagonal() > 0).all()):
+        raise InputError("kernel must be finite, with a positive diagonal: drop items of no weight")
     if whole(k, "k", least=1) >= len(kernel):
         return torch.arange(len(kernel), device=kernel.device)
     # Both samplers are exact, and whether the first gives up is independent of what it would give.

@@ -15,6 +15,8 @@ from botorch.utils.safe_math import log1mexp
 from botorch.utils.transforms import average_over_ensemble_models
 from torch import Tensor
 
+from gpverify.errors import InputError
+
 _TINY = -15.0  # log of a chance q below which -log(1 - q) is q, to float32's precision
 
 
@@ -30,6 +32,15 @@ class PointScore(AcquisitionFunction):  # type: ignore[misc]
     def __init__(self, model: Any, threshold: float | Tensor = 0.0) -> None:
         super().__init__(model)
         self.threshold = threshold
+
+    @property
+    def X_pending(self) -> None:
+        """Always `None`: a point's score takes no account of the rest of a batch."""
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Refuse a batch, whose points would all be the same."""
+        if X_pending is not None:
+            raise InputError("this scores one point at a time: for a batch, use entropy_dpp_batch")
 
     @average_over_ensemble_models  # type: ignore[untyped-decorator]
     def forward(self, X: Tensor) -> Tensor:

@@ -53,6 +53,14 @@ class ExactModel(SingleTaskGP):  # type: ignore[misc]
             return super().fantasize(X, sampler, observation_noise=noise, **kwargs)
 
 
+class _ExactModels(ModelListGP):  # type: ignore[misc]
+    def condition_on_observations(self, X: list[Tensor], Y: Tensor, **kwargs: Any) -> Any:
+        """The models given `Y` `(..., q, outputs)`, with their nuggets unless `noise` is given."""
+        nuggets = Y.new_tensor([model.nugget for model in self.models])
+        kwargs.setdefault("noise", nuggets.expand_as(Y))
+        return super().condition_on_observations(X, Y, **kwargs)
+
+
 def model_list(gps: Iterable[GaussianProcess]) -> Any:
     """`gps` as one BoTorch model, with an output for each."""
-    return ModelListGP(*map(ExactModel, gps))
+    return _ExactModels(*map(ExactModel, gps))

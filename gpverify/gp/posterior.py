@@ -13,14 +13,13 @@ import torch
 from torch import Tensor
 
 from gpverify.gp.calibration import Calibration
-from gpverify.gp.ep import expectation_propagation, further_sites
+from gpverify.gp.ep import LONE, further_sites, verdict_sites
 from gpverify.gp.hyperparameters import Hyperparameters
 from gpverify.gp.listed import embedded
 from gpverify.gp.radial_kernels import radial_product
 from gpverify.numerics import in_blocks
 
 _SITE_GROWTH = 1.1  # of the verdicts, at which every site is revised: that has a cubic cost
-_SURPRISE = 3.0  # standard deviations by which a new verdict must miss to revise every site
 _BLOCK_ENTRIES = 2**20  # 8 MB of kernel rows at a time
 _GPU_ENTRIES = 2**25  # 256 MB: a GPU needs large blocks to be busy
 
@@ -98,14 +97,12 @@ class GaussianProcess:
             return False
         # Sites that a verdict contradicts must give way, or the mean swings wildly around them.
         mean, sd = self.moments(inputs[old:])
-        return bool((mean.where(satisfied[old:], -mean) > -_SURPRISE * sd).all())
+        return bool((mean.where(satisfied[old:], -mean) > -LONE * sd / self.spread).all())
 
     def _sites(self, satisfied: Tensor, known: "GaussianProcess | None") -> tuple[Tensor, Tensor]:
         """Targets and noise `(n,)`. New verdicts take the posterior of `known` as their prior."""
         if known is None:
-            return expectation_propagation(self.kernel(self.inputs), satisfied, self.hyper.nugget)[
-                :2
-            ]
+            return verdict_sites(self.kernel(self.inputs), satisfied, self.hyper.nugget)
         new, verdicts = self.inputs[len(known.inputs) :], satisfied[len(known.inputs) :]
         if not len(new):
             return known.targets, known.noise

@@ -41,7 +41,7 @@ class ComponentSpec:
     sure: float | None = None
 
     def data(self, grid: Grid, samples: Samples) -> tuple[Tensor, Tensor]:
-        """The unit inputs `(n, d)` and the values `(n,)` that this GP is given."""
+        """The unit inputs `(n, d)` and the values `(n,)` that this GP learns from."""
         if self.errors:
             return error_data(grid, samples)
         return training_data(grid, samples, self.columns, self.sizes)

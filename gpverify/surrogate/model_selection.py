@@ -103,7 +103,7 @@ def fit_classifier(
     inputs, values = inputs[rows], values[rows]
     fits = [_fit_signs(inputs, values, _sign_guess(inputs, start, listed), settings)]
     fits += [_fit_signs(inputs, values, own, settings) for own in smoothness_candidates(fits[0][0])]
-    steps = {name: max(0, index - 1) for index, name in enumerate(ORDERS)}
+    steps = {name: index for index, name in enumerate(ORDERS)}
     return min(fits, key=lambda fit: fit[1] + settings.smoothness_price * steps[fit[0].kernel])[0]
 
 

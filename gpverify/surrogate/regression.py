@@ -18,10 +18,11 @@ from functools import cache
 from torch import Tensor
 
 from gpverify.gp.calibration import NEWEST_RULE
-from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
+from gpverify.gp.hyperparameters import Hyperparameters, Range, typical_size, usual_lengthscales
 from gpverify.gp.kernels import ORDERS
 from gpverify.gp.listed import Listed, ordered_count
 from gpverify.gp.marginal_likelihood import fit_values
+from gpverify.gp.posterior import GaussianProcess
 from gpverify.gp.radial_kernels import offdiag_count
 from gpverify.surrogate.leave_one_out import boundary_error
 from gpverify.surrogate.settings import Settings
@@ -53,22 +54,26 @@ def fit_regression(
     # The typical size shrinks as samples crowd at the boundary; the largest value does not.
     warp_scales = (1e-2 * min([size, *sides]), max(100 * size, 30 * float(some.abs().max())))
 
+    clear = settings.jump * float(values.max().abs())
+
     def is_noisy(hyper: Hyperparameters) -> bool:
         return hyper.noise_coef > 2 * settings.interpolating_coefs[1]
 
-    def fit(guess: Hyperparameters) -> Hyperparameters:
+    def fit(guess: Hyperparameters, coefs: Range = settings.interpolating_coefs) -> Hyperparameters:
         noisy = is_noisy(guess)
         ranges = {
             "nugget": settings.noisy_nuggets if noisy else settings.interpolating_nuggets,
             "warp_scale": warp_scales,
-            "noise_coef": settings.noisy_coefs if noisy else settings.interpolating_coefs,
+            "noise_coef": settings.noisy_coefs if noisy else coefs,
         }
         guess = _with_offdiag(guess, len(rows) // settings.samples_per_offdiag)
         return fit_values(inputs[rows], some, guess, ranges, settings.autograd)
 
     @cache
     def error(hyper: Hyperparameters) -> float:
-        return boundary_error(inputs, values, hyper) * (settings.caution if is_noisy(hyper) else 1)
+        return boundary_error(inputs, values, hyper, clear) * (
+            settings.caution if is_noisy(hyper) else 1
+        )
 
     fresh = Hyperparameters(
         kernel="matern52",
@@ -97,8 +102,16 @@ def fit_regression(
     if start is not None and len(values) > settings.all_kernels_rows:
         others = [others[turn % len(others)]]
     best = min([best, *map(fit, others)], key=error)
+    if math.isinf(error(best)):
+        least = settings.interpolating_coefs[0]
+        best = fit(replace(fresh, kernel="matern32"), (least, 10 * least))
     # More samples must not make the model much worse, as a likelihood's other optimum can.
-    return start if start and error(best) > settings.setback * error(start) else best
+    if start and error(best) > settings.setback * error(start):
+        gp = GaussianProcess(inputs[rows], some, replace(start, calibrated=0))
+        return replace(
+            start, amplitude=start.amplitude * float(gp.targets @ gp.weights / len(rows)) ** 0.5
+        )
+    return best
 
 
 def smoothness_candidates(hyper: Hyperparameters) -> list[Hyperparameters]:

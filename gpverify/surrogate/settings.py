@@ -17,6 +17,8 @@ class Settings:
 
     growth: float = 1.4
     """Of the samples between fits, so that all fits together cost about two of the last."""
+    surprise: float = 0.999
+    """Confidence in a pass which, if that point fails, calls for a fit at once."""
     fit_rows: int = 300
     """That set a regression's hyperparameters. The cost is cubic, and more give no better map."""
     verdict_rows: int = 450
@@ -46,7 +48,7 @@ class Settings:
     caution: float = 1.15
     """Factor by which a noisy model must be better, as it resolves nothing finer later on."""
     setback: float = 1.25
-    """Factor by which a refit may be worse than the model before it, whose amplitude is stale."""
+    """Factor by which a refit may be worse than the model before it: the error is itself noisy."""
     all_kernels_rows: int = 120
     """Up to here fits are cheap and the kernel unsettled, so a refit tries every alternative."""
     samples_per_offdiag: int = 8
@@ -64,9 +66,9 @@ class Settings:
     signs_win: float = 0.85
     """Share of the squared misses that a classifier may leave: it learns less from then on."""
     sign_nuggets: Range = (1e-6, 1e-2)
-    """From a sharp boundary to a ragged one, but never enough to pass over a lone verdict."""
+    """From a sharp boundary to a ragged one."""
     smoothness_price: float = 4.0
-    """Nats of evidence for each step of smoothness past Matérn 3/2. Verdicts hide a boundary's
+    """Nats of evidence for each step of smoothness. Verdicts hide a boundary's
     corners until samples fall on both sides of them, and a smooth kernel sends none there."""
     verdict_spread: float = 0.8
     """Factor on a smooth classifier's standard deviation, which EP overstates."""

@@ -34,5 +34,5 @@ def informative(
     direction = torch.arange(1, inputs.shape[1] + 1, dtype=inputs.dtype, device=inputs.device).cos()
     some = (inputs @ direction).argsort()[::_ALWAYS_KEPT]
     mean, sd = GaussianProcess(inputs[some], values[some], hyper).moments(inputs)
-    kept = mean.where(values > hyper.threshold, -mean) < sure * sd
+    kept = mean.where(values > 0, -mean) < sure * sd
     return kept.index_fill_(0, some, True).nonzero()[:, 0]

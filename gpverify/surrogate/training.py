@@ -84,6 +84,11 @@ class Learner:
                 values = spec.data(self.grid, samples)[1]
                 if ((values > spec.hyper.threshold) & (values <= 0)).any():
                     return True
+        if self.per_clause and self.level is None and self.surrogate and self.surrogate.failures:
+            new = samples[len(self.surrogate.samples) :]
+            failed = new.points[new.robustness <= 0]
+            if len(failed) and self.surrogate.probability(failed).max() > self.settings.surprise:
+                return True
         mapped = any(spec.errors for spec in self.components)
         return not mapped and errors_cluster(self.grid.without_seed, samples)
 

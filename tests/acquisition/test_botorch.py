@@ -10,7 +10,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import Normalize
-from botorch.optim import optimize_acqf
+from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.list_sampler import ListSampler
 from numpy.testing import assert_allclose
@@ -56,6 +56,13 @@ def test_a_fantasy_is_the_gp_with_the_new_points(functions, shape):
             mean, covariance = dense_posterior(inputs, targets, gp.hyper, asked)
             assert_allclose(posterior.mean[index, :, 0], mean, atol=1e-5)
             assert_allclose(posterior.variance[index, :, 0], covariance.diagonal(), atol=1e-6)
+
+
+def test_a_model_takes_further_observations():
+    model = surrogate_of(box(41, 41).grid, [wave, disc], 12).model()
+    told = POINTS.new_tensor([[0.3, -0.2]])
+    grown = model.condition_on_observations([POINTS[:1]] * 2, told)
+    assert_allclose(grown.posterior(POINTS[:1]).mean, told, atol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:Negative variance")  # GPyTorch's name for below 1e-10
@@ -139,6 +146,8 @@ def test_bad_input_is_refused_with_its_cause():
         entropy_dpp_batch(theirs(), POINTS[:3], 5, generator=seeded())
     with pytest.raises(InputError, match="square tensor"):
         sample_k_dpp(theirs().covar_module(POINTS), 5, seeded())
+    with pytest.raises(InputError, match="use entropy_dpp_batch"):
+        optimize_acqf_discrete(BinaryEntropy(theirs()), q=2, choices=POINTS)
     broken = GenericDeterministicModel(lambda x: torch.nan * x[..., :1])
     with pytest.raises(InputError, match="not finite"):
         entropy_dpp_batch(broken, POINTS, 5, generator=seeded())
