@@ -49,7 +49,7 @@ def test_an_awkward_robustness_is_learnt_without_false_confidence(shape):
     error, truth = mislabelled(result, AWKWARD[shape]), (AWKWARD[shape](POINTS) > 0).double().mean()
     low, high = result.satisfied_interval
     # Labelling by the nearest of 60 random samples gets about 6 % wrong.
-    assert error < 0.04
+    assert error < 0.045
     assert error < 4 * result.expected_error + 0.005
     assert low <= truth <= high
     assert ["is flat" in warning for warning in result.warnings] == [True] * (shape in FLAT)

@@ -58,7 +58,10 @@ class _ExactModels(ModelListGP):  # type: ignore[misc]
         """The models given `Y` `(..., q, outputs)`, with their nuggets unless `noise` is given."""
         nuggets = Y.new_tensor([model.nugget for model in self.models])
         kwargs.setdefault("noise", nuggets.expand_as(Y))
-        return super().condition_on_observations(X, Y, **kwargs)
+        for model, own in zip(self.models, X, strict=False):
+            model.posterior(own)  # GPyTorch updates the caches of a prediction
+        with exact():
+            return super().condition_on_observations(X, Y, **kwargs)
 
 
 def model_list(gps: Iterable[GaussianProcess]) -> Any:

@@ -5,7 +5,7 @@ import time
 import pytest
 import torch
 
-from gpverify import Problem, load_result, verify
+from gpverify import Problem, System, load_result, verify
 from gpverify.workflows import break_even
 from tests.workflows.disc import Counting
 from tests.workflows.fixtures import quick_pictures  # noqa: F401
@@ -61,3 +61,18 @@ def test_a_slow_model_keeps_its_search():
     assert result.simulations == 40
     assert result.certificate.met
     assert result.certificate.simulations < 41 * 41 / 2
+
+
+def test_a_grid_too_large_to_list_is_swept_too():
+    class Decay(System):
+        def initial(self, p):
+            return {"x": p["start"]}
+
+        def derivative(self, t, x, p):
+            return {"x": -p["rate"] * x["x"]}
+
+    ranges = {"start": (0, 1, 1100), "rate": (0, 1, 1000)}
+    problem = Problem(Decay(), ranges, {"low": "always (x <= 0.6)"}, duration=0.1, step=0.1)
+    result = verify(problem, **SEARCH, device="cpu")
+    assert not problem.grid.listable
+    assert (result.certificate.error_bound, result.satisfied_fraction) == pytest.approx((0, 0.6))

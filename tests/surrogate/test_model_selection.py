@@ -85,7 +85,7 @@ def test_a_ragged_boundary_of_verdicts_gets_more_doubt_than_a_sharp_one():
         )
         doubts.append(torch.special.ndtr(-(mean / sd).abs()).mean())
     # Speckle of that size flips 2.5 % of the box, whatever the map.
-    assert doubts[0] < 0.0125 < doubts[1]
+    assert doubts[1] > max(0.025 / 2, 1.5 * doubts[0])
 
 
 def test_grid_points_that_score_exactly_zero_fail():

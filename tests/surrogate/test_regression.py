@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import pytest
+
 from gpverify.surrogate import regression
 from gpverify.surrogate.leave_one_out import boundary_error
 from gpverify.surrogate.settings import SETTINGS
@@ -15,7 +17,10 @@ def test_a_refit_that_calls_every_margin_noise_is_not_kept(monkeypatch):
     flat = replace(good, lengthscales=(30.0, 30.0), nugget=1.0, warp_scale=1e-3)
     assert boundary_error(inputs, values, flat) > 0.5
     monkeypatch.setattr(regression, "fit_values", lambda *_: flat)
-    assert regression.fit_regression(inputs, values, good, 0, (), SETTINGS) == good
+    stale = replace(good, amplitude=30 * good.amplitude)
+    kept = regression.fit_regression(inputs, values, stale, 0, (), SETTINGS)
+    assert kept.amplitude == pytest.approx(good.amplitude)
+    assert replace(kept, amplitude=good.amplitude) == good
 
 
 def test_a_model_that_was_stored_with_a_centred_warp_is_a_valid_start():
