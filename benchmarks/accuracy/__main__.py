@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.accuracy.ablation import ABLATED, VARIANTS
+from benchmarks.accuracy.ablation import VARIANTS
 from benchmarks.accuracy.held_out import HELD_OUT
 from benchmarks.accuracy.problems import OUTSIDE, PAPER, case
 from benchmarks.accuracy.records import read_records
@@ -26,13 +26,14 @@ _FIRST_SEEDS = {
 def methods_for(name: str) -> list[str]:
     """Every method on the paper's problems, the main rivals on the others, and the ablation."""
     methods = list(METHODS) if name in PAPER else ["lookahead", "paper", "straddle", "sobol"]
-    return methods + [FIXED] * (name == "mrac") + list(VARIANTS) * (name in ABLATED)
+    variants = [key for key, variant in VARIANTS.items() if name in variant.problems]
+    return methods + [FIXED] * (name == "mrac") + variants
 
 
 def runs_for(name: str, method: str) -> int:
     """Most where the claims are: on the paper's problems and on those that were held out."""
     if method in VARIANTS:
-        return 3
+        return 2
     return 10 if name not in OUTSIDE and method in ("lookahead", "paper", "straddle") else 5
 
 
@@ -42,7 +43,7 @@ def command_line() -> argparse.ArgumentParser:
     problems = [*PAPER, *OUTSIDE, *HELD_OUT]
     parser.add_argument("--problems", nargs="*", choices=problems, default=problems)
     parser.add_argument("--methods", nargs="+", choices=[*METHODS, FIXED, *VARIANTS])
-    parser.add_argument("--runs", type=int, help="of each method on each problem; default 3 to 10")
+    parser.add_argument("--runs", type=int, help="of each method on each problem; default 2 to 10")
     parser.add_argument("--first-seed", type=int, help="tune on 1000 and up")
     parser.add_argument("--device", default="auto")
     parser.add_argument("--records", type=Path, default=HOME / "results" / "accuracy.jsonl")

@@ -5,7 +5,6 @@ from dataclasses import replace
 from statistics import geometric_mean, mean
 from typing import NamedTuple
 
-from benchmarks.accuracy.problems import OUTSIDE
 from benchmarks.accuracy.records import Records
 from benchmarks.pages import markdown_table
 from gpverify.surrogate.settings import SETTINGS, Settings
@@ -13,12 +12,26 @@ from gpverify.surrogate.settings import SETTINGS, Settings
 _NEVER = 10**9
 _LEAST_ERROR = 1e-6  # added to each error: a few cells in the tails would rule the ratios
 
+_LOOPS = ("mrac", "autopilot", "servo", "pendulum", "van-der-pol")  # these have windows of time
+_LONG = ("mrac", "autopilot", "rastrigin")  # no sample is left out of a short run
+_ALL = (
+    *_LOOPS,
+    "four-branch",
+    "oscillator",
+    "rastrigin",
+    "borehole",
+    "two-planes",
+    "ball",
+    "cliff",
+)
+
 
 class Variant(NamedTuple):
-    """What is switched off, and the settings that do it."""
+    """What is switched off, the settings that do it, and the problems that it could change."""
 
     without: str
     settings: Settings
+    problems: tuple[str, ...] = _ALL
 
 
 WHOLE = "whole"
@@ -27,16 +40,14 @@ VARIANTS = {
     "no-noise": Variant("the noisy model", replace(SETTINGS, rough=math.inf)),
     "no-sum": Variant("the sum kernel's own start", replace(SETTINGS, sum_lengthscale=0.3)),
     "no-setback": Variant("keeping a better earlier model", replace(SETTINGS, setback=math.inf)),
-    "no-cuts": Variant("all cuts in time", replace(SETTINGS, samples_per_cut=_NEVER)),
-    "no-peaks": Variant("the cut between peaks", replace(SETTINGS, peak_share=1.0)),
-    "no-merge": Variant("one classifier for all clauses", replace(SETTINGS, merge=False)),
+    "no-cuts": Variant("all cuts in time", replace(SETTINGS, samples_per_cut=_NEVER), _LOOPS),
+    "no-peaks": Variant("the cut between peaks", replace(SETTINGS, peak_share=1.0), _LOOPS),
+    "no-merge": Variant("one classifier for all clauses", replace(SETTINGS, merge=False), _LOOPS),
     "no-calibration": Variant("local calibration", replace(SETTINGS, calibrated=False)),
     "no-exploration": Variant("exploration", replace(SETTINGS, explore_every=_NEVER)),
-    "no-subsets": Variant("leaving out foretold samples", replace(SETTINGS, sure=None)),
+    "no-subsets": Variant("leaving out foretold samples", replace(SETTINGS, sure=None), _LONG),
     "autograd": Variant("closed-form gradients", replace(SETTINGS, autograd=True)),
 }
-# The others have verdicts alone, on which only exploration acts, or take too long.
-ABLATED = ("mrac", "autopilot", *(name for name in OUTSIDE if not name.endswith("verdicts")))
 
 
 def ablation_table(records: Records) -> str:
@@ -49,7 +60,10 @@ def ablation_table(records: Records) -> str:
     rows = []
     for variant in list(VARIANTS)[1:]:
         errors, times = (
-            {name: figure(name, variant, key) / figure(name, WHOLE, key) for name in ABLATED}
+            {
+                name: figure(name, variant, key) / figure(name, WHOLE, key)
+                for name in VARIANTS[variant].problems
+            }
             for key in ("error", "seconds")
         )
         worst, best = (pick(errors, key=errors.__getitem__) for pick in (max, min))
@@ -58,5 +72,7 @@ def ablation_table(records: Records) -> str:
             for name in (worst, best)
         ]
         means = [f"{geometric_mean(ratios.values()):.2f}" for ratios in (errors, times)]
-        rows.append([VARIANTS[variant].without, means[0], *extremes, means[1]])
-    return markdown_table(["switched off", "error", "at most", "at least", "time"], rows)
+        rows.append([VARIANTS[variant].without, len(errors), means[0], *extremes, means[1]])
+    return markdown_table(
+        ["switched off", "problems", "error", "at most", "at least", "time"], rows
+    )

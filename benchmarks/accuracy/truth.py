@@ -82,11 +82,11 @@ class Truth:
                 points = grid.points(grid.quantiles(uniforms[rows], widen=widen))
                 self.tests.append((points, factors / factors.sum(), scores[rows] > 0))
                 self.shares.append(share)
-        if grid.weighted:
+        if grid.weighted or grid.continuous:
             self.shares[-1] = self._continuous_share()
 
     def _continuous_share(self) -> float:
-        """The chance of satisfaction under the distributions themselves, between the cells too."""
+        """The chance of satisfaction under the distributions or ranges, between the cells too."""
         passed = 0
         for scramble in range(_SCRAMBLES):
             generator = stream(scramble, "truth", 0, self._device)
