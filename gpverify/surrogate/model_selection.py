@@ -102,7 +102,10 @@ def fit_classifier(
     rows = thin(values, settings.verdict_rows)
     inputs, values = inputs[rows], values[rows]
     fits = [_fit_signs(inputs, values, _sign_guess(inputs, start, listed), settings)]
-    fits += [_fit_signs(inputs, values, own, settings) for own in smoothness_candidates(fits[0][0])]
+    others = smoothness_candidates(fits[0][0])
+    if len(values) < settings.ragged_from:
+        others = [own for own in others if own.kernel != "matern12"]
+    fits += [_fit_signs(inputs, values, own, settings) for own in others]
     steps = {name: index for index, name in enumerate(ORDERS)}
     return min(fits, key=lambda fit: fit[1] + settings.smoothness_price * steps[fit[0].kernel])[0]
 
@@ -116,7 +119,9 @@ def _fit_signs(
         amplitude=float(typical_size(values)),
         verdict_spread=settings.verdict_spread + settings.rough_spread / ORDERS[start.kernel],
     )
-    return fit_verdicts(inputs, values > 0, start, settings.sign_nuggets)
+    least, most = settings.sign_nuggets
+    ragged = len(values) >= settings.ragged_from
+    return fit_verdicts(inputs, values > 0, start, (least, most if ragged else least))
 
 
 def _sign_guess(inputs: Tensor, start: Hyperparameters | None, listed: Listed) -> Hyperparameters:

@@ -67,6 +67,8 @@ class Settings:
     """Share of the squared misses that a classifier may leave: it learns less from then on."""
     sign_nuggets: Range = (1e-6, 1e-2)
     """From a sharp boundary to a ragged one."""
+    ragged_from: int = 120
+    """Verdicts before a boundary may be ragged. Fewer look so whatever it is, and learn slowly."""
     smoothness_price: float = 4.0
     """Nats of evidence for each step of smoothness. Verdicts hide a boundary's
     corners until samples fall on both sides of them, and a smooth kernel sends none there."""
