@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from gpverify.workflows.load import load_result
     from gpverify.workflows.verify import verify
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BinaryEntropy",

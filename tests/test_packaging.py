@@ -6,6 +6,9 @@ import sys
 import tomllib
 from pathlib import Path
 
+from hatchling.metadata.core import ProjectMetadata
+from hatchling.plugin.manager import PluginManager
+
 from gpverify import __version__
 
 ROOT = Path(__file__).parents[1]
@@ -27,7 +30,5 @@ def test_every_import_is_a_declared_dependency():
     assert packages - sys.stdlib_module_names - declared == {"gpverify"}
 
 
-def test_the_version_is_the_same_everywhere():
-    for file, line in (("pyproject.toml", 'version = "{}"'), ("CITATION.cff", "version: {}")):
-        lines = (ROOT / file).read_text(encoding="utf-8").splitlines()
-        assert line.format(__version__) in lines
+def test_the_package_is_built_with_the_version_that_it_reports():
+    assert ProjectMetadata(str(ROOT), PluginManager()).version == __version__
