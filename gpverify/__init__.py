@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from gpverify.acquisition.dpp import sample_k_dpp
     from gpverify.acquisition.entropy_dpp import entropy_dpp_batch
     from gpverify.acquisition.scores import BinaryEntropy
-    from gpverify.assessment.comparison import compare
     from gpverify.blocks.linear import LinearBlock
     from gpverify.blocks.onnx.loader import load_onnx
+    from gpverify.comparison import compare
     from gpverify.execution import Execution
     from gpverify.io.problem.loader import load_problem
     from gpverify.problem import Problem
@@ -58,7 +58,7 @@ _HOMES = {
     "System": "simulation.ode.system",
     "Verifier": "verifier",
     "load_onnx": "blocks.onnx.loader",
-    "compare": "assessment.comparison",
+    "compare": "comparison",
     "entropy_dpp_batch": "acquisition.entropy_dpp",
     "load_problem": "io.problem.loader",
     "load_result": "workflows.load",

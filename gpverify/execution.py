@@ -8,11 +8,12 @@ from itertools import chain
 import torch
 from torch import nn
 
+from gpverify.caveat import Caveat
 from gpverify.constants import MONITORS, PRECISIONS
 from gpverify.errors import InputError, one_of, positive, whole
 
-Notify = Callable[[str], None]
-"""Receives a warning for the user, as one sentence."""
+Notify = Callable[[Caveat], None]
+"""Receives what the user should know. The same caveat may come more than once."""
 
 Progress = Callable[[str, int, int], None]
 """Receives a stage's name, the units done and the units in all."""

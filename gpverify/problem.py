@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpverify import constants
+from gpverify.data.samples import OVERALL
 from gpverify.errors import InputError, finite, positive, whole
-from gpverify.grid import Grid
-from gpverify.samples import OVERALL
+from gpverify.space.grid import Grid
 from gpverify.space.parameter import Parameter, Value, checked_value
 
 # Column names in the files that gpverify writes.

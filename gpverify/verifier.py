@@ -10,18 +10,20 @@ from torch import Tensor
 from gpverify.acquisition.designs import farthest_first, with_fresh_seeds
 from gpverify.acquisition.repeats import repeat_warnings
 from gpverify.acquisition.strategies import STRATEGIES, AcquisitionContext, Batch, fill_at_random
-from gpverify.assessment.summarise import SearchHistory, summarise
+from gpverify.analysis.predicted import SearchHistory, predicted_figures
+from gpverify.analysis.shares import MapFn
+from gpverify.assess import assess
+from gpverify.caveat import Caveat, Code, texts
 from gpverify.constants import DEFAULT_METHOD, METHODS
-from gpverify.dataset import Dataset, first_rows, told_samples
+from gpverify.data.samples import Samples, Status
+from gpverify.data.search_samples import SearchSamples, first_rows, told_samples
 from gpverify.errors import InputError, one_of, positive, whole
-from gpverify.estimation.importance_sample import quick_sample
-from gpverify.estimation.totals import MapFn
 from gpverify.execution import Progress, is_auto, resolve_device
+from gpverify.maps.weighted_points import quick_sample
 from gpverify.numerics import plain_torch, stream
-from gpverify.points import as_asked, as_points, same_point
 from gpverify.problem import Problem
 from gpverify.result import Result
-from gpverify.samples import Samples, Status
+from gpverify.space.points import as_asked, as_points, same_point
 from gpverify.surrogate.distances import listed_axes, positions
 from gpverify.surrogate.model import ComponentSpec
 from gpverify.surrogate.training import Learner
@@ -69,7 +71,7 @@ class Verifier:
         self.search = problem.search(budget=budget, initial=initial, batch=batch)
         self.device, self._auto = resolve_device(device, problem.model), is_auto(device)
         with plain_torch(self.device):
-            self._dataset = Dataset(self._grid, self.device)
+            self._told = SearchSamples(self._grid, self.device)
             self._batch = self._unclear = self.samples.points
             self._boundary = self._batch[:, : self._grid.without_seed.dimension]
             self._learner = Learner(
@@ -84,12 +86,12 @@ class Verifier:
         self._rounds: list[int] = []  # samples known when each batch was chosen
         self._history: list[tuple[int, float]] = []
         self._n_space_filling = 0
-        self._warnings: list[str] = []
+        self._failed_fits: list[Caveat] = []
 
     @property
     def samples(self) -> Samples:
         """The simulations told so far."""
-        return self._dataset.samples
+        return self._told.samples
 
     @property
     def expected_error(self) -> float | None:
@@ -99,7 +101,7 @@ class Verifier:
     @property
     def repeats(self) -> Samples:
         """The simulations that were run a second time, to check that the model is repeatable."""
-        return self._dataset.repeats
+        return self._told.repeats
 
     @property
     def spent(self) -> int:
@@ -117,8 +119,8 @@ class Verifier:
             room = max(0, self.search.budget - self.spent - self.reserved)
             if room and not self.done and not len(self.pending):
                 # One pass of the paper's Algorithm 1: train on all that is known, then select.
-                self._dataset.settle()
-                self._learner = self._learner.updated(self.samples, self._warnings.append)
+                self._told.settle()
+                self._learner = self._learner.updated(self.samples, self._failed_fits.append)
                 batch = self._choose()
                 self._batch = self._grid.without_seed.points(batch.cells)
                 if self._grid.seed is not None:
@@ -157,14 +159,14 @@ class Verifier:
             repeats: A known point was simulated again on purpose, and counts in the budget.
         """
         with plain_torch(self.device):
-            if self._dataset.add(samples.to(self.device), correct=replace, repeats=repeats):
+            if self._told.add(samples.to(self.device), correct=replace, repeats=repeats):
                 self.forget_fit()
 
     def forget_fit(self) -> None:
         """Fit the GPs afresh when they are next needed, as a sample that they saw has changed."""
         self._learner = replace(self._learner, components=(), fitted=0, surrogate=None)
 
-    def repeat_warnings(self) -> list[str]:
+    def repeat_warnings(self) -> list[Caveat]:
         """What the `repeats` show to be wrong with the model."""
         with plain_torch(self.device):
             return repeat_warnings(self._grid, self.samples, self.repeats)
@@ -185,20 +187,20 @@ class Verifier:
             spread: A `map` that computes the map's blocks, perhaps on other machines.
         """
         with plain_torch(self.device):
-            warnings = [*self.repeat_warnings(), *self._unclear_warnings(), *self._warnings]
-            surrogate = self._learner.updated(self._dataset.in_order(), warnings.append).surrogate
+            caveats = [*self.repeat_warnings(), *self._unclear_caveats(), *self._failed_fits]
+            surrogate = self._learner.updated(self._told.in_order(), caveats.append).surrogate
             if surrogate is None:
                 raise InputError("no simulation has a verdict yet: ask for points and tell them")
             early = self.done and self.spent < self.search.budget
             errors = int((self.samples.status == Status.ERROR).sum())
-            n_space_filling = max(0, self._n_space_filling - len(self.pending) - errors)
+            filling = max(0, self._n_space_filling - len(self.pending) - errors)
             search = SearchHistory(
-                self._method, self._seed, n_space_filling, self._history, early, warnings
+                self._method, self._seed, filling, self._history, early, self.spent, caveats
             )
-            result = summarise(
+            mapped, summary = predicted_figures(
                 surrogate.final(), search, map_path, full_map, progress, spread, self._auto
             )
-            return replace(result, summary=replace(result.summary, simulations=self.spent))
+            return assess(mapped, summary)
 
     @property
     def pending(self) -> Tensor:
@@ -209,12 +211,16 @@ class Verifier:
             return self._batch.clone()
         return self._batch[same_point(self._grid, self._batch, later) < 0]
 
-    def _unclear_warnings(self) -> list[str]:
+    def _unclear_caveats(self) -> list[Caveat]:
         diverged = self.samples.points[self.samples.status == Status.DIVERGED]
         if count := int((same_point(self._grid, diverged, self._unclear) >= 0).sum()):
             return [
-                f"{count:,} results were told as NaN or +inf. They count as diverged, and so as "
-                "failed. If the simulator gave no verdict there, tell them with errors=True."
+                Caveat(
+                    Code.TOLD_NOT_FINITE,
+                    f"{count:,} results were told as NaN or +inf. They count as diverged, and so "
+                    "as failed. If the simulator gave no verdict there, tell them with "
+                    "errors=True.",
+                )
             ]
         return []
 
@@ -227,7 +233,7 @@ class Verifier:
         grid, surrogate, taken = (
             self._grid.without_seed,
             self._learner.surrogate,
-            self._dataset.keys(),
+            self._told.keys(),
         )
         generator = stream(self._seed, "batch", len(self._rounds), self.device)
         boundary = grid.nearest(self._boundary)[0]
@@ -256,11 +262,11 @@ class Verifier:
             )
         alike = (
             listed_axes(previous.grid) == listed_axes(grid)
-            and previous.surrogate.level == self._learner.level
+            and previous.fitted.level == self._learner.level
         )
         if alike and STRATEGIES[previous.summary.method].per_clause == self._strategy.per_clause:
-            self._learner = replace(self._learner, components=previous.surrogate.components)
-        old, count = previous.surrogate.samples.to(self.device), self.search.initial // 2
+            self._learner = replace(self._learner, components=previous.fitted.components)
+        old, count = previous.fitted.samples.to(self.device), self.search.initial // 2
         near = old.points[old.ok][old.robustness[old.ok].abs().argsort()[: 3 * count]]
         unit = positions(grid, near)
         self._boundary = near[farthest_first(unit, unit[:0], count)]
@@ -274,7 +280,7 @@ class Verifier:
             "blind": self._n_space_filling,
             "fitted": self._learner.fitted,
             "parts": [spec.to_json() for spec in self._learner.components],
-            "warnings": list(self._warnings),
+            "warnings": list(texts(self._failed_fits)),
         }
 
     def restore(self, state: dict[str, Any] | None, samples: Samples) -> None:
@@ -286,7 +292,7 @@ class Verifier:
         if state is not None:
             self._rounds, self._n_space_filling = list(state["rounds"]), state["blind"]
             self._history = [(count, error) for count, error in state["history"]]
-            self._warnings = list(state["warnings"])
+            self._failed_fits = [Caveat(Code.FIT_FAILED, text) for text in state["warnings"]]
             components = tuple(ComponentSpec.from_json(spec) for spec in state["parts"])
             self._learner = replace(self._learner, components=components, fitted=state["fitted"])
             with plain_torch(self.device):
@@ -294,7 +300,7 @@ class Verifier:
                 # The same extensions as in the unbroken run give the same round-off, and batches.
                 for count in self._rounds:
                     self.record(samples[known:count])
-                    self._dataset.settle()
+                    self._told.settle()
                     known = count
                     if 0 < self._learner.fitted <= count <= len(samples):
                         self._learner = self._learner.extended(self.samples)

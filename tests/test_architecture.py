@@ -73,7 +73,7 @@ def test_imports_point_down_the_table():
         "from gpverify import verify",
         "from gpverify import workflows",
         "from ..result import Result",
-        "def f():\n    from gpverify.io.store import folder",
+        "def f():\n    from gpverify.store import folder",
         "importlib.import_module('gpverify.verifier')",
     ],
 )

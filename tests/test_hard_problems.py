@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 from gpverify import Parameter, Problem
 from gpverify.constants import HOLDING_TIE
-from gpverify.samples import Samples, Status
+from gpverify.data.samples import Samples, Status
 from gpverify.surrogate.settings import SETTINGS
 from gpverify.verifier import Verifier
 from tests.surrogate.known import (

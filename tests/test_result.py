@@ -6,7 +6,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from gpverify import InputError, Problem
-from gpverify.io.store.result_state import restored, state_of
+from gpverify.store.result_state import restored, state_of
 from tests.surrogate.known import every_point, searched
 
 PROBLEM = Problem(None, {"gain": (-2, 2, 41), "mass": (100, 300, 51)})
@@ -77,7 +77,7 @@ def test_a_stored_result_comes_back_the_same(verifier, result, tmp_path):
     path = tmp_path / "map.npy"
     stored = verifier.result(map_path=path)
     state = json.loads(json.dumps(state_of(stored), allow_nan=False))
-    opened = restored(result.grid, result.samples, state, map_path=path)
+    opened = restored(state, result.samples, result.evidence, path)
     assert opened.summary == result.summary
     assert np.array_equal(np.load(path), result.map)
     assert torch.equal(opened.map, result.map)

@@ -7,9 +7,9 @@ import torch
 
 from gpverify import Problem, verify
 from gpverify.constants import HOLDING_TIE
-from gpverify.io.store.result_state import restored, state_of
+from gpverify.data.samples import Samples, Status
 from gpverify.report.page import render
-from gpverify.samples import Samples, Status
+from gpverify.store.result_state import restored, state_of
 from gpverify.verifier import Verifier
 from tests.surrogate.known import box, disc, every_point, mislabelled, searched, wave
 
@@ -126,7 +126,7 @@ def test_every_output_shows_the_unknown_region(crashing):
 
 def test_the_unknown_region_is_stored(crashing):
     state = json.loads(json.dumps(state_of(crashing)))
-    opened = restored(crashing.grid, crashing.samples, state)
+    opened = restored(state, crashing.samples, crashing.evidence)
     assert opened.summary == crashing.summary
     assert opened.unknown(POINTS).equal(crashing.unknown(POINTS))
 
@@ -136,13 +136,13 @@ def test_a_result_that_was_mapped_over_errors_is_corrected_when_read(crashing):
     state["parts"] = [part for part in state["parts"] if not part.get("errors")]
     del state["summary"]["unknown_fraction"]
     state["summary"] |= {"satisfied_fraction": 0.978, "satisfied_interval": [0.97, 0.98]}
-    old = restored(crashing.grid, crashing.samples, state)
-    again = restored(old.grid, old.samples, json.loads(json.dumps(state_of(old))))
+    old = restored(state, crashing.samples, crashing.evidence)
+    again = restored(json.loads(json.dumps(state_of(old))), old.samples, old.evidence)
     for result in (old, again):
         assert result.satisfied_fraction == pytest.approx(0.491, abs=0.08)
         assert result.satisfied_interval[0] < 0.55
         assert not result.predict([0.9, 0.1]).satisfied
-        assert "earlier release" in result.warnings[0]
+        assert "mapped-over-errors" in [caveat.code for caveat in result.caveats]
 
 
 @pytest.mark.parametrize("centre", [(0.3, 0.25), (0.8, 0.8)], ids=["passing", "failing"])

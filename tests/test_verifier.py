@@ -6,7 +6,7 @@ import torch
 
 from gpverify import InputError, Verifier
 from gpverify.constants import METHODS
-from gpverify.samples import Samples, Status
+from gpverify.data.samples import Samples, Status
 from tests.surrogate.known import box, disc, finish, mislabelled, scattered, searched, seeded, wave
 
 SQUARE = box(41, 41)

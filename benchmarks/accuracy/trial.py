@@ -12,13 +12,13 @@ from benchmarks.accuracy.ablation import VARIANTS
 from benchmarks.accuracy.case import Case
 from benchmarks.accuracy.truth import Truth
 from gpverify import Result, Verifier
-from gpverify.estimation.interval import failure_interval
-from gpverify.estimation.line_variance import pairings
-from gpverify.estimation.totals import Total
-from gpverify.estimation.variance_bounds import product_mean
+from gpverify.analysis.intervals import failure_interval
+from gpverify.analysis.shares import Total
+from gpverify.data.samples import Samples
 from gpverify.execution import Notify
+from gpverify.maps.on_grid.line_variance import pairings
+from gpverify.maps.on_grid.variance_bounds import product_mean
 from gpverify.numerics import stream
-from gpverify.samples import Samples
 from gpverify.surrogate.model import Surrogate
 from gpverify.surrogate.training import Learner
 
@@ -72,7 +72,7 @@ def run_trial(
         if method == "lookahead":
             found["plain"]["unwidened"] = _unwidened(result, verifier._n_space_filling)
     else:
-        surrogate = verifier._learner.updated(verifier._dataset.in_order(), print).surrogate
+        surrogate = verifier._learner.updated(verifier._told.in_order(), print).surrogate
         assert surrogate is not None
         seconds = time.process_time() - started - judging
         measures = _judge_sample(surrogate, truth) | {"error": _error(surrogate, truth)}

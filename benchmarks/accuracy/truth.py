@@ -13,10 +13,11 @@ from torch import Tensor
 from benchmarks.accuracy.case import Case
 from benchmarks.accuracy.problems import case as case_named
 from gpverify import Execution, constants
+from gpverify.data.samples import OVERALL, Samples
 from gpverify.numerics import priority_sample, sobol, stream
-from gpverify.samples import OVERALL, Column, Samples
 from gpverify.simulation.base import Simulator
 from gpverify.simulation.factory import open_simulator
+from gpverify.stl.clauses import Column
 from gpverify.workflows.sweep import sweep
 
 _CHUNK = 2**14

@@ -14,7 +14,7 @@ import torch
 from scipy.spatial import KDTree
 
 from gpverify import load_problem
-from gpverify.certification.evidence import CPU
+from gpverify.data.dataset import CPU
 from gpverify.numerics import stream
 
 TARGETS = (1e-3, 1e-4)

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from gpverify import Problem, Result, Verifier
-from gpverify.certification.correction import Correction
-from gpverify.certification.evidence import Evidence
-from gpverify.certification.global_map import GlobalMap
-from gpverify.certification.procedure import Certifier
-from gpverify.certification.record import Record
-from gpverify.samples import OVERALL, Column, Samples
+from gpverify.data.dataset import Dataset
+from gpverify.data.samples import OVERALL, Samples
+from gpverify.guarantees.certificate.procedure import Certifier
+from gpverify.guarantees.state import GuaranteeState
+from gpverify.maps.corrected.corrected_map import CorrectedMap
+from gpverify.maps.corrected.gp_margins import GPMargins
+from gpverify.stl.clauses import Column
 
 Model = Callable[[Tensor], Tensor]
 """From points `(n, d)` to their robustness `(n,)`."""
@@ -26,27 +27,24 @@ def search(problem: Problem, model: Model, seed: int, *, full_map: bool | None =
     return verifier.result(full_map=full_map)
 
 
-class _Bench:
-    def __init__(self, evidence: Evidence, model: Model) -> None:
-        self._evidence, self._model = evidence, model
+class _Observer:
+    def __init__(self, data: Dataset, model: Model) -> None:
+        self._data, self._model = data, model
 
-    def simulate(self, points: Tensor, stage: str, ahead: int) -> None:
-        if len(points):
-            scores = self._model(points)[:, None]
-            self._evidence.add(Samples.scored(points, scores, [Column(OVERALL)]))
-
-    def save(self) -> None:
-        """There is no folder."""
+    def observe(self, points: Tensor, stage: str, ahead: int = 0) -> Samples:
+        scores = self._model(points) if len(points) else points[:, 0]
+        self._data.add(samples := Samples.scored(points, scores[:, None], [Column(OVERALL)]))
+        return samples
 
 
-def certify(result: Result, model: Model, record: Record, seed: int) -> Correction:
+def certify(result: Result, model: Model, record: GuaranteeState, seed: int) -> CorrectedMap:
     """Take `record` to its end from the search's `result`, and return the certified labels."""
-    base = GlobalMap(result.surrogate, Evidence(result.grid, result.samples), result.map)
-    bench = _Bench(base.evidence, model)
-    Certifier(base, result.map, result.summary.weighted_error, record, seed, bench).run()
-    return Correction.tested_by(base, record.best)
+    base = GPMargins(result.surrogate, Dataset(result.grid, result.samples), result.map)
+    observer, expected = _Observer(base.data, model), result.summary.weighted_error
+    Certifier(base, result.map, expected, record, seed, observer, save=lambda: None).run()
+    return record.best.labels(base) if record.best else CorrectedMap(base, 0)
 
 
-def wrong(correction: Correction, model: Model, points: Tensor) -> Tensor:
+def wrong(correction: CorrectedMap, model: Model, points: Tensor) -> Tensor:
     """`(n,)` bool: the certified label of each of `points` is not the model's verdict."""
     return torch.ne(correction.labels(points), model(points) > 0)

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from benchmarks.certificates.direct import Model, certify, search, wrong
 from gpverify import Problem, Result
-from gpverify.certification.evidence import CPU
-from gpverify.certification.record import Record
+from gpverify.data.dataset import CPU
+from gpverify.guarantees.state import GuaranteeState
 from gpverify.numerics import sobol, stream, uniform
 
 SPACES = {"grid": ((-1, 1, 151), 2e-3), "continuous": ((-1, 1), 1e-2)}
@@ -56,11 +56,11 @@ def trials(space: str, count: int, searches: int = _SEARCHES) -> Iterator[Outcom
     for seed in range(count):
         shape, result = ("island", "slit")[seed % 2], results[seed // 2 % searches]
         model = _with_hidden_region(result, shape, target, everywhere, seed)
-        record = Record(target)
+        record = GuaranteeState(target)
         correction = certify(result, model, record, seed)
         hidden = (model(everywhere) != _disc(everywhere)).double().mean()
         error = wrong(correction, model, everywhere).double().mean()
-        bound, spent = record.best.bound, correction.evidence.bulk
+        bound, spent = record.best.bound, correction.data.bulk
         yield Outcome(space, shape, target, float(hidden), bound, float(error), spent)
 
 

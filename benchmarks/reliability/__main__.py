@@ -19,8 +19,8 @@ from benchmarks.pages import fill_in, markdown_table
 from benchmarks.reliability.problems import CASES, HELD_BACK, Case
 from gpverify import Verifier
 from gpverify.execution import resolve_device
+from gpverify.guarantees.estimate import estimate_failure
 from gpverify.numerics import stream
-from gpverify.reliability.estimate import estimate_failure
 
 HOME = Path(__file__).parents[1]
 SIMULATIONS = 10_000

@@ -7,7 +7,7 @@ import openturns as ot
 import torch
 
 from benchmarks.reliability.problems import Case
-from gpverify.reliability.proposal import points_at
+from gpverify.space.proposal import points_at
 
 _BLOCK = 100
 

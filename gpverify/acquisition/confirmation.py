@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpverify.acquisition.designs import distinct, favouring_faces
-from gpverify.estimation.sensitivity import predicted_robustness
+from gpverify.maps.robustness import predicted_robustness
 from gpverify.numerics import uniform
 from gpverify.surrogate.model import Surrogate
 

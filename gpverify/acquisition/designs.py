@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from gpverify.estimation.importance_sample import PROPOSAL_SD_FACTOR
-from gpverify.grid import Grid
+from gpverify.maps.weighted_points import PROPOSAL_SD_FACTOR
 from gpverify.numerics import sobol, uniform
+from gpverify.space.grid import Grid
 
 _MOST_DRAWS = 2**18  # at once, which bounds the memory where few cells are feasible
 

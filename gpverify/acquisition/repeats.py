@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from gpverify.grid import Grid
-from gpverify.points import describe, same_point
-from gpverify.samples import OVERALL, Samples, Status
+from gpverify.caveat import Caveat, Code
+from gpverify.data.samples import OVERALL, Samples, Status
+from gpverify.space.grid import Grid
+from gpverify.space.points import describe, same_point
 from gpverify.surrogate.distances import positions
 
 _LEAST_BUDGET = 5  # below this, a repeat would be a large part of all the evidence
@@ -45,7 +46,7 @@ def next_repeat(grid: Grid, samples: Samples, repeated: Tensor, *, rough: bool) 
     return judged.points[merit.argmax()][None]
 
 
-def repeat_warnings(grid: Grid, samples: Samples, repeats: Samples) -> list[str]:
+def repeat_warnings(grid: Grid, samples: Samples, repeats: Samples) -> list[Caveat]:
     """What `repeats` of points in `samples` show to be wrong with the model."""
     if not len(repeats):
         return []
@@ -70,15 +71,21 @@ def repeat_warnings(grid: Grid, samples: Samples, repeats: Samples) -> list[str]
             f'that is started from "{grid.seed}"'
         )
         warnings.append(
-            f"The model is not repeatable: at {describe(grid, again.points[row])} it gave "
-            f"{what} {values[0]:.8g} and then {values[1]:.8g}. {advice}; "
-            "if it keeps state between calls, reset that."
+            Caveat(
+                Code.NOT_REPEATABLE,
+                f"The model is not repeatable: at {describe(grid, again.points[row])} it gave "
+                f"{what} {values[0]:.8g} and then {values[1]:.8g}. {advice}; "
+                "if it keeps state between calls, reset that.",
+            )
         )
     for row in failed.nonzero()[:1, 0].tolist():
         warnings.append(
-            f"The model is not repeatable: at {describe(grid, again.points[row])} it gave a "
-            "verdict and then an error. Its errors may come from the machine: simulate them "
-            "again with --retry-errors."
+            Caveat(
+                Code.NOT_REPEATABLE,
+                f"The model is not repeatable: at {describe(grid, again.points[row])} it gave a "
+                "verdict and then an error. Its errors may come from the machine: simulate them "
+                "again with --retry-errors.",
+            )
         )
     return warnings
 

@@ -21,10 +21,10 @@ from gpverify.acquisition.scores import (
     Variance,
 )
 from gpverify.acquisition.sur import UncertaintyReduction
-from gpverify.estimation.importance_sample import ImportanceSample
-from gpverify.grid import Grid
+from gpverify.data.samples import Status
+from gpverify.maps.weighted_points import ImportanceSample
 from gpverify.numerics import priority_sample, stream
-from gpverify.samples import Status
+from gpverify.space.grid import Grid
 from gpverify.surrogate.distances import positions
 from gpverify.surrogate.error_region import nearest_is_error
 from gpverify.surrogate.model import Surrogate

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gpverify.caveat import Caveat, Code
 from gpverify.cli import options
-from gpverify.cli.output import show_result
+from gpverify.cli.output import caveat_keys, show_result
 from gpverify.cli.streams import print_json, print_table, records, say, working
 from gpverify.workflows.progress import Display
 
@@ -43,7 +44,7 @@ def ask(
     """
     with working(_REPEAT):
         from gpverify.io.problem.loader import load_problem
-        from gpverify.io.store.folder import RunFolder
+        from gpverify.store.folder import RunFolder
         from gpverify.workflows.ask_tell import ask
 
         loaded = load_problem(problem)
@@ -54,8 +55,8 @@ def ask(
         status = ask(loaded, folder.path, given, device=device, display=display)
     if as_json:
         points = {"path": folder.pending, "points": records(status.pending)}
-        warnings = status.result.warnings if status.result else display.warnings
-        print_json(_keys(status) | points | {"warnings": warnings})
+        caveats = status.result.caveats if status.result else display.caveats
+        print_json(_keys(status) | points | caveat_keys(caveats))
         return
     print_table(status.pending)
     if status.result is None:
@@ -104,18 +105,24 @@ def tell(
         say(f"Rows: {', '.join(parts)}.")
     if status.told_diverged:
         display.notify(
-            f"{status.told_diverged:,} diverged, which counts as failed; nan and inf mean that "
-            "too. If those results were only missing, tell the true ones with --replace."
+            Caveat(
+                Code.TOLD_NOT_FINITE,
+                f"{status.told_diverged:,} diverged, which counts as failed; nan and inf mean that "
+                "too. If those results were only missing, tell the true ones with --replace.",
+            )
         )
     if status.told_errors:
         display.notify(
-            f"{status.told_errors:,} ended in an error, and gave no verdict. Results that are "
-            "told for those points later take their place."
+            Caveat(
+                Code.SIMULATOR_ERRORS,
+                f"{status.told_errors:,} ended in an error, and gave no verdict. Results that are "
+                "told for those points later take their place.",
+            )
         )
     if status.result is not None:
         show_result(status.result, directory, display, as_json=as_json, more=_keys(status) | rows)
     elif as_json:
-        print_json(_keys(status) | rows | {"warnings": display.warnings})
+        print_json(_keys(status) | rows | caveat_keys(display.caveats))
     else:
         say(f"{_count(status)}." + ("" if status.waiting else " Ask for the next batch."))
 

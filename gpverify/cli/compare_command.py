@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from gpverify.cli import options
+from gpverify.cli.output import caveat_keys, check_plot
 from gpverify.cli.streams import GATE_NOT_MET, claim_outputs, print_json, say, working
 from gpverify.workflows.progress import plain_console
 
@@ -28,13 +29,14 @@ def compare(
     Nothing is simulated. Shares are weighted by the parameters' distributions.
     """
     with working():
-        from gpverify.assessment.comparison import compare
         from gpverify.atomic import replacing
+        from gpverify.comparison import compare
         from gpverify.report.terminal import print_table
-        from gpverify.report.wording import percent
+        from gpverify.text import percent
         from gpverify.workflows.load import load_result
 
         claim_outputs({"--plot": plot}, [])
+        check_plot(plot)
         found = compare(load_result(before), load_result(after))
         if plot is not None:
             from gpverify.report.canvas import save
@@ -46,7 +48,7 @@ def compare(
     if as_json:
         shares = ("satisfied_fraction", "failure_probability")
         answer = {
-            label: {"out": folder} | {key: getattr(result, key) for key in shares}
+            label: {"out": folder} | {key: getattr(result.summary, key) for key in shares}
             for label, folder, result in (
                 ("before", before, found.before),
                 ("after", after, found.after),
@@ -54,7 +56,7 @@ def compare(
         }
         answer |= {"gained": asdict(found.gained), "lost": asdict(found.lost)}
         gate = {} if max_loss is None else {"gate": {"max_loss": max_loss, "met": met}}
-        print_json(answer | gate | {"picture": plot, "warnings": found.warnings})
+        print_json(answer | gate | {"picture": plot} | caveat_keys(found.caveats))
     else:
         print_table(f"{after} against {before}", found.rows, plain_console())
         if plot is not None:

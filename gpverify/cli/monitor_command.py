@@ -6,7 +6,9 @@ from typing import Annotated
 
 import typer
 
+from gpverify.caveat import Caveat
 from gpverify.cli import options
+from gpverify.cli.output import caveat_keys
 from gpverify.cli.streams import print_json, say, working
 from gpverify.constants import HOLDING_TIE
 
@@ -31,7 +33,7 @@ def monitor(
     as_json: options.Json = False,
 ) -> None:
     """Score one recorded trace against a formula."""
-    warnings: list[str] = []
+    caveats: list[Caveat] = []
     with working():
         from gpverify.workflows.score_trace import score_trace
 
@@ -40,25 +42,19 @@ def monitor(
             trace,
             step=step,
             monitor=monitor or "torch",
-            notify=warnings.append,
+            notify=caveats.append,
             time=time,
             time_unit=time_unit,
         )
-    for warning in warnings:
-        say(f"Warning: {warning}", err=True)
+    for caveat in caveats:
+        say(f"Warning: {caveat}", err=True)
     status = "ok" if math.isfinite(robustness) else "diverged"
     satisfied = robustness > 0
     if robustness in (0, HOLDING_TIE):
         robustness = 0.0
     if as_json:
-        print_json(
-            {
-                "robustness": robustness,
-                "satisfied": satisfied,
-                "status": status,
-                "warnings": warnings,
-            }
-        )
+        verdict = {"robustness": robustness, "satisfied": satisfied, "status": status}
+        print_json(verdict | caveat_keys(caveats))
     elif status == "ok":
         say(f"robustness {robustness:.12g}: {'' if satisfied else 'not '}satisfied")
     else:

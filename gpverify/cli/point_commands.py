@@ -6,7 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
+from gpverify.caveat import Caveat, Code
 from gpverify.cli import options
+from gpverify.cli.output import caveat_keys, check_plot
 from gpverify.cli.streams import claim_outputs, print_json, print_table, records, say, working
 from gpverify.errors import InputError, SimulatorError
 from gpverify.workflows.progress import Display
@@ -50,15 +52,16 @@ def simulate(
         import torch
 
         from gpverify.io.problem.loader import load_problem
-        from gpverify.io.store.writer import execution_for
         from gpverify.io.tables.table import read_table
         from gpverify.io.tables.told_results import read_points
+        from gpverify.store.options import execution_for
         from gpverify.workflows import simulate as given
         from gpverify.workflows.common import device_for
 
         loaded, display = load_problem(problem), Display(shown=True)
         grid, inputs = loaded.grid, [*loaded.files, *([points] if points else [])]
         claim_outputs({"--out": out, "--traces": traces, "--plot": plot}, inputs)
+        check_plot(plot)
         table = read_table(points, expect=grid.names) if points else None
         rows = [given.point_from(at or [], grid)] if table is None else read_points(table, grid)
         if not len(rows):
@@ -81,7 +84,9 @@ def simulate(
             failed = f"{counts['error']:,} of {len(samples):,} simulations ended in an error"
             if counts["error"] == len(samples):
                 raise SimulatorError(f"{failed}:\n{message}")
-            display.notify(f"{failed}, {count:,} of them with:\n{message}")
+            display.notify(
+                Caveat(Code.SIMULATOR_ERRORS, f"{failed}, {count:,} of them with:\n{message}")
+            )
         given.save_traces(signals, loaded, table=traces, picture=plot)
     satisfied = sum(value > 0 for value in columns["robustness"])
     totals = {"simulations": len(samples), "satisfied": satisfied}
@@ -131,7 +136,7 @@ def _answer(
 ) -> None:
     if as_json:
         table = {"out": out} if out else {"rows": records(columns)}
-        print_json(totals | table | {"warnings": display.warnings})
+        print_json(totals | table | caveat_keys(display.caveats))
     elif out is None:
         print_table(columns)
     else:

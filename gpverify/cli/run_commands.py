@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from gpverify.cli import options
-from gpverify.cli.output import apply_gate, assured_share, findings_keys, gate_keys, show_result
+from gpverify.cli.output import caveat_keys, show_result
 from gpverify.cli.streams import GATE_NOT_MET, claim_outputs, print_json, say, working
-from gpverify.workflows.progress import Display, plain_console
+from gpverify.workflows.progress import Display
 
 _GO_ON = "Finished simulations are kept: the same command goes on from here."
 
@@ -44,7 +44,7 @@ def run(
     """
     with working(_GO_ON):
         from gpverify.io.problem.loader import load_problem
-        from gpverify.io.store.writer import execution_for
+        from gpverify.store.options import execution_for
         from gpverify.workflows.verify import verify
 
         loaded, display = load_problem(problem), Display(shown=True)
@@ -67,7 +67,7 @@ def run(
             retry_errors=retry_errors,
             progress=display,
         )
-    if errors := result.summary.errors:
+    if errors := result.counts.errors:
         display.note(f"If the machine caused any of the {errors:,} errors, add --retry-errors.")
     show_result(result, out, display, as_json=as_json, require=require)
     if result.certificate and not result.certificate.met:
@@ -96,16 +96,13 @@ def sweep(
     """
     with working(_GO_ON):
         from gpverify.io.problem.loader import load_problem
-        from gpverify.io.store.folder import TABLE, RunFolder
-        from gpverify.io.store.writer import execution_for
-        from gpverify.report.terminal import print_summary
-        from gpverify.workflows.load import load_result
+        from gpverify.store.options import execution_for
         from gpverify.workflows.sweep import sweep
 
         loaded, display = load_problem(problem), Display(shown=True)
         out = out or options.default_folder(loaded.name, "-sweep")
         execution = execution_for(out, fused, monitor, precision, workers, cluster, timeout)
-        found = sweep(
+        result = sweep(
             loaded,
             out,
             device=device,
@@ -113,30 +110,7 @@ def sweep(
             retry_errors=retry_errors,
             progress=display,
         )
-        result = found.result or load_result(out)
-    for warning in result.warnings:
-        display.notify(warning)
-    assured, how = assured_share(result)
-    if as_json:
-        shares = {
-            key: asdict(result.summary)[key]
-            for key in (
-                "requirements",
-                "importance",
-                "satisfied_interval",
-                "failure_interval",
-                "warnings",
-            )
-        }
-        details = {"reused": found.reused, "out": out, "report": RunFolder(out).report}
-        print_json(
-            found.totals() | shares | findings_keys(result) | details | gate_keys(assured, require)
-        )
-    else:
-        print_summary(result, plain_console())
-        say(f"Table: {out / TABLE}")
-        say(f"Report: {RunFolder(out).report}")
-    apply_gate(assured, require, loaded.grid.weighted, how)
+    show_result(result, out, display, as_json=as_json, require=require)
 
 
 def audit(
@@ -158,8 +132,8 @@ def audit(
     the same map draws new points and adds to the counts.
     """
     with working(_GO_ON):
-        from gpverify.io.store.writer import execution_for
         from gpverify.report.wording import audited
+        from gpverify.store.options import execution_for
         from gpverify.workflows.audit import audit
 
         display = Display(shown=True)
@@ -173,10 +147,8 @@ def audit(
             progress=display,
         )
     if as_json:
-        print_json(
-            asdict(bounds)
-            | {"new_samples": samples, "out": directory, "warnings": display.warnings}
-        )
+        details = {"new_samples": samples, "out": directory}
+        print_json(asdict(bounds) | details | caveat_keys(display.caveats))
         return
     say("\n".join(audited(bounds)))
     if earlier := bounds.samples + bounds.errors - samples:
@@ -195,10 +167,10 @@ def report(
 ) -> None:
     """Write the report again, from the folder of a run or a sweep alone."""
     with working():
-        from gpverify.io.store.folder import RunFolder
-        from gpverify.io.store.result_files import write_pictures
         from gpverify.io.tables.table import write_table
-        from gpverify.report.wording import counted
+        from gpverify.store.folder import RunFolder
+        from gpverify.store.result_files import write_pictures
+        from gpverify.text import counted
         from gpverify.workflows.load import load_result, repair
 
         claim_outputs({"--boundary": boundary}, [])

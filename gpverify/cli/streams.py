@@ -27,7 +27,7 @@ _SOURCES = (".toml", ".py", ".fmu", ".onnx")  # no output is one, so to name one
 @contextmanager
 def working(if_interrupted: str = "") -> Iterator[None]:
     """Do a command's work: stdout is kept for its answer, and a failure becomes one message."""
-    from gpverify.io.store.folder import file_error
+    from gpverify.store.folder import file_error
 
     try:
         with _stdout_to_stderr():
@@ -145,7 +145,7 @@ def stdout_to_stderr_for_good() -> None:
 
 
 def _belongs_to_a_run(path: Path) -> bool:
-    from gpverify.io.store.folder import RunFolder
+    from gpverify.store.folder import RunFolder
 
     folder = RunFolder(path.resolve().parent)
     return folder.manifest.exists() and folder.owns(path.resolve())

@@ -8,17 +8,18 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from gpverify.caveat import Caveat
 from gpverify.constants import PRECISIONS
+from gpverify.data.samples import Samples
 from gpverify.doctor import model
 from gpverify.doctor.machine import Machine
 from gpverify.errors import SimulatorError
-from gpverify.estimation.grid_map import block_probability, blocks
-from gpverify.estimation.map_device import moved
 from gpverify.execution import Execution
-from gpverify.numerics import plain_torch
+from gpverify.maps.on_grid.grid_map import block_probability, blocks
+from gpverify.maps.on_grid.map_device import moved
+from gpverify.numerics import CPU, plain_torch
 from gpverify.problem import Problem
 from gpverify.result import Result
-from gpverify.samples import Samples
 from gpverify.simulation.auto_device import AutoSimulator
 from gpverify.simulation.kernel.paths import build_kernel, explain
 from gpverify.simulation.kernel.torch_compile import CompiledSteps
@@ -29,7 +30,6 @@ from gpverify.simulation.ode.simulator import OdeSimulator
 from gpverify.surrogate.model import Surrogate
 from gpverify.verifier import Verifier
 
-_CPU = torch.device("cpu")
 # On signals of size 1: a thousand times the round-off of 50 steps, and far below any real fault.
 _ROUND_OFF = {"float64": 1e-11, "float32": 1e-4}
 _ADAPTIVE = 1e-6  # ten times the solver's own relative tolerance
@@ -75,14 +75,14 @@ def run_checks(machine: Machine, *, quick: bool = False) -> Iterator[Check]:
     Args:
         quick: Leave out `torch.compile`, which takes far longer than all the rest.
     """
-    for device in (_CPU, *(torch.device(gpu.device) for gpu in machine.gpus)):
+    for device in (CPU, *(torch.device(gpu.device) for gpu in machine.gpus)):
         for trial in _trials(machine, device, quick):
             yield _outcome(trial, device)
 
 
 def _trials(machine: Machine, device: torch.device, quick: bool) -> Iterator[_Trial]:
     lacks = machine.notes.get("compiler", "")
-    if device != _CPU:
+    if device != CPU:
         missing = "cuda-bindings" not in machine.versions
         lacks = "cuda-bindings is missing (pip install cuda-bindings)" if missing else ""
 
@@ -94,11 +94,11 @@ def _trials(machine: Machine, device: torch.device, quick: bool) -> Iterator[_Tr
     cases = [*(("rk4", precision) for precision in PRECISIONS), ("dopri5", "float64")]
     yield from (path("eager", lambda _: None, *case, "") for case in cases)
     yield from (path("kernel", build_kernel, *case, lacks) for case in cases)
-    slow = "--quick leaves it out" if quick else lacks if device == _CPU else ""
+    slow = "--quick leaves it out" if quick else lacks if device == CPU else ""
     yield path("torch.compile", _compiled_steps, "rk4", "float64", slow)
     yield _Trial("monitor", "rtamt", _ROUND_OFF["float64"], partial(_scores, device))
     searched = cache(partial(_search, device))
-    if device == _CPU:
+    if device == CPU:
         yield _Trial("map", "the GP, point by point", _PROBABILITY, lambda: _map(searched()))
         return
     yield _Trial("search and GP", "the CPU", _PROBABILITY, lambda: _gp(searched()))
@@ -114,7 +114,7 @@ def _outcome(trial: _Trial, device: torch.device) -> Check:
         return check("skipped", None, trial.tolerance, trial.lacks)
     try:
         with plain_torch(device):
-            found, expected = (values.to(_CPU).double() for values in trial.work())
+            found, expected = (values.to(CPU).double() for values in trial.work())
             difference = float((found - expected).abs().max())
     except _Unavailable as error:
         return check("skipped", None, trial.tolerance, str(error))
@@ -149,7 +149,7 @@ def _compiled_steps(integrator: Integrator) -> Loop:
 
 
 def _scores(device: torch.device) -> tuple[Tensor, Tensor]:
-    specification = Integrator(model.problem(), torch.float64, _CPU).specification
+    specification = Integrator(model.problem(), torch.float64, CPU).specification
     reach = model.reference("rk4")[: specification.samples]
     found = specification.score({"reach": reach.to(device)}, {})
     return found.amin(1), specification.score({"reach": reach}, {}, monitor="rtamt").amin(1)
@@ -168,36 +168,36 @@ def _search(device: torch.device) -> Result:
 def _on_the_cpu(surrogate: Surrogate) -> tuple[Surrogate, Tensor]:
     """The same GPs, built anew on the CPU, and their whole grid `(m, d)` in the map's order."""
     grid = surrogate.grid.coarse
-    everywhere = grid.points(grid.unravel(torch.arange(grid.size, device=_CPU)))
-    return Surrogate(surrogate.grid, surrogate.samples.to(_CPU), surrogate.components), everywhere
+    everywhere = grid.points(grid.unravel(torch.arange(grid.size, device=CPU)))
+    return Surrogate(surrogate.grid, surrogate.samples.to(CPU), surrogate.components), everywhere
 
 
 def _gp(result: Result) -> tuple[Tensor, Tensor]:
-    rebuilt, points = _on_the_cpu(result.surrogate)
-    found = result.surrogate.moments(points.to(result.surrogate.device))
+    rebuilt, points = _on_the_cpu(result.fitted)
+    found = result.fitted.moments(points.to(result.fitted.device))
     return torch.stack(found), torch.stack(rebuilt.moments(points))
 
 
 def _map(result: Result) -> tuple[Tensor, Tensor]:
     assert result.map is not None
-    rebuilt, points = _on_the_cpu(result.surrogate)
+    rebuilt, points = _on_the_cpu(result.fitted)
     # The map holds the simulator's own verdict where there is one.
     fresh = (points[:, None] != rebuilt.samples.points).any(2).all(1)
-    return result.map.flatten().to(_CPU)[fresh], rebuilt.probability(points[fresh])
+    return result.map.flatten().to(CPU)[fresh], rebuilt.probability(points[fresh])
 
 
 def _moved_map(device: torch.device) -> tuple[Tensor, Tensor]:
-    surrogate = _search(_CPU).surrogate
+    surrogate = _search(CPU).fitted
     block = next(blocks(surrogate.grid.coarse))
     return block_probability(moved(surrogate, device), block), block_probability(surrogate, block)
 
 
 def _moved_batch(device: torch.device) -> tuple[Tensor, Tensor]:
-    said: list[str] = []
+    said: list[Caveat] = []
     problem, points = model.problem(), model.points(_LARGE_BATCH)
     auto = AutoSimulator(problem, Execution(), device, said.append)
     found = Samples.concat(list(auto.run(points)))
     if "large batches" not in auto.settings():
-        raise SimulatorError(said[-1] if said else "the batch stayed on the CPU")
-    here = OdeSimulator(problem, Execution(), _CPU, said.append)
+        raise SimulatorError(said[-1].text if said else "the batch stayed on the CPU")
+    here = OdeSimulator(problem, Execution(), CPU, said.append)
     return found.robustness, Samples.concat(list(here.run(points))).robustness

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from gpverify.numerics import stream, uniform
+from gpverify.numerics import CPU, stream, uniform
 from gpverify.problem import Problem
 from gpverify.simulation.ode.system import System
 
 Named = Mapping[str, Tensor]
 
-_CPU = torch.device("cpu")
 _STEP, _PERIODS, _STEPS_A_PERIOD = 0.02, 25, 2
 _HIDDEN = 32  # wide enough for the kernel to keep the layer as an array
 _POINTS = 77  # more than a GPU's block of threads, and no multiple of a vector's lanes
@@ -25,10 +24,10 @@ class Arm(System):
     period = _STEP * _STEPS_A_PERIOD
 
     def __init__(self) -> None:
-        generator = stream(0, "doctor", 0, _CPU)
+        generator = stream(0, "doctor", 0, CPU)
         self.inner = uniform((4, _HIDDEN), generator) - 0.5
         self.outer = uniform((_HIDDEN, 2), generator) - 0.5
-        self.friction = torch.tensor([0.2, 0.3, 0.5, 0.8], dtype=torch.float64, device=_CPU)
+        self.friction = torch.tensor([0.2, 0.3, 0.5, 0.8], dtype=torch.float64, device=CPU)
 
     def initial(self, p: Named) -> dict[str, Tensor]:
         q = torch.stack([p["angle"], -p["angle"] / 2], -1)
@@ -63,7 +62,7 @@ def problem(solver: str = "rk4") -> Problem:
 
 def points(count: int = _POINTS) -> Tensor:
     """`(count, 2)` points on the CPU, the same at every call."""
-    return problem().grid.random_points(count, stream(0, "doctor", 1, _CPU))
+    return problem().grid.random_points(count, stream(0, "doctor", 1, CPU))
 
 
 @cache
@@ -71,7 +70,7 @@ def reference(solver: str) -> Tensor:
     """The signal `reach` `(samples, n)` at `points`, in float64 on the CPU."""
     arm, p = Arm(), dict(zip(("angle", "mass"), points().T, strict=True))
     steps = _PERIODS * _STEPS_A_PERIOD
-    times = _STEP * torch.arange(steps + 1, dtype=torch.float64, device=_CPU)
+    times = _STEP * torch.arange(steps + 1, dtype=torch.float64, device=CPU)
 
     def rates(u: Tensor, t: Tensor, y: Tensor) -> Tensor:
         found = arm.derivative(t, {"q": y[0], "w": y[1], "u": u}, p)

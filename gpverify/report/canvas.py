@@ -1,11 +1,15 @@
 """Matplotlib figures that need no pyplot, change no global setting and keep names as text."""
 
 import io
+import shutil
 import warnings
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 from matplotlib.figure import Figure
+
+from gpverify.errors import InputError
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keywords for any text that holds a user's words, which may contain dollar signs."""
@@ -18,6 +22,16 @@ class Picture(Figure):
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=110)
         return buffer.getvalue()
+
+
+def check_picture(path: Path) -> None:
+    """Refuse a picture that this machine cannot write. Call it before the work that it shows."""
+    program = matplotlib.rcParams["pgf.texsystem"]
+    if path.suffix.lower() == ".pgf" and shutil.which(program) is None:
+        raise InputError(
+            f"{path} needs LaTeX, and {program} is not installed: install it, or name a .pdf, "
+            ".svg or .png file"
+        )
 
 
 def save(figure: Figure, path: str | Path) -> None:

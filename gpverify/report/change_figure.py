@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from gpverify.regions.changes import Change
-from gpverify.regions.protocol import SURE
+from gpverify.analysis.changes import Change
+from gpverify.maps.base import SURE
 from gpverify.report import palette, plane, wording
 from gpverify.report.cuts.fields import sharp_probability
 from gpverify.report.cuts.scales import scales_of
 from gpverify.report.figure import chosen_axes, cut, cut_notes
 from gpverify.report.protocol import ResultView
+from gpverify.text import percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,11 +68,11 @@ def change_figure(
     ]
     rows = [[own for own in row if own] for row in (patches[2:6], [*patches[:2], patches[6]])]
     plane.legend(figure, *rows, sheet.draw_density() + sheet.draw_nominal())
-    shares = (wording.percent(change.share) for change in changes)
+    shares = (percent(change.share) for change in changes)
     figure.suptitle("Gained {}, lost {}".format(*shares), fontweight="bold", **PLAIN)
     notes = [
         f"From {wording.headline(before)} to {wording.headline(after)}.",
-        f"Lost beyond doubt: {wording.percent(lost.beyond_doubt)}.",
+        f"Lost beyond doubt: {percent(lost.beyond_doubt)}.",
         *cut_notes(after, scales, block, shown),
     ]
     sheet.axes.set_title("\n".join(notes), fontsize=9, color="#4a5565", **PLAIN)

@@ -4,9 +4,9 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
-from gpverify.grid import Grid
+from gpverify.data.figures import Provenance
 from gpverify.report.protocol import ResultView, swept
-from gpverify.summary import Provenance
+from gpverify.space.grid import Grid
 
 _SEARCH = ("budget", "initial", "batch", "target_error")
 _USUAL = {"monitor": "torch", "precision": "float64"}

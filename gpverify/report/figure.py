@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpverify.errors import InputError, one_of
-from gpverify.regions.protocol import SURE
+from gpverify.maps.base import SURE
+from gpverify.numerics import Floats
 from gpverify.report import palette, parameter_text, plane, wording
 from gpverify.report.cuts import fields
 from gpverify.report.cuts.scales import Scale, scales_of
 from gpverify.report.cuts.slices import Block, anchors, nearest_cell, points_at
 from gpverify.report.protocol import (
-    Floats,
     ResultView,
     by_importance,
     coordinates_of,
@@ -22,6 +22,7 @@ from gpverify.report.protocol import (
     outcomes,
     swept,
 )
+from gpverify.text import shorten
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -74,7 +75,7 @@ def region_figure(
         place = coordinates_of(result.grid, call.point)
         lines += sheet.draw_point(place, "D", f"closest call ({call.robustness:.3g})")
     plane.legend(figure, areas, marks, lines)
-    problem = wording.shorten(result.provenance.problem, 40)
+    problem = shorten(result.provenance.problem, 40)
     figure.suptitle(f"{problem}: {wording.headline(result)}", fontweight="bold", **PLAIN)
     notes = [wording.byline(result), *cut_notes(result, scales, block, shown)]
     if len(scales) > len(shown) and marks:

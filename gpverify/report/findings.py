@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
-from gpverify.certification.bound import draws_needed
-from gpverify.regions.margins import Margin, Side
-from gpverify.regions.safe_ranges import SafeRanges
+from gpverify.analysis.safe_ranges.margins import Margin, Side
+from gpverify.analysis.safe_ranges.ranges import SafeRanges
+from gpverify.data.figures import Certificate, ClosestCall
+from gpverify.data.samples import OVERALL
+from gpverify.guarantees.binomial import draws_needed
 from gpverify.report import parameter_text
 from gpverify.report.protocol import ResultView, swept
-from gpverify.report.wording import counted, percent
-from gpverify.samples import OVERALL
 from gpverify.space.axis import Axis
-from gpverify.summary import Certificate, ClosestCall
+from gpverify.text import counted, percent
 
 _USUAL_ERROR = 1e-4
 _USUAL_ESTIMATE = 10_000
@@ -140,7 +140,7 @@ def cost_hint(result: ResultView) -> str | None:
     counts = {}
     if result.summary.level is None:
         draws = _CORRECTIONS * draws_needed(_USUAL_ERROR)
-        between = any(axis.drawn_anywhere for axis in grid.axes)
+        between = not grid.discrete
         counts["a sweep (of the grid's points alone)" if between else "a sweep"] = (
             grid.feasible_size
         )

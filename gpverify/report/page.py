@@ -5,11 +5,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from gpverify.data.figures import ClosestCall, Counterexample, Trace
 from gpverify.report import commands, findings, page_data, palette, parameter_text, wording
 from gpverify.report.cuts.views import TILED
 from gpverify.report.panels import Panel, input_panels, requirement_panels
 from gpverify.report.protocol import EXAMPLES, ResultView, by_importance, swept, trace_at, worst
-from gpverify.summary import ClosestCall, Counterexample, Trace
+from gpverify.text import chance_interval, counted, interval, percent, shorten
 
 _SCRIPTS = (
     "common.js",
@@ -47,10 +48,11 @@ def render(result: ResultView) -> str:
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters.update(
-        percent=wording.percent,
-        interval=wording.interval,
-        counted=wording.counted,
-        shorten=wording.shorten,
+        percent=percent,
+        interval=interval,
+        chance_interval=chance_interval,
+        counted=counted,
+        shorten=shorten,
     )
     assets = files("gpverify.report") / "assets"
     examples = list(enumerate((example for _, example in worst(result, EXAMPLES)), 1))
@@ -88,7 +90,7 @@ def render(result: ResultView) -> str:
         panels=panels,
         examples=[_example(result, rank, example) for rank, example in examples],
         diverged=[rank for rank, example in examples if example.requirement is None],
-        formulas={name: wording.shorten(text, longest) for name, text in formulas.items()},
+        formulas={name: shorten(text, longest) for name, text in formulas.items()},
         colours=page_data.requirement_colours(result),
         ranked=[result.grid.names[index] for index in by_importance(result)],
         repeat=commands.repeat(result),

@@ -9,21 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpverify.constants import HOLDING_TIE
-from gpverify.regions.protocol import SURE
-from gpverify.report import palette, parameter_text, wording
+from gpverify.maps.base import SURE
+from gpverify.numerics import Floats
+from gpverify.report import palette, parameter_text
 from gpverify.report.cuts import fields, views
 from gpverify.report.cuts.scales import Scale, scales_of
 from gpverify.report.cuts.slices import Block, anchors, leading_axes
 from gpverify.report.figure import NEAR
 from gpverify.report.panels import Panel, demand
-from gpverify.report.protocol import (
-    Floats,
-    ResultView,
-    by_importance,
-    drawn_samples,
-    outcomes,
-    swept,
-)
+from gpverify.report.protocol import ResultView, by_importance, drawn_samples, outcomes, swept
+from gpverify.text import percent, shorten
 
 _COORDINATES = 160_000  # of simulations, over all parameters
 _MARKS = 4_000  # more would hide the map and slow its sliders
@@ -108,7 +103,7 @@ def map_data(result: ResultView) -> dict[str, Any]:
         "views": described,
         "causes": causes,
         "causesExact": exact,
-        "peak": wording.percent(peak, 2) if peak else None,
+        "peak": percent(peak, 2) if peak else None,
         # Rounded up, so that a rare failure is never drawn as none.
         "overview": [
             {"pair": pair, "shape": image.shape}
@@ -224,7 +219,7 @@ def history_data(result: ResultView) -> dict[str, Any]:
 def panel_data(panel: Panel) -> dict[str, Any]:
     """One plot of traces."""
     return {
-        "label": wording.shorten(panel.label, 40),
+        "label": shorten(panel.label, 40),
         "span": panel.span,
         "held": panel.held,
         "bounds": [

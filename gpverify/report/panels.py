@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from gpverify.constants import MAX_TRACE_SAMPLES
+from gpverify.data.figures import Trace
 from gpverify.errors import InputError, positive
-from gpverify.grid import Grid
-from gpverify.report.protocol import Floats
+from gpverify.numerics import Floats
 from gpverify.space.arguments import InputSignal
+from gpverify.space.grid import Grid
 from gpverify.stl import Bound, Specification
-from gpverify.summary import Trace
 
 _POINTS = 800  # per curve: about a plot's width in pixels
 _REACH = 25  # a diverging curve is shown to this many times its bounds or its first value

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping
 
-from gpverify.grid import Grid
-from gpverify.report.wording import counted
 from gpverify.space.axis import Axis
+from gpverify.space.grid import Grid
+from gpverify.text import counted
 
 
 def space(grid: Grid) -> str:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpverify.numerics import Floats
 from gpverify.report import palette
 from gpverify.report.cuts.scales import Scale, density_levels
 from gpverify.report.cuts.slices import Block
-from gpverify.report.protocol import Floats
-from gpverify.report.wording import shorten
+from gpverify.text import shorten
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -1,30 +1,31 @@
 """What the report needs of a result."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from gpverify.grid import Grid
-from gpverify.regions.protocol import Mapped
-from gpverify.regions.safe_ranges import SafeRanges
-from gpverify.reliability.estimate import Estimate
-from gpverify.samples import Samples, Status
-from gpverify.summary import (
+from gpverify.analysis.safe_ranges.ranges import SafeRanges
+from gpverify.caveat import Caveat
+from gpverify.data.counts import Counts
+from gpverify.data.figures import (
     SWEEP,
     Audit,
     Certificate,
     ClosestCall,
     Counterexample,
+    Estimate,
+    Interval,
     Provenance,
+    Summary,
     Trace,
 )
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
+from gpverify.data.samples import Samples, Status
+from gpverify.maps.base import Prediction
+from gpverify.numerics import Integers
+from gpverify.space.grid import Grid
 
 EXAMPLES = 8
 """Counterexamples that the page lists."""
@@ -33,9 +34,29 @@ _TRACED = 5  # of them, since a trace may have millions of samples
 OUTCOMES = ("satisfied", "failed", "diverged", "error")
 
 
-class ResultView(Mapped, Protocol):
+class ResultView(Protocol):
     """The parts of `gpverify.Result` that are reported. They are documented there."""
 
+    @property
+    def grid(self) -> Grid: ...
+    @property
+    def device(self) -> torch.device: ...
+    @property
+    def summary(self) -> Summary: ...
+    @property
+    def map(self) -> Tensor | None: ...
+    @property
+    def by_chance(self) -> bool: ...
+    @property
+    def failure_probability(self) -> float: ...
+    @property
+    def failure_interval(self) -> Interval: ...
+    @property
+    def caveats(self) -> Sequence[Caveat]: ...
+    @property
+    def counts(self) -> Counts: ...
+    @property
+    def error_counts(self) -> Counter[str]: ...
     @property
     def samples(self) -> Samples: ...
     @property
@@ -58,6 +79,9 @@ class ResultView(Mapped, Protocol):
     def closest_call(self) -> ClosestCall | None: ...
     @property
     def safe_ranges(self) -> SafeRanges: ...
+    def predict(self, points: Tensor, /) -> Prediction: ...
+    def unknown(self, points: Tensor, /) -> Tensor: ...
+    def binding(self, points: Tensor, /) -> Tensor: ...
     def predicted_robustness(self, points: Tensor, /) -> Tensor: ...
 
 

@@ -5,11 +5,12 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from gpverify.regions.changes import Change
+from gpverify.analysis.changes import Change
+from gpverify.caveat import Caveat
+from gpverify.data.samples import OVERALL
 from gpverify.report import findings, parameter_text, wording
 from gpverify.report.protocol import ResultView, by_importance, swept, worst
-from gpverify.report.wording import counted, interval, percent
-from gpverify.samples import OVERALL
+from gpverify.text import chance_interval, counted, interval, percent, rare, shorten
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -30,7 +31,7 @@ _LEAST_WIDTH = 20
 def summary_text(result: ResultView) -> str:
     """The summary as plain text."""
     return "\n".join(
-        [_printable(_title(result)), table_text(_rows(result)), wording.caveat(result)]
+        [_printable(_title(result)), table_text(_rows(result)), wording.disclaimer(result)]
     )
 
 
@@ -44,7 +45,7 @@ def print_summary(result: ResultView, console: "Console") -> None:
     from rich.text import Text
 
     print_table(_title(result), _rows(result), console)
-    console.print(Text(wording.caveat(result), style="dim"))
+    console.print(Text(wording.disclaimer(result), style="dim"))
 
 
 def print_table(title: str, rows: Rows, console: "Console") -> None:
@@ -73,21 +74,18 @@ def _lines(rows: Rows, width: int | None) -> Iterator[tuple[str, str, str]]:
 
 
 def comparison_rows(
-    before: ResultView, after: ResultView, gained: Change, lost: Change, warnings: Sequence[str]
+    before: ResultView, after: ResultView, gained: Change, lost: Change, caveats: Sequence[Caveat]
 ) -> Rows:
     """The summary of a comparison."""
     whole = "the probability" if after.grid.weighted else parameter_text.space(after.grid)
     rows = {"Overall": [f"from {wording.headline(before)} to {wording.headline(after)}"]}
     for label, change, verb in (("Gained", gained, "broke"), ("Lost", lost, "breaks")):
-        rows[label] = [
-            f"{wording.rare(change.share)} of {whole}, "
-            f"{wording.rare(change.beyond_doubt)} beyond doubt"
-        ]
+        rows[label] = [f"{rare(change.share)} of {whole}, {rare(change.beyond_doubt)} beyond doubt"]
         if change.example is not None:
             named = change.requirement not in (None, OVERALL)
             cause = f", where {change.requirement} {verb}" * named
             rows[label].append(f"such as at {_where(after, change.example)}{cause}")
-    return rows | ({"Warnings": list(warnings)} if warnings else {})
+    return rows | ({"Warnings": list(map(str, caveats))} if caveats else {})
 
 
 def _title(result: ResultView) -> str:
@@ -102,7 +100,7 @@ def _title(result: ResultView) -> str:
 
 
 def _rows(result: ResultView) -> Rows:
-    summary, provenance = result.summary, result.provenance
+    summary, provenance, errors = result.summary, result.provenance, result.counts.errors
     rows = _shares(result)
     rows["Certificate"] = [findings.certified(result.certificate)] if result.certificate else []
     rows["Audit"] = wording.audited(result.audit) if result.audit else []
@@ -117,19 +115,19 @@ def _rows(result: ResultView) -> Rows:
     rows["Simulation"] = [", ".join(how)] if "path" in provenance.settings else []
     rows["rtamt"] = [wording.agreed(provenance.agreement)] if provenance.agreement else []
     rows["To be surer"] = [hint] if (hint := findings.cost_hint(result)) else []
-    rows["Warnings"] = wording.cautions(result)
+    rows["Warnings"] = list(map(str, result.caveats))
     rows["Errors"] = [
         line
         for count, message in wording.error_messages(result, 1)
-        for line in f"Commonest error ({count:,} of {summary.errors:,}): {message}".split("\n")[:3]
+        for line in f"Commonest error ({count:,} of {errors:,}): {message}".split("\n")[:3]
     ]
     return {label: entries for label, entries in rows.items() if entries}
 
 
 def _shares(result: ResultView) -> Rows:
     summary, space, rows = result.summary, parameter_text.space(result.grid), Rows()
-    if wording.by_chance(result):
-        how = f"(95 % interval {wording.chance_interval(wording.failure_interval(result))})"
+    if result.by_chance:
+        how = f"(95 % interval {chance_interval(result.failure_interval)})"
         if result.estimate:
             how += f", from {counted(result.estimate.simulations, 'fresh simulation')}"
         if swept(result):
@@ -177,7 +175,7 @@ def _margins(result: ResultView) -> Iterator[str]:
     if len(tight) > _MARGINS:
         yield f"and {len(tight) - _MARGINS} wider ones (see the report)"
     elif margins and not tight:
-        names = wording.shorten(", ".join(margins), 60)
+        names = shorten(", ".join(margins), 60)
         alone = " in turn" * (len(margins) > 1)
         yield f"{names} can{alone} take any value while the others are held"
 
@@ -203,7 +201,7 @@ def _importance(result: ResultView) -> Iterator[str]:
 
 
 def _counterexamples(result: ResultView) -> Iterator[str]:
-    count, diverged = result.counterexample_count, result.summary.diverged
+    count, diverged = result.counterexample_count, result.counts.diverged
     if not count:
         yield "none found"
         return

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gpverify.data.figures import Trace
 from gpverify.errors import InputError
-from gpverify.grid import Grid
 from gpverify.report import palette
 from gpverify.report.panels import Panel, demand, input_panels, requirement_panels, signal_panels
-from gpverify.report.wording import shorten
-from gpverify.summary import Trace
+from gpverify.space.grid import Grid
+from gpverify.text import shorten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

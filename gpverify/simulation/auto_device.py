@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpverify.caveat import Caveat, Code
+from gpverify.data.figures import Trace
+from gpverify.data.samples import Samples
 from gpverify.errors import SimulatorError
 from gpverify.execution import (
     Execution,
@@ -16,15 +19,13 @@ from gpverify.execution import (
     spare_gpu,
     weights_device,
 )
+from gpverify.numerics import CPU
 from gpverify.problem import Problem
-from gpverify.samples import Samples
 from gpverify.simulation.base import Simulator
 from gpverify.simulation.kernel.paths import explain
 from gpverify.simulation.ode.simulator import OdeSimulator
 from gpverify.simulation.tracebacks import user_line
-from gpverify.summary import Agreement, Trace
-
-_CPU = torch.device("cpu")
+from gpverify.stl.agreement import Agreement
 
 
 def system_simulator(
@@ -43,8 +44,11 @@ def system_simulator(
     if is_auto(device):
         if weights.type not in ("cpu", "cuda"):
             notify(
-                f"a copy of the model is simulated on the CPU: its weights are on {weights}, and "
-                "gpverify computes only on CPUs and CUDA GPUs"
+                Caveat(
+                    Code.SLOW_PATH,
+                    f"a copy of the model is simulated on the CPU: its weights are on {weights}, "
+                    "and gpverify computes only on CPUs and CUDA GPUs",
+                )
             )
         if gpu := home if home.type == "cuda" else spare_gpu(turn):
             return AutoSimulator(problem, execution, gpu, notify)
@@ -62,8 +66,7 @@ class AutoSimulator(Simulator):
         self, problem: Problem, execution: Execution, gpu: torch.device, notify: Notify
     ) -> None:
         self._problem, self._execution, self._gpu, self._notify = problem, execution, gpu, notify
-        self._said: set[str] = set()
-        self._unsaid: list[str] = []  # a spare GPU's warnings, which matter only once it is used
+        self._unsaid: list[Caveat] = []  # a spare GPU's, which matter only once it is used
         self._simulators: dict[torch.device, OdeSimulator] = {}
         self._expected: tuple[int, int] | None = None
         self._asked = self._on_gpu = 0  # points so far
@@ -74,10 +77,10 @@ class AutoSimulator(Simulator):
             try:
                 self._on(gpu)
             except Exception as error:
-                self._on(_CPU)  # if the model is at fault, this raises and shows the user's line
+                self._on(CPU)  # if the model is at fault, this raises and shows the user's line
                 self._refuse(_why(error))
         else:
-            self._on(_CPU)
+            self._on(CPU)
 
     def expect(self, points: int, batches: int) -> None:
         self._expected = (points, batches)
@@ -92,12 +95,12 @@ class AutoSimulator(Simulator):
                     piece = samples.to(points.device)  # which waits for the GPU, and its errors
                     done, self._on_gpu = done + len(piece), self._on_gpu + len(piece)
                     while self._unsaid:
-                        self._say(self._unsaid.pop(0))
+                        self._notify(self._unsaid.pop(0))
                     yield piece
         except Exception as error:
             failure = _why(error)
         if done < len(points):
-            for samples in self._on(_CPU).run(points[done:].to(_CPU)):
+            for samples in self._on(CPU).run(points[done:].to(CPU)):
                 if failure:  # only now is it known that the model itself is not at fault
                     self._refuse(failure)
                     failure = None
@@ -117,12 +120,12 @@ class AutoSimulator(Simulator):
 
     @property
     def _home(self) -> torch.device:
-        return self._gpu if self._resident else _CPU
+        return self._gpu if self._resident else CPU
 
     def _on(self, device: torch.device) -> OdeSimulator:
         """The simulator for `device`. Making the GPU's starts CUDA, so it waits until needed."""
         if device not in self._simulators:
-            notify = self._say if device == self._home else self._unsaid.append
+            notify = self._notify if device == self._home else self._unsaid.append
             simulator = OdeSimulator(self._problem, self._execution, device, notify)
             if device == self._home and self._expected:
                 simulator.expect(*self._expected)
@@ -139,8 +142,8 @@ class AutoSimulator(Simulator):
             return False
         if self._gpu not in self._simulators:
             self._kernel = self._runs_kernel(self._gpu, points)
-            if not self._kernel and self._runs_kernel(_CPU, points):
-                there = f" (there it would be {self._unsaid[-1]})" if self._unsaid else ""
+            if not self._kernel and self._runs_kernel(CPU, points):
+                there = f" (there it would be {self._unsaid[-1].text})" if self._unsaid else ""
                 self._refuse(f"only the CPU has the model's kernel{there}")
                 return False
         return batch_repays_gpu(count, total, kernel=self._kernel)
@@ -154,13 +157,9 @@ class AutoSimulator(Simulator):
     def _refuse(self, reason: str) -> None:
         self._refused, self._resident = True, False
         self._simulators.pop(self._gpu, None)
-        self._say(f"simulating on the CPU and not on {self._gpu}: {reason}")
-
-    def _say(self, warning: str) -> None:
-        """Both simulators meet the same model, and would say the same of it."""
-        if warning not in self._said:
-            self._said.add(warning)
-            self._notify(warning)
+        self._notify(
+            Caveat(Code.SLOW_PATH, f"simulating on the CPU and not on {self._gpu}: {reason}")
+        )
 
 
 def _why(error: Exception) -> str:

@@ -6,9 +6,10 @@ from typing import Any, Self, TypeVar
 
 from torch import Tensor
 
-from gpverify.samples import Samples
+from gpverify.data.figures import Trace
+from gpverify.data.samples import Samples
 from gpverify.simulation.file_watch import FileWatch
-from gpverify.summary import Agreement, Trace
+from gpverify.stl.agreement import Agreement
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")

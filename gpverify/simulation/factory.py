@@ -4,6 +4,7 @@ from pathlib import Path
 
 import torch
 
+from gpverify.caveat import Caveat, Code
 from gpverify.errors import InputError
 from gpverify.execution import Execution, Notify
 from gpverify.problem import Problem
@@ -22,14 +23,20 @@ from gpverify.stl import check_syntax
 
 
 def open_simulator(
-    problem: Problem, execution: Execution, device: str | torch.device, notify: Notify
+    problem: Problem,
+    execution: Execution,
+    device: str | torch.device,
+    notify: Notify,
+    *,
+    watch_files: bool = False,
 ) -> Simulator:
     """A simulator for the problem's model. Close it, or use it in a `with` block.
 
     Args:
         device: As the user named it: "auto" chooses for each batch of a `System`.
+        watch_files: Note the files that the model opens, as a run folder needs.
     """
-    files = FileWatch()
+    files = FileWatch(hooked=watch_files)
     try:
         simulator = _simulator(problem, execution, device, notify, files)
     except BaseException:
@@ -51,7 +58,12 @@ def _simulator(
         raise InputError(f"{problem.name} has no model to simulate: add one, or use ask and tell")
     if isinstance(model, System):
         if execution.timeout is not None:
-            notify("The timeout has no effect on a System, whose points are simulated together.")
+            notify(
+                Caveat(
+                    Code.OPTION_IGNORED,
+                    "The timeout has no effect on a System, whose points are simulated together.",
+                )
+            )
         if uses_dask(execution):
             return RemoteOdeSimulator(problem, execution, device, notify, files)
         return system_simulator(problem, execution, device, notify)

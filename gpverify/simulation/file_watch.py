@@ -42,15 +42,19 @@ class FileWatch:
     """Collects a model's accesses, from its making until `close`.
 
     It sees this thread, and those that start later. Libraries' own files are passed over.
+
+    Args:
+        hooked: Whether to look at this process at all. That installs the hook, for good.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, hooked: bool = True) -> None:
         self._thread = threading.current_thread()
         self._other_threads = set(threading.enumerate()) - {self._thread}
         self._seen: set[Access] = set()
         self._new: list[Access] = []
-        _install_hook()
-        _open_watches.add(self)
+        if hooked:
+            _install_hook()
+            _open_watches.add(self)
 
     def add(self, accesses: Iterable[Access]) -> None:
         """Take accesses that were seen elsewhere, such as in a worker."""

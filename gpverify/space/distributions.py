@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 import scipy  # which loads stats, half a second's work, only once it is used
 import torch
-from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
 from gpverify.errors import InputError, one_of, positive
+from gpverify.numerics import Floats
 from gpverify.space.parameter import Parameter
-
-Floats = NDArray[np.float64]
 
 # A range that is left out ends 7 standard normal scores out. The 1e-12 that it cuts off is
 # negligible beside the smallest failure probability that gpverify aims to estimate, 1e-9.

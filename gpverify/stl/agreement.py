@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from time import monotonic
 
 import torch
@@ -14,11 +15,19 @@ from gpverify.stl.monitor import Monitor
 from gpverify.stl.reference import Reference, predicted_seconds, unavailable
 from gpverify.stl.requirement import Requirement
 from gpverify.stl.tree import COMPARISONS, Node, nodes
-from gpverify.summary import Agreement
 
 _ROUND_OFF = 1e-10  # of the largest number on the way: libraries round exp and sin differently
 _PLANNED = 0.4  # of the budget; the rest is slack for a slow or busy machine
 _FEWEST_SAMPLES = 8  # in a thinned trace that is still worth checking
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How closely rtamt reproduced the torch monitor. `skipped` says why it did not run."""
+
+    traces: int = 0
+    difference: float = 0.0
+    skipped: str | None = None
 
 
 def cross_check(

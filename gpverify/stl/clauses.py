@@ -2,6 +2,7 @@
 
 import math
 from itertools import chain, product
+from typing import NamedTuple
 
 from gpverify.stl.algebra import as_robustness, as_truth, extreme, lower, negate, subtract
 from gpverify.stl.tree import DUAL, Node, postorder, with_args
@@ -12,6 +13,17 @@ _MOST_PARTS = 20_000  # made along the way, past which the rest stays whole
 
 Goal = tuple[Node, str]
 """A node, to be written as the "min" or the "max" of parts."""
+
+
+class Column(NamedTuple):
+    """One score. A requirement's robustness is the minimum of its columns, exactly.
+
+    The windows of a clause are consecutive in time, and its columns are adjacent.
+    """
+
+    requirement: str
+    clause: int = 0
+    window: int = 0
 
 
 def clauses(formula: Node) -> list[Node]:

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from gpverify import constants
+from gpverify.caveat import Caveat, Code
 from gpverify.errors import positive
+from gpverify.numerics import Floats
+from gpverify.stl.agreement import Agreement
 from gpverify.stl.algebra import as_truth, lower
 from gpverify.stl.horizon import OPEN, UNKNOWN
 from gpverify.stl.reference import Reference, unavailable
@@ -23,9 +25,6 @@ from gpverify.stl.stamps import elapsed, even_step
 from gpverify.stl.tree import Node
 from gpverify.stl.uneven.monitor import UnevenMonitor
 from gpverify.stl.uneven.timeline import Timeline, is_discrete
-from gpverify.summary import Agreement
-
-Floats = NDArray[np.float64]
 
 _ROUND_OFF = 1e-9  # relative: libraries round exp and sin differently
 
@@ -66,7 +65,7 @@ class UnevenSpecification(Specification):
             requirements, timeline.holding(held), rows, **named
         )
 
-    def interpolation_warning(self, signals: Tensors, parameters: Tensors) -> str | None:
+    def interpolation_warning(self, signals: Tensors, parameters: Tensors) -> Caveat | None:
         return _interpolation_warning(self, self._holding, signals, parameters)
 
     def _evaluate(
@@ -170,7 +169,7 @@ class EndedEarly(Specification):
             requirements, time, step, duration, **named | {"held": held}
         )
 
-    def interpolation_warning(self, signals: Tensors, parameters: Tensors) -> str | None:
+    def interpolation_warning(self, signals: Tensors, parameters: Tensors) -> Caveat | None:
         if not isinstance(self._best, UnevenSpecification):
             return None
         return _interpolation_warning(self, self._holding, signals, parameters)
@@ -212,7 +211,7 @@ def _interpolation_warning(
     holding: Callable[[list[str]], Specification],
     signals: Tensors,
     parameters: Tensors,
-) -> str | None:
+) -> Caveat | None:
     """Scores again, `holding` the whole numbers that jump too far to be taken for modes."""
     whole = [
         name
@@ -226,9 +225,10 @@ def _interpolation_warning(
     )
     if as_lines.equal(as_modes):
         return None
-    return (
+    return Caveat(
+        Code.INTERPOLATED_MODES,
         f"A verdict rests on interpolating {', '.join(whole)} between two rows. If these whole "
-        "numbers are modes, compare them with == or !=, and they will be held."
+        "numbers are modes, compare them with == or !=, and they will be held.",
     )
 
 

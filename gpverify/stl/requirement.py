@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from gpverify.caveat import Caveat, Code
 from gpverify.errors import SimulatorError
 from gpverify.stl.algebra import as_robustness, as_truth, lower
 from gpverify.stl.binding import Binder
@@ -49,7 +50,8 @@ class Requirement:
         self.truths = assuming(truths.values(), outlook) if outlook else list(truths.values())
         self.parts = dict(zip(truths, as_robustness(self.truths), strict=True))
         self.leaves = [node for node in nodes(self.formula, *self.truths) if node.name]
-        self.warnings = [f"{text.origin}: {note}" for note in (*binder.warnings, *self._gaps())]
+        gaps = (*binder.warnings, *self._gaps())
+        self.warnings = [Caveat(Code.FORMULA_GAP, f"{text.origin}: {gap}") for gap in gaps]
 
     def _in_time_windows(self, clause: Node) -> list[Node]:
         if clause.op != "always" or clause.window.past:

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from gpverify import constants
+from gpverify.caveat import Caveat
 from gpverify.constants import HOLDING_TIE, MONITORS
 from gpverify.errors import InputError, one_of, positive, whole
-from gpverify.samples import Column
 from gpverify.stl import agreement
+from gpverify.stl.agreement import Agreement
 from gpverify.stl.binding import CONSTANTS, seconds, shift_seconds
+from gpverify.stl.clauses import Column
 from gpverify.stl.monitor import Monitor
 from gpverify.stl.plot_bounds import Bound, find_bounds
 from gpverify.stl.reference import Reference, unavailable
@@ -22,7 +24,6 @@ from gpverify.stl.sampling import Even, Sampling
 from gpverify.stl.syntax.parser import parse, walk, words
 from gpverify.stl.syntax.tokens import Text
 from gpverify.stl.tree import Node, make
-from gpverify.summary import Agreement
 
 Tensors = Mapping[str, Tensor]
 
@@ -165,7 +166,7 @@ class Specification:
         finite = finite & scores.isfinite().all(1)
         return scores.masked_fill(~finite[:, None], torch.nan)
 
-    def interpolation_warning(self, signals: Tensors, parameters: Tensors) -> str | None:
+    def interpolation_warning(self, signals: Tensors, parameters: Tensors) -> Caveat | None:
         """A warning if a verdict rests on interpolating a mode, as only on an uneven trace."""
         return None
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpverify.gp.hyperparameters import typical_size
-from gpverify.samples import Column
+from gpverify.stl.clauses import Column
 from gpverify.surrogate.settings import SETTINGS, Settings
 
 Group = list[int]

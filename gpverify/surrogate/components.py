@@ -6,13 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from gpverify.caveat import Caveat, Code
+from gpverify.data.samples import Samples, Status
 from gpverify.execution import Notify
 from gpverify.gp.ep import expectation_propagation
 from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
 from gpverify.gp.listed import Listed
 from gpverify.gp.posterior import stable_cholesky
-from gpverify.grid import Grid
-from gpverify.samples import Samples, Status
+from gpverify.space.grid import Grid
 from gpverify.surrogate.clause_groups import clause_sizes, group_columns
 from gpverify.surrogate.distances import listed_axes
 from gpverify.surrogate.error_region import chance_loss, error_data, errors_cluster
@@ -86,7 +87,12 @@ def learn(
         try:
             components = _merged_if_better(grid, samples, components, previous, settings)
         except _FIT_ERRORS as error:
-            notify(f"A GP fit failed ({error}), so it went on with a GP for each clause.")
+            notify(
+                Caveat(
+                    Code.FIT_FAILED,
+                    f"A GP fit failed ({error}), so it went on with a GP for each clause.",
+                )
+            )
     if (samples.status == Status.DIVERGED).any():
         components.append(fitted((), fit_classifier))
     if (samples.status == Status.ERROR).any():
@@ -198,7 +204,7 @@ def _try(
         return fitter(inputs, values, start, listed_axes(grid), settings)
     except _FIT_ERRORS as error:
         kept = "the last good hyperparameters" if start else "cautious default hyperparameters"
-        notify(f"A GP fit failed ({error}), so it went on with {kept}.")
+        notify(Caveat(Code.FIT_FAILED, f"A GP fit failed ({error}), so it went on with {kept}."))
         return start or _fallback(grid, values)
 
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from gpverify.gp.listed import Listed, embedded
-from gpverify.grid import Grid
+from gpverify.space.grid import Grid
 
 
 def listed_axes(grid: Grid) -> Listed:

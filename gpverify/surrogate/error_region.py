@@ -4,9 +4,9 @@ import torch
 from scipy.special import bdtrc, betaln
 from torch import Tensor
 
-from gpverify.grid import Grid
+from gpverify.data.samples import Samples, Status
 from gpverify.numerics import in_blocks
-from gpverify.samples import Samples, Status
+from gpverify.space.grid import Grid
 from gpverify.surrogate.distances import positions
 
 # Fewer errors than this show no pattern. Each is taken for the first sight of a region, and the

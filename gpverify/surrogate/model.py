@@ -7,11 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from gpverify.data.samples import Samples, Status
 from gpverify.gp.hyperparameters import Hyperparameters
 from gpverify.gp.noisy.scatter import ScatterHyperparameters
 from gpverify.gp.posterior import GaussianProcess
-from gpverify.grid import Grid
-from gpverify.samples import Samples, Status
+from gpverify.space.grid import Grid
 from gpverify.surrogate.error_region import error_data
 from gpverify.surrogate.subsets import informative
 from gpverify.surrogate.ties import scaled

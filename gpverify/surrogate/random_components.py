@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gpverify.data.samples import Samples, Status
 from gpverify.execution import Notify
 from gpverify.gp.hyperparameters import Hyperparameters, typical_size, usual_lengthscales
 from gpverify.gp.noisy.level import ProbitGP, QuantileGP, compressed
 from gpverify.gp.noisy.likelihood import fit_noisy, fit_probit
 from gpverify.gp.noisy.scatter import Scatter, ScatterHyperparameters
-from gpverify.grid import Grid
-from gpverify.samples import Samples, Status
+from gpverify.space.grid import Grid
 from gpverify.surrogate.clause_groups import clause_sizes
 from gpverify.surrogate.components import error_region
 from gpverify.surrogate.distances import listed_axes

@@ -16,10 +16,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gpverify.data.samples import Samples
 from gpverify.gp.noisy.level import LevelGP, ProbitGP, QuantileGP
 from gpverify.gp.posterior import GaussianProcess
-from gpverify.grid import Grid
-from gpverify.samples import Samples
+from gpverify.space.grid import Grid
 from gpverify.surrogate.model import ComponentSpec, Surrogate
 from gpverify.surrogate.ties import scaled
 

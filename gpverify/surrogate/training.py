@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
+from gpverify.data.samples import Samples, Status
 from gpverify.execution import Notify
-from gpverify.grid import Grid
-from gpverify.samples import Samples, Status
+from gpverify.space.grid import Grid
 from gpverify.surrogate.components import learn
 from gpverify.surrogate.error_region import errors_cluster
 from gpverify.surrogate.model import ComponentSpec, Surrogate

@@ -6,21 +6,22 @@ from pathlib import Path
 
 import torch
 
+from gpverify.caveat import Caveat, Code
+from gpverify.data.samples import Samples, Status
 from gpverify.errors import InputError
-from gpverify.io.store.fingerprint import without_model
-from gpverify.io.store.folder import Json, RunFolder, free_name
-from gpverify.io.store.writer import Store, open_store
 from gpverify.io.tables.matching import Matched, match_rows
 from gpverify.io.tables.table import read_table, write_table
 from gpverify.io.tables.told_results import ResultRows, read_results
-from gpverify.points import same_point
 from gpverify.problem import Problem
 from gpverify.result import Result
-from gpverify.samples import Samples, Status
 from gpverify.space.parameter import Value
+from gpverify.space.points import same_point
+from gpverify.store.fingerprint.description import without_model
+from gpverify.store.folder import Json, RunFolder, free_name
+from gpverify.store.writer import Store, open_store
 from gpverify.workflows.load import run_manifest
 from gpverify.workflows.progress import Display
-from gpverify.workflows.run import Run
+from gpverify.workflows.runs.run import Run
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,12 @@ def ask(
         path = store.folder.pending
         if _holds_untold_results(path, problem, run):
             kept = path.rename(free_name(path, "edited"))
-            display.notify(f"{path} had changes that were never told: it is now {kept.name}.")
+            display.notify(
+                Caveat(
+                    Code.FILE_EDITED,
+                    f"{path} had changes that were never told: it is now {kept.name}.",
+                )
+            )
         write_table(path, _pending(problem, run))
         store.mark_asked()
         return _status(problem, run, display)
@@ -96,7 +102,7 @@ def tell(
             raise InputError(f"nothing has been asked for in {folder.path}: use gpverify ask first")
         run = Run(problem, store, {}, device, display)
         told, (fresh, corrected, refined) = _read(results, problem, run, correct)
-        unasked = same_point(problem.grid, fresh.points, run.pending.cpu()) < 0
+        unasked = same_point(problem.grid, fresh.points, run.verifier.pending.cpu()) < 0
         run.tell(fresh, Samples.concat([corrected, refined]))
         news = Samples.concat([fresh, corrected])
         return replace(
@@ -113,28 +119,33 @@ def tell(
 
 def _status(problem: Problem, run: Run, display: Display, full_map: bool = False) -> AskTellStatus:
     result = None
-    if run.done and run.samples.judged.any():
+    if run.done and run.verifier.samples.judged.any():
         result = run.stored_result(full_map) or run.finish(full_map=full_map or None)
     elif run.done:
         display.notify(
-            "The budget is spent and every simulation was an error, so there is no map: tell "
-            "results for those points, or ask with a larger --budget."
+            Caveat(
+                Code.SIMULATOR_ERRORS,
+                "The budget is spent and every simulation was an error, so there is no map: tell "
+                "results for those points, or ask with a larger --budget.",
+            )
         )
-    return AskTellStatus(run.spent, run.search.budget, _pending(problem, run), result)
+    return AskTellStatus(
+        run.verifier.spent, run.verifier.search.budget, _pending(problem, run), result
+    )
 
 
 def _pending(problem: Problem, run: Run) -> dict[str, list[Value]]:
     """As many of the pending points as the budget has room for."""
-    points = run.pending[: max(0, run.search.budget - run.spent)]
+    points = run.verifier.pending[: max(0, run.verifier.search.budget - run.verifier.spent)]
     return problem.grid.columns(points)
 
 
 def _read(path: Path, problem: Problem, run: Run, correct: bool) -> tuple[ResultRows, Matched]:
     """The table at `path`, and what it would change in `run`."""
-    known = run.samples.to(torch.device("cpu"))
+    known = run.verifier.samples.to(torch.device("cpu"))
     scored = known.requirements if known.ok.any() else ()
     told = read_results(path, problem.grid, tuple(problem.requirements), scored)
-    return told, match_rows(told, problem.grid, run.pending, known, correct=correct)
+    return told, match_rows(told, problem.grid, run.verifier.pending, known, correct=correct)
 
 
 def _holds_untold_results(path: Path, problem: Problem, run: Run) -> bool:

@@ -1,37 +1,41 @@
-"""Fresh random simulations that bound a map's error without trusting the GP."""
+"""Auditing a run: the simulations, stored and resumed."""
 
-from collections import Counter
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
+from gpverify.caveat import Caveat, Code
+from gpverify.data.dataset import Purpose
+from gpverify.data.figures import Audit
+from gpverify.data.samples import Samples
 from gpverify.errors import InputError, whole
 from gpverify.execution import Execution
-from gpverify.grid import Grid
-from gpverify.io.store.audit_counts import AuditCounts, audit_place, write_audit_counts
-from gpverify.io.store.fingerprint import describe, locate, without_model
-from gpverify.io.store.folder import RunFolder
-from gpverify.io.store.json_log import JsonLog
-from gpverify.io.store.result_files import audit_counts_of, map_version, write_pictures
-from gpverify.io.store.sample_log import SampleLog
-from gpverify.io.store.writer import Store, execution_for
-from gpverify.numerics import stream
+from gpverify.guarantees.audit import AuditCounts, audit_points, one_more_audit
 from gpverify.problem import Problem
 from gpverify.result import Result
-from gpverify.samples import Samples
 from gpverify.simulation.base import Simulator
 from gpverify.simulation.factory import open_simulator
-from gpverify.summary import Audit
+from gpverify.space.grid import Grid
+from gpverify.store.audit_files import (
+    audit_place,
+    map_version,
+    read_audit_counts,
+    write_audit_counts,
+)
+from gpverify.store.fingerprint.description import describe, locate, without_model
+from gpverify.store.folder import RunFolder
+from gpverify.store.logs.json_log import JsonLog
+from gpverify.store.options import execution_for
+from gpverify.store.result_files import write_pictures
+from gpverify.store.writer import Store
 from gpverify.workflows.common import as_problem, device_for
-from gpverify.workflows.error_watch import ErrorWatch
 from gpverify.workflows.load import load_result, repair, run_manifest
+from gpverify.workflows.observer import Observer
 from gpverify.workflows.progress import Display
 
 AUDIT_SAMPLES = 1_000_000
-
-_CPU = torch.device("cpu")  # so that an audit that goes on elsewhere draws the same points
 
 
 def audit(
@@ -68,10 +72,12 @@ def audit(
         result = load_result(directory, device=home)
         display.progress("Checking the model")
         execution = execution or execution_for(directory)
-        with open_simulator(problem, execution, device, display.notify) as simulator:
+        with open_simulator(
+            problem, execution, device, display.notify, watch_files=True
+        ) as simulator:
             result = audit_result(result, problem, count, simulator, store, display)
-        for warning in result.warnings:
-            display.notify(warning)
+        for caveat in result.caveats:
+            display.notify(caveat)
         assert result.audit is not None
         return result.audit
 
@@ -104,70 +110,34 @@ def audit_result(
 ) -> Result:
     """`result` with one more audit, of `count` simulations, which is kept in any `store`."""
     logged = store.log.counts.logged if store else result.simulations
-    counts = (store and audit_counts_of(store.folder, result, logged)) or AuditCounts()
     version = map_version(result, logged)
-    # This stream is what makes the draws independent of the run's and of every other audit's.
-    generator = stream(result.summary.seed, f"audit of {version}", counts.audits, _CPU)
-    points = problem.grid.random_points(count, generator).to(result.surrogate.device)
-    watch = ErrorWatch(simulator)
-    watch.note(result.samples[result.samples.judged])
-    if store is None:
-        drawn = _simulate(watch, points, None, display)
-    else:
-        place = audit_place(store.folder, version, counts.audits + 1)
-        place.mkdir(parents=True, exist_ok=True)
-        log = JsonLog(place, problem.grid)
-        with store.watching(problem, simulator.files, log):
-            drawn = _simulate(watch, points, log, display)
-    counts = counts.plus(drawn, result.predict(drawn.points).satisfied)
+    counts = read_audit_counts(store.folder, result, version) if store else AuditCounts()
+    points = audit_points(problem.grid, count, result.summary.seed, version, counts.audits)
+    observer = Observer(simulator, Purpose.AUDIT, display, result.device)
+    observer.watch.note(result.samples[result.samples.judged])
+    simulator.expect(count, 1)
+    stored = Samples.empty(problem.grid.dimension, result.device)
+    with ExitStack() as stack:
+        if store is not None:
+            place = audit_place(store.folder, version, counts.audits + 1)
+            place.mkdir(parents=True, exist_ok=True)
+            observer.log = log = JsonLog(place, problem.grid)
+            stack.enter_context(store.watching(problem, simulator.files, log))
+            log.recover(display.notify)
+            observer.retry(0)  # whatever cut the audit short may have caused errors
+            stored = log.read(result.device)
+        observer.done = len(stored)
+        counts = one_more_audit(result.predictor, observer, points, stored, counts)
+        observer.check(last=True)
     result = replace(result, audit=counts.bounds())
     if counts.audits > 1:
-        display.notify(
+        text = (
             f"These bounds pool {counts.audits} audits. If the audit was repeated because its "
             "bound looked too wide, they are somewhat optimistic: choose --samples beforehand."
         )
+        display.notify(Caveat(Code.AUDITS_POOLED, text))
     if store is not None:
         write_audit_counts(store.folder, version, counts)
         display.progress("Writing the report")
         write_pictures(store.folder, result)
     return result
-
-
-def _simulate(
-    watch: ErrorWatch, points: Tensor, log: SampleLog | None, display: Display
-) -> Samples:
-    """A simulation for each of `points`, which may repeat, taking what `log` already holds."""
-    watch.simulator.expect(len(points), 1)
-    stored = Samples.empty(points.shape[1], points.device)
-    if log is not None:
-        log.recover(display.notify)
-        watch.retry(log, 0, points.device)  # whatever cut the audit short may have caused errors
-        stored = log.read(points.device)
-    # A stored draw that is not among these, such as an earlier release's, stands in for one.
-    pieces = [stored]
-    waiting = points[~_among(points, stored.points)][: max(0, len(points) - len(stored))]
-    done = len(pieces[0])
-
-    def keep(piece: Samples) -> None:
-        nonlocal done
-        if log is not None:
-            log.append(piece)
-        pieces.append(piece)
-        done += len(piece)
-        display.progress("Auditing", done, len(points))
-
-    if len(waiting):
-        display.progress("Auditing", done, len(points))
-        watch.simulate(waiting, keep)
-    watch.check(last=True)
-    return Samples.concat(pieces)
-
-
-def _among(points: Tensor, others: Tensor) -> Tensor:
-    """`(n,)` bool: the row has an equal row of its own in `others`."""
-    spare = Counter(map(tuple, others.tolist()))
-    found = []
-    for point in map(tuple, points.tolist()):
-        spare[point] -= 1
-        found.append(spare[point] >= 0)
-    return torch.tensor(found, dtype=torch.bool, device=points.device)

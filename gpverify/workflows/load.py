@@ -7,17 +7,21 @@ from pathlib import Path
 
 import torch
 
-from gpverify.dataset import first_rows
+from gpverify.assess import with_caveats
+from gpverify.caveat import Caveat, Code
+from gpverify.data.search_samples import first_rows
 from gpverify.errors import DamagedFileError, InputError
-from gpverify.estimation.map_file import check_map
 from gpverify.execution import resolve_device
-from gpverify.io.store.fingerprint import without_model
-from gpverify.io.store.folder import Json, RunFolder, read_json
-from gpverify.io.store.logs import open_log
-from gpverify.io.store.result_files import audit_of, provenance_of, read_result
-from gpverify.io.store.sweep_files import sweep_result
-from gpverify.io.store.writer import Store
+from gpverify.maps.map_file import check_map
 from gpverify.result import Result
+from gpverify.store.audit_files import with_audit
+from gpverify.store.fingerprint.description import without_model
+from gpverify.store.folder import Json, RunFolder, read_json
+from gpverify.store.logs.opening import open_log
+from gpverify.store.result_files import provenance_of
+from gpverify.store.run_result import read_result
+from gpverify.store.sweep_result import read_sweep
+from gpverify.store.writer import Store, stored_caveats
 from gpverify.workflows.progress import Display
 
 
@@ -29,7 +33,11 @@ def load_result(directory: Path | str, *, device: str | torch.device = "cpu") ->
     """
     folder, device = RunFolder(directory), resolve_device(device)
     if (manifest := folder.read_manifest())["kind"] == "sweep":
-        return sweep_result(folder, manifest)
+        if (result := read_sweep(folder, manifest)) is None:
+            raise InputError(
+                f"the sweep in {folder.path} is unfinished: repeat its command to go on"
+            )
+        return result
     description, options = manifest["problem"], manifest["options"]
     problem = without_model(description)
     state = None
@@ -48,29 +56,25 @@ def load_result(directory: Path | str, *, device: str | torch.device = "cpu") ->
             f"no simulation in {folder.path} has a verdict yet: go on with gpverify {command}"
         )
     # These are slow to import, and seldom needed.
-    from gpverify.workflows.bulk import as_far_as_stored
-    from gpverify.workflows.resume import restored, verifier_for
+    from gpverify.workflows.runs.after_search import as_far_as_stored
+    from gpverify.workflows.runs.resume import restored, verifier_for
 
     verifier, _ = restored(partial(verifier_for, problem, options, device), folder, state, rows)
     result = verifier.result()
     if "bulk" in manifest:
         result = as_far_as_stored(result, folder, problem.grid, manifest["bulk"])
-    warnings = [*result.summary.warnings, *manifest.get("warnings", ())]
+    noted = stored_caveats(manifest)
     searched = verifier.done or manifest.get("bulk", {}).get("sweep")
     if not searched or manifest.get("retry_from") is not None:
-        warnings.insert(
-            0,
+        text = (
             f"This run is unfinished, with {len(rows):,} of {options['budget']:,} "
-            f"simulations: go on with gpverify {command}.",
+            f"simulations: go on with gpverify {command}."
         )
+        noted.append(Caveat(Code.UNFINISHED, text))
     settings = options | ({"model": "none"} if manifest.get("asked") else {"model": "unknown"})
-    return replace(
-        result,
-        summary=replace(result.summary, warnings=tuple(warnings)),
-        provenance=provenance_of(problem, description["argument"], settings, device),
-        audit=audit_of(folder, result, logged),
-        reused=True,
-    )
+    provenance = provenance_of(problem, description["argument"], settings, device)
+    result = replace(with_caveats(result, noted), provenance=provenance, reused=True)
+    return with_audit(folder, result, logged)
 
 
 def repair(folder: RunFolder, display: Display) -> None:
@@ -85,7 +89,7 @@ def repair(folder: RunFolder, display: Display) -> None:
         if folder.map.exists():
             check_map(folder.map, problem.grid.shape)
         return
-    from gpverify.workflows.run import Run
+    from gpverify.workflows.runs.run import Run
 
     with folder.locked():
         store = Store(folder, "run", description, display.notify)

@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
+from gpverify.caveat import Caveat, Code
 from gpverify.errors import InputError
 from gpverify.execution import Notify
-from gpverify.io.store.fingerprint import without_model
-from gpverify.io.store.folder import RunFolder
 from gpverify.io.tables.table import read_table
 from gpverify.io.tables.told_results import points_inside, read_points
-from gpverify.report.protocol import swept
+from gpverify.store.fingerprint.description import without_model
+from gpverify.store.folder import RunFolder
 from gpverify.workflows.load import load_result
 
 _ADDED = ("satisfied", "probability", "predicted_robustness", "chance")
@@ -25,18 +25,26 @@ def predict(directory: Path, path: Path, *, device: str, notify: Notify) -> dict
     if not len(points):
         raise InputError(f"{path} has column names but no rows: add a line per point")
     result = load_result(directory, device=device)
-    for warning in result.warnings:
-        notify(warning)
+    for caveat in result.caveats:
+        notify(caveat)
     satisfied, probability = result.predict(points)
     answers = [satisfied.long(), probability, result.predicted_robustness(points)]
     if result.summary.level is not None:
         answers.append(result.chance(points))
-    if swept(result) and (count := int((~grid.nearest(points)[1]).sum())):
-        notify(f"{count:,} points lie between the sweep's, and get the verdict of the nearest.")
-    if result.summary.errors and (count := int(result.unknown(points).sum())):
+    if result.surrogate is None and (count := int((~grid.nearest(points)[1]).sum())):
         notify(
-            f"{count:,} of the {len(points):,} points lie where the simulator fails. Their "
-            "verdict is unknown, so they are not given as satisfied."
+            Caveat(
+                Code.BETWEEN_GRID_POINTS,
+                f"{count:,} points lie between the sweep's, and get the verdict of the nearest.",
+            )
+        )
+    if result.counts.errors and (count := int(result.unknown(points).sum())):
+        notify(
+            Caveat(
+                Code.UNKNOWN_POINTS,
+                f"{count:,} of the {len(points):,} points lie where the simulator fails. Their "
+                "verdict is unknown, so they are not given as satisfied.",
+            )
         )
     added = {name: own.tolist() for name, own in zip(_ADDED, answers, strict=False)}
     written = grid.columns(torch.from_numpy(read_points(table, grid)))

@@ -8,6 +8,8 @@ from typing import Self
 from rich import progress
 from rich.console import Console
 
+from gpverify.caveat import Caveat
+
 # Where the output is no terminal:
 _LOG_SECONDS = 30.0  # between lines of progress
 _LOG_WIDTH = 120
@@ -40,16 +42,16 @@ def time_left(seconds: float) -> str:
 
 
 class Display:
-    """Collects warnings and, if `shown`, prints them and a progress bar while it is entered.
+    """Collects caveats and, if `shown`, prints them and a progress bar while it is entered.
 
     Attributes:
-        warnings: Each distinct warning so far, in order.
+        caveats: Each distinct caveat so far, in order.
     """
 
     def __init__(self, *, shown: bool) -> None:
-        self.warnings: list[str] = []
+        self.caveats: list[Caveat] = []
         self._console = plain_console(stderr=True) if shown else None
-        self._said: set[str] = set()
+        self._said: set[Caveat] = set()
         self._bar: progress.Progress | None = None
         self._stage: str | None = None
         self._logged = time.monotonic()
@@ -75,13 +77,13 @@ class Display:
             self._bar.stop()
         self._bar = self._stage = None
 
-    def notify(self, warning: str, *, kept: bool = True) -> None:
-        """Take a warning. One that the result will state for itself need not be `kept`."""
-        if kept and warning not in self.warnings:
-            self.warnings.append(warning)
-        if warning not in self._said:
-            self._said.add(warning)
-            self._print(f"Warning: {warning}", "yellow")
+    def notify(self, caveat: Caveat, *, kept: bool = True) -> None:
+        """Take a caveat. One that the result will state for itself need not be `kept`."""
+        if kept and caveat not in self.caveats:
+            self.caveats.append(caveat)
+        if caveat not in self._said:
+            self._said.add(caveat)
+            self._print(f"Warning: {caveat}", "yellow")
 
     def note(self, text: str) -> None:
         """Show a remark that is no warning about the result, and so is not kept with it."""

@@ -6,11 +6,12 @@ from pathlib import Path
 import torch
 
 from gpverify import constants
+from gpverify.caveat import Caveat, Code
+from gpverify.data.samples import Samples
 from gpverify.errors import InputError
 from gpverify.execution import Notify
 from gpverify.io.tables.recorded_trace import components, is_held, read_signal, read_stamps
 from gpverify.io.tables.table import read_table
-from gpverify.samples import Samples
 from gpverify.stl import check_syntax
 from gpverify.stl.recorded import specify
 from gpverify.stl.specification import extent
@@ -46,7 +47,7 @@ def score_trace(
     except InputError as error:  # a wrong unit makes the trace too short, or a window empty
         raise InputError("\n".join(filter(None, [str(error), stamps.guess]))) from None
     if stamps.guess and extent(requirements, names, ())[0]:  # without windows no unit matters
-        notify(stamps.guess)
+        notify(Caveat(Code.TIME_UNIT_GUESSED, stamps.guess))
     for warning in specification.warnings:
         notify(warning)
     signals = {

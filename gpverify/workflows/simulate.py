@@ -9,19 +9,20 @@ import torch
 from torch import Tensor
 
 from gpverify.atomic import replacing
+from gpverify.data.dataset import Purpose
+from gpverify.data.figures import Trace
+from gpverify.data.samples import OVERALL, STATUS_WORDS, Samples
 from gpverify.errors import InputError, SimulatorError, suggest
 from gpverify.execution import Execution
-from gpverify.grid import Grid
-from gpverify.io.store.folder import free_name
 from gpverify.io.tables.table import write_table
-from gpverify.points import describe
 from gpverify.problem import Problem
 from gpverify.report.trace_figure import write_trace_picture
-from gpverify.samples import OVERALL, STATUS_WORDS, Samples
 from gpverify.simulation.factory import open_simulator
-from gpverify.summary import Trace
+from gpverify.space.grid import Grid
+from gpverify.space.points import describe
+from gpverify.store.folder import free_name
 from gpverify.workflows.common import scattered
-from gpverify.workflows.error_watch import ErrorWatch
+from gpverify.workflows.observer import Observer
 from gpverify.workflows.progress import Display
 
 TRACED_POINTS = 1_000
@@ -89,24 +90,17 @@ def simulate(
             "give fewer, or leave out --traces and --plot"
         )
     pieces: list[Samples] = []
-    done = 0
-
-    def keep(piece: Samples) -> None:
-        nonlocal done
-        pieces.append(piece)
-        done += len(piece)
-        display.progress("Simulating", done, len(distinct))
-
     with display:
         display.progress("Checking the model")
         with open_simulator(problem, execution, device, display.notify) as simulator:
             simulator.expect(len(distinct), 1)
+            observer = Observer(
+                simulator, Purpose.INSPECTION, display, points.device, keep=pieces.append
+            )
+            # Scattered, so that a file that starts where the model fails is not given up.
+            order = scattered(len(distinct), points.device)
             try:
-                # Scattered, so that a file that starts where the model fails is not given up.
-                ErrorWatch(simulator).simulate(
-                    distinct[scattered(len(distinct), points.device)], keep
-                )
-                samples = Samples.concat(pieces)
+                samples = observer.observe(distinct[order], "Simulating")
                 display.progress("Checking the scores")
                 simulator.check(samples)
                 traces = simulator.traces(distinct) if traced else []
@@ -115,7 +109,7 @@ def simulate(
                     rescue = free_name(out, "partial")
                     rescue.parent.mkdir(parents=True, exist_ok=True)
                     write_table(rescue, sample_columns(problem, Samples.concat(pieces)))
-                    display.notify(f"The {done:,} finished simulations are in {rescue}.")
+                    display.note(f"The {observer.done:,} finished simulations are in {rescue}.")
                 raise
     position = {tuple(point): row for row, point in enumerate(samples.points.tolist())}
     order = torch.tensor([position[row] for row in rows], device=points.device)

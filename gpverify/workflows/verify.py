@@ -6,16 +6,16 @@ from pathlib import Path
 import torch
 
 from gpverify.execution import Execution
-from gpverify.io.store.writer import execution_for, scoring_options
 from gpverify.problem import Problem
 from gpverify.result import Result
 from gpverify.simulation.factory import open_simulator
+from gpverify.store.options import execution_for, scoring_options
 from gpverify.workflows.audit import audit_result, audit_size, unaudited
-from gpverify.workflows.bulk import Request
 from gpverify.workflows.common import as_problem, device_for, reuse_notice
 from gpverify.workflows.progress import Display
-from gpverify.workflows.run import open_run
-from gpverify.workflows.search import SearchLoop
+from gpverify.workflows.runs.after_search import Guarantees
+from gpverify.workflows.runs.run import open_run
+from gpverify.workflows.runs.search import Search
 
 
 def verify(
@@ -73,19 +73,19 @@ def verify(
     search = {"budget": budget, "initial": initial, "batch": batch, "method": method}
     given = search | {"seed": seed, "target_error": target_error} | scoring_options(execution)
     display = progress if isinstance(progress, Display) else Display(shown=progress)
-    request = Request(certify, certify_budget, estimate, retry_errors)
+    wanted = Guarantees(certify, certify_budget, estimate, retry_errors)
     audited = 0 if audit is None else audit_size(audit, problem.grid, "audit")
-    with display, open_run(problem, out, given, device, display, previous, request) as run:
+    with display, open_run(problem, out, given, device, display, previous, wanted) as run:
         retry_search = retry_errors and not run.stored().judged.all()
         result = None if retry_search else run.stored_result(full_map)
         if result is None or unaudited(result, audited):
             display.progress("Checking the model")
-            with open_simulator(problem, execution, device, run.warn) as simulator:
+            with open_simulator(
+                problem, execution, device, run.notify, watch_files=out is not None
+            ) as simulator:
                 if result is None:
                     with run.watching(simulator):
-                        agreement = SearchLoop(run, simulator, display).spend(
-                            retry_errors=retry_search
-                        )
+                        agreement = Search(run, simulator, display).spend(retry_errors=retry_search)
                     result = run.finish(simulator, agreement, full_map or None)
                 if count := unaudited(result, audited):
                     result = audit_result(result, problem, count, simulator, run.store, display)

@@ -9,7 +9,7 @@ from gpverify.acquisition.candidates import Candidates, FantasyPosterior, greedy
 from gpverify.acquisition.designs import farthest_first, random_cells
 from gpverify.acquisition.strategies import STRATEGIES, AcquisitionContext
 from gpverify.acquisition.sur import UncertaintyReduction, resolved_variance
-from gpverify.estimation.importance_sample import quick_sample
+from gpverify.maps.weighted_points import quick_sample
 from tests.surrogate.known import (
     box,
     dense_posterior,

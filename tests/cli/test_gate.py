@@ -5,8 +5,7 @@ from dataclasses import replace
 import pytest
 
 import gpverify
-from gpverify.cli.output import assured_share
-from gpverify.summary import Audit
+from gpverify.data.figures import Audit
 from tests.workflows.disc import cli, cli_json, write_problem
 
 
@@ -19,8 +18,8 @@ def test_an_audit_that_contradicts_the_map_lowers_what_the_gate_counts_on():
     result = gpverify.verify(problem, device="cpu")
     low = result.satisfied_interval[0]
     assert low > 0.45
-    assert assured_share(replace(result, audit=audit((0, 0.3), (0, 0.5))))[0] == low
-    assured, how = assured_share(replace(result, audit=audit((0.17, 0.23), (0.3, 0.5))))
+    assert replace(result, audit=audit((0, 0.3), (0, 0.5))).assured_share == low
+    assured, how = replace(result, audit=audit((0.17, 0.23), (0.3, 0.5))).assurance
     assert assured == pytest.approx(result.satisfied_fraction / 2)
     assert "audit" in how
 
@@ -50,4 +49,4 @@ def test_an_estimate_of_single_runs_does_not_stand_in_for_the_share_that_reaches
     problem = gpverify.Problem(model, parameters, level=0.99, budget=40, initial=40)
     result = gpverify.verify(problem, estimate=300, device="cpu")
     assert result.estimate.failure_interval[1] < 0.4
-    assert assured_share(result)[0] == result.satisfied_interval[0] < 0.1
+    assert result.assured_share == result.satisfied_interval[0] < 0.1

@@ -138,3 +138,11 @@ def test_monitor(here, formula, table, flags, expected):
 def test_monitor_names_the_fault(here, formula, table, message):
     (here / "t.csv").write_text(table)
     assert message in cli("monitor", formula, "t.csv", status=2).stderr
+
+
+def test_a_picture_that_needs_latex_is_refused_before_anything_is_simulated(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    problem, picture = write_problem(tmp_path), tmp_path / "traces.pgf"
+    for command in (("simulate", problem, "--at", "x=0", "--at", "y=0"), ("compare", "a", "b")):
+        assert "needs LaTeX" in cli(*command, "--plot", picture, status=2).stderr
+    assert not calls(tmp_path)

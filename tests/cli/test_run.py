@@ -4,10 +4,9 @@ import sys
 
 import numpy as np
 import pytest
-import typer
 
 from gpverify import __version__
-from gpverify.cli.output import apply_gate
+from gpverify.cli.output import gate_sentence
 from tests.workflows.disc import FLAGS, PARAMETERS, calls, cli, cli_json, rows, write_problem
 
 COMMANDS = "run sweep simulate predict monitor ask tell audit report compare init examples doctor"
@@ -52,10 +51,9 @@ def test_the_gate_is_the_lower_end_of_the_interval(tmp_path):
     assert "is not met" in cli("report", tmp_path / "run", "--require", 1, status=1).stderr
 
 
-def test_the_gate_never_prints_more_than_it_can_count_on(capsys):
-    with pytest.raises(typer.Exit):
-        apply_gate(0.349996, 0.35, False, "at least")
-    assert "is not met: the satisfied share is 34.99 %" in capsys.readouterr().err
+def test_the_gate_never_prints_more_than_it_can_count_on():
+    sentence = gate_sentence(0.35, 0.349996, "at least", weighted=False)
+    assert "is not met: the satisfied share is 34.99 %" in sentence
 
 
 @quick

@@ -10,10 +10,10 @@ import torch
 from torch import nn
 
 from gpverify import Execution, Problem, System, Verifier, verify
+from gpverify.data.samples import Samples
 from gpverify.errors import SimulatorError
-from gpverify.estimation import map_device
 from gpverify.execution import batch_repays_gpu, map_repays_gpu, resolve_device, spare_gpu
-from gpverify.samples import Samples
+from gpverify.maps.on_grid import map_device
 from gpverify.simulation import auto_device
 from gpverify.simulation.auto_device import AutoSimulator, system_simulator
 from gpverify.simulation.kernel import paths
@@ -22,6 +22,7 @@ from gpverify.simulation.parallel import remote_ode
 from gpverify.workflows.audit import audit
 from gpverify.workflows.sweep import sweep
 from tests.devices.other_device import CPU, OTHER, other_device
+from tests.notifying import texts_into
 
 EAGER, LARGE = Execution(fused=False), 8192
 STRAY = torch.tensor([1.0], dtype=torch.float64)
@@ -127,7 +128,7 @@ def test_weights_on_a_device_of_another_kind_are_simulated_on_the_cpu():
     said, model = [], Weighted()
     with other_device():
         model.register_buffer("gain", torch.ones(1).to(OTHER))
-        simulated(system_simulator(decay(model), EAGER, "auto", said.append), 5)
+        simulated(system_simulator(decay(model), EAGER, "auto", texts_into(said)), 5)
     (line,) = said
     assert "on the CPU: its weights are on meta" in line
 
@@ -150,7 +151,7 @@ def test_large_batches_alone_move_and_only_under_auto(model, device, spare):
 def test_a_model_that_needs_the_cpu_stays_there_after_one_line():
     said = []
     with other_device():
-        simulator = AutoSimulator(decay(WithNumpy()), EAGER, OTHER, said.append)
+        simulator = AutoSimulator(decay(WithNumpy()), EAGER, OTHER, texts_into(said))
         simulated(simulator, LARGE)
         simulated(simulator, LARGE)
     (line,) = said
@@ -167,7 +168,7 @@ def test_a_gpu_that_fails_half_way_loses_no_point():
         simulated(AutoSimulator(decay(Decay()), small, OTHER, pytest.fail), LARGE)
     said = []
     with other_device(room=operations.count - 50):
-        simulator = AutoSimulator(decay(Decay()), small, OTHER, said.append)
+        simulator = AutoSimulator(decay(Decay()), small, OTHER, texts_into(said))
         simulated(simulator, LARGE)
     assert len(said) == 1
     assert "fallen off the bus" in said[0]
@@ -177,7 +178,9 @@ def test_a_gpu_that_fails_half_way_loses_no_point():
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
 def test_a_gpu_that_cannot_start_is_done_without():
     said = []
-    simulated(AutoSimulator(decay(Decay()), EAGER, torch.device("cuda", 0), said.append), LARGE)
+    simulated(
+        AutoSimulator(decay(Decay()), EAGER, torch.device("cuda", 0), texts_into(said)), LARGE
+    )
     assert [line.partition(": ")[0] for line in said] == ["simulating on the CPU and not on cuda:0"]
 
 
@@ -203,7 +206,7 @@ def test_the_cpus_kernel_is_preferred_to_an_eager_gpu(monkeypatch):
 
     monkeypatch.setattr(paths, "CudaExecutable", unbuilt)
     said = []
-    simulator = AutoSimulator(decay(Decay()), Execution(fused=True), OTHER, said.append)
+    simulator = AutoSimulator(decay(Decay()), Execution(fused=True), OTHER, texts_into(said))
     simulated(simulator, 5)
     with other_device():
         simulated(simulator, LARGE)
@@ -222,7 +225,7 @@ def test_a_sweep_uses_the_gpu(spare, tmp_path):
     problem = replace(decay(Decay()), parameters=box)
     expected = sweep(problem, tmp_path / "cpu", device="cpu", execution=EAGER)
     with other_device() as operations:
-        assert sweep(problem, tmp_path / "auto", execution=EAGER) == expected
+        assert sweep(problem, tmp_path / "auto", execution=EAGER).summary == expected.summary
     assert operations.count > 0
 
 

@@ -7,12 +7,12 @@ import pytest
 import torch
 
 from gpverify import Parameter, Problem, Verifier
-from gpverify.estimation.grid_map import block_probability, blocks
 from gpverify.gp.botorch_model import ExactModel
 from gpverify.gp.gpytorch_model import Correlation
 from gpverify.gp.marginal_likelihood import gram
 from gpverify.gp.posterior import GaussianProcess
-from gpverify.points import same_point
+from gpverify.maps.on_grid.grid_map import block_probability, blocks
+from gpverify.space.points import same_point
 from tests.surrogate.known import KERNELS, every_point, hyper, scattered, surrogate_of
 
 LISTED = (0, 4, 0)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from gpverify import InputError, Verifier, verify
-from gpverify.io.store.result_state import state_of
+from gpverify.store.result_state import state_of
 from tests.pipeline.host import SIZES, Leak, exact, leak
 
 

@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 
 from gpverify import load_problem, load_result
 from gpverify.cli import app
-from gpverify.io.store.binary_log import BinaryLog, BulkLog
+from gpverify.store.logs.binary_log import BinaryLog, BulkLog
 
 FOLDERS = Path(__file__).with_name("runs")
 COMMANDS = {

@@ -14,6 +14,10 @@ pytestmark = pytest.mark.usefixtures("quick_pictures")
 
 # Wording may improve, and the versions are those of the machine that reads an unfinished run.
 NOT_FIGURES = ("warnings", "versions")
+CORRECTED = (
+    *("diverged", "errors", "grid_points", "counterexamples", "closest_call", "margins"),
+    *("safe_box", "safe_box_basis", "safe_box_share"),
+)
 
 
 @pytest.fixture(params=sorted(path.name for path in FOLDERS.iterdir()))
@@ -38,7 +42,12 @@ def about(value):
 
 @pytest.mark.parametrize("name", [*COMMANDS, PENDING])
 def test_it_opens_with_the_same_figures(release, name):
-    then, now = flat(release[name]), flat(figures(name))
+    then = release[name]
+    if name == "certificate-every-cell":  # it counted its search alone, and the sweep is right
+        then = then | {key: release["sweep"][key] for key in CORRECTED}
+        corner = then["unknown"].index(True)  # a cell without a verdict, to which a sweep gives 0.5
+        then["probability"][corner] = release["sweep"]["probability"][corner]
+    then, now = flat(then), flat(figures(name))
     assert {key: now.get(key) for key in then} == {key: about(v) for key, v in then.items()}
 
 

@@ -1,6 +1,7 @@
-"""ResultView whose map is a formula, so that what is drawn can be checked against it."""
+"""A result whose map is a formula, so that what is drawn can be checked against it."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cache, partial
 from types import SimpleNamespace
@@ -9,11 +10,15 @@ import numpy as np
 import torch
 
 import gpverify
-from gpverify.grid import Grid, Parameter
-from gpverify.regions.counterexamples import closest_call
-from gpverify.regions.safe_ranges import SafeRanges
-from gpverify.samples import Column, Samples, Status
-from gpverify.summary import Counterexample, Provenance, RequirementSummary, Summary
+from gpverify import Result
+from gpverify.analysis.counterexamples import closest_call
+from gpverify.analysis.safe_ranges.ranges import SafeRanges
+from gpverify.caveat import Caveat, Code
+from gpverify.data.counts import Counts
+from gpverify.data.figures import Counterexample, Provenance, RequirementSummary, Summary
+from gpverify.data.samples import Samples, Status
+from gpverify.space.grid import Grid, Parameter
+from gpverify.stl.clauses import Column
 
 CPU = torch.device("cpu")
 
@@ -72,13 +77,37 @@ class Known:
     def blind_spot(self):
         return self.summary.blind_spot
 
+    @property
+    def by_chance(self):
+        return Result.by_chance.fget(self)
+
+    @property
+    def failure_probability(self):
+        return Result.failure_probability.fget(self)
+
+    @property
+    def failure_interval(self):
+        return Result.failure_interval.fget(self)
+
+    @property
+    def caveats(self):
+        return Result.caveats.fget(self)
+
+    @property
+    def counts(self):
+        return Counts.of(self.samples)
+
+    @property
+    def error_counts(self):
+        return Counter(filter(None, self.samples.messages))
+
     def binding(self, points):
         self.asked += len(points)
         return self.scores(points).argmin(1)
 
 
 def known(names, *, points=None, count=60, stored=False, errors=(), requirements=("slant", "edge")):
-    """ResultView on parameters whose ranges all differ: the k-th is from k to 2k + 2."""
+    """A result on parameters whose ranges all differ: the k-th is from k to 2k + 2."""
     names = [f"p{index}" for index in range(names)] if isinstance(names, int) else names
     result = Known(Grid({name: Parameter(k, 2 * k + 2, points) for k, name in enumerate(names)}))
     grid, generator = result.grid, torch.Generator().manual_seed(0)
@@ -125,7 +154,7 @@ def known(names, *, points=None, count=60, stored=False, errors=(), requirements
         importance={name: 0.3 * 0.6**k for k, name in enumerate(names)},
         history=tuple((n, 0.004 * math.pow(count / n, 2)) for n in range(20, count + 1, 5)),
         stopped_early=False,
-        warnings=(),
+        caveats=tuple(Caveat(Code.SIMULATOR_ERRORS, "Some gave no verdict.") for _ in errors[:1]),
     )
     if stored:
         everywhere = grid.points(grid.unravel(torch.arange(grid.size, device=CPU)))

@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import gpverify
+from gpverify.data.figures import Provenance, Trace
 from gpverify.report.page import write_report
-from gpverify.summary import Provenance, Trace
 from gpverify.workflows.sweep import sweep
 from tests.report.known import every_kind, known
 
@@ -202,7 +202,7 @@ def test_a_sweep_has_no_marks_and_a_menu_for_robustness(opened, tmp_path):
 
     axis = gpverify.Parameter(0, 1, 11, nominal=0.2, unit="<s>m</s>")
     problem = gpverify.Problem(model, dict.fromkeys(NAMES[:2], axis))
-    with opened(sweep(problem, tmp_path / "sweep").result) as page:
+    with opened(sweep(problem, tmp_path / "sweep")) as page:
         assert (drawn(page)[2] == 2).sum() == 8 * 6
         page.select_option("#layer", "robustness")
         assert drawn(page, "beside")[2][0, 0] == pytest.approx(0.55, abs=0.01)

@@ -8,11 +8,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 
 from gpverify import InputError
+from gpverify.data.figures import Provenance, Trace
 from gpverify.report import palette
 from gpverify.report.figure import region_figure, write_picture
 from gpverify.report.panels import requirement_panels
 from gpverify.report.trace_figure import trace_figure, write_trace_picture
-from gpverify.summary import Provenance, Trace
 from tests.report.known import known
 
 PNG = b"\x89PNG"

@@ -9,12 +9,12 @@ import torch
 
 import gpverify
 from gpverify import Parameter
+from gpverify.data.figures import Provenance
 from gpverify.report import commands, palette
 from gpverify.report.cuts import fields
 from gpverify.report.cuts.scales import scales_of
 from gpverify.report.cuts.slices import Block, nearest_cell
 from gpverify.report.page import render
-from gpverify.summary import Provenance
 from gpverify.workflows.simulate import point_from
 from tests.report.known import every_kind, known
 from tests.report.test_figures import colours_at

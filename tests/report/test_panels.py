@@ -1,7 +1,7 @@
 """Traces set against their bounds."""
 
+from gpverify.data.figures import Trace
 from gpverify.report.panels import requirement_panels
-from gpverify.summary import Trace
 
 
 def test_a_saturation_is_no_breach_of_a_bound_that_includes_it():

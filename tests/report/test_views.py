@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 
-from gpverify.regions.protocol import SURE
+from gpverify.data.figures import Provenance, RequirementSummary, Trace
+from gpverify.maps.base import SURE
 from gpverify.report import page_data
 from gpverify.report.cuts import views
 from gpverify.report.cuts.scales import scales_of
 from gpverify.report.cuts.slices import anchors, leading_axes
 from gpverify.report.page import render
-from gpverify.summary import Provenance, RequirementSummary, Trace
 from tests.report.known import known
 
 

@@ -8,18 +8,19 @@ import numpy as np
 import pytest
 from rich.console import Console
 
-from gpverify.reliability.estimate import Estimate
-from gpverify.report import commands, wording
-from gpverify.report.protocol import worst
-from gpverify.report.terminal import print_summary, summary_text
-from gpverify.summary import (
-    Agreement,
+from gpverify.data.figures import (
     Audit,
     Certificate,
     Counterexample,
+    Estimate,
     Provenance,
     RequirementSummary,
 )
+from gpverify.report import commands, wording
+from gpverify.report.protocol import worst
+from gpverify.report.terminal import print_summary, summary_text
+from gpverify.stl.agreement import Agreement
+from gpverify.text import interval, percent
 from tests.report.known import known
 
 
@@ -38,13 +39,13 @@ from tests.report.known import known
     ],
 )
 def test_percent(share, text):
-    assert wording.percent(share) == text
+    assert percent(share) == text
 
 
 def test_intervals_round_outwards_and_never_to_the_ends():
     small = 10 ** np.random.default_rng(0).uniform(-7.9, -0.3, 300)
     for share in [*small, *(1 - small)]:
-        low, high = map(float, wording.interval((share, share)).removesuffix(" %").split(" to "))
+        low, high = map(float, interval((share, share)).removesuffix(" %").split(" to "))
         assert 0 < low <= 100 * share <= high < 100
 
 
@@ -107,7 +108,8 @@ def test_the_terminal_summary_keeps_names_and_messages_as_text():
     for expected in (
         "[red]k[/red] 30.0 %, :smile: 18.0 %",
         f"breaks slant (robustness {result.samples.robustness[:60].min():.3g})",
-        "2 of 62 simulations ended in a simulator error",
+        "Some gave no verdict. [simulator-errors]",
+        "Commonest error (2 of 2): Boom",
         "wrong at 12 of 200 fresh random simulations: its error is 3.1 to 10.3 %",
         "The audit found more errors than the map expects",
         "fused",
@@ -181,7 +183,7 @@ def test_a_certificate_an_estimate_and_the_cost_of_either_are_stated():
         simulations=5000,
         failures=900,
         effective_failures=400.0,
-        warnings=(),
+        caveats=(),
     )
     counts = {"simulations": 700, "tests": 1, "draws": 300, "misses": 1, "errors": 0}
     result.certificate = Certificate(

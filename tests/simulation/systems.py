@@ -4,8 +4,9 @@ import torch
 from torch import nn
 
 from gpverify import Execution, Problem, System
-from gpverify.samples import Samples
+from gpverify.data.samples import Samples
 from gpverify.simulation.ode.simulator import OdeSimulator
+from tests.notifying import texts_into
 
 CPU = torch.device("cpu")
 
@@ -32,7 +33,7 @@ def simulator(problem, notes=None, device=CPU, **options):
     def unexpected(note):
         raise AssertionError(f"unexpected warning: {note}")
 
-    notify = unexpected if notes is None else notes.append
+    notify = unexpected if notes is None else texts_into(notes)
     return OdeSimulator(problem, Execution(**{"fused": False, **options}), device, notify)
 
 

@@ -7,8 +7,8 @@ import torch
 from scipy import stats
 
 from gpverify import InputError, Parameter, Problem
-from gpverify.io.store.space_description import describe_space, described_space, space_changes
 from gpverify.space.distributions import frozen
+from gpverify.store.fingerprint.space import describe_space, described_space, space_changes
 
 
 def axis_of(**keys):

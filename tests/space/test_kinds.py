@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from gpverify import InputError, Parameter, Problem, load_problem
-from gpverify.io.store.space_description import describe_space, described_space, space_changes
-from gpverify.points import as_asked, as_points, check_inside
+from gpverify.space.points import as_asked, as_points, check_inside
+from gpverify.store.fingerprint.space import describe_space, described_space, space_changes
 
 CPU = torch.device("cpu")
 EVERY_KIND = """

@@ -8,7 +8,7 @@ import torch
 
 from gpverify.errors import InputError, SimulatorError
 from gpverify.stl import Specification, agreement, monitor, reference, requirement
-from gpverify.summary import Agreement
+from gpverify.stl.agreement import Agreement
 from tests.stl.helpers import noise, specify
 
 SLOW = "always (x > 0 until[0, 10] y > 1)"

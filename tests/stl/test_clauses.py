@@ -3,9 +3,8 @@
 import pytest
 import torch
 
-from gpverify.samples import Column
 from gpverify.stl import Specification
-from gpverify.stl.clauses import MOST_CLAUSES
+from gpverify.stl.clauses import MOST_CLAUSES, Column
 from tests.stl.helpers import noise, specify
 
 

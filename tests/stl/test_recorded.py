@@ -193,4 +193,4 @@ def test_a_verdict_that_is_called_certain_is_that_of_the_whole_trace(even):
 )
 def test_warnings(formula, step, warning):
     found = specify({"r": formula}, np.arange(10.0) * step, signals="x").warnings
-    assert [warning in text for text in found] == [True] * bool(warning)
+    assert [warning in caveat.text for caveat in found] == [True] * bool(warning)

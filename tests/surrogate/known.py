@@ -6,8 +6,9 @@ from scipy.spatial.distance import squareform
 from scipy.special import gamma, kv
 
 from gpverify import Problem, Verifier
+from gpverify.data.samples import Samples
 from gpverify.gp.hyperparameters import Hyperparameters
-from gpverify.samples import Column, Samples
+from gpverify.stl.clauses import Column
 from gpverify.surrogate.model import ComponentSpec, Surrogate
 
 CPU = torch.device("cpu")

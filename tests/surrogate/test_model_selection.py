@@ -2,10 +2,11 @@
 
 import torch
 
-from gpverify.estimation.sensitivity import predicted_robustness
+from gpverify.data.samples import Samples
 from gpverify.gp.posterior import GaussianProcess
+from gpverify.maps.robustness import predicted_robustness
 from gpverify.numerics import plain_torch
-from gpverify.samples import Column, Samples
+from gpverify.stl.clauses import Column
 from gpverify.surrogate.clause_groups import group_columns
 from gpverify.surrogate.components import learn
 from gpverify.surrogate.model import Surrogate

@@ -2,8 +2,9 @@
 
 import torch
 
-from gpverify.estimation.sensitivity import predicted_robustness
-from gpverify.samples import Column, Samples
+from gpverify.data.samples import Samples
+from gpverify.maps.robustness import predicted_robustness
+from gpverify.stl.clauses import Column
 from gpverify.surrogate.model import ComponentSpec, Surrogate
 from gpverify.surrogate.subsets import informative
 from tests.surrogate.known import box, hyper, scattered, wave

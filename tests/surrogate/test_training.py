@@ -5,8 +5,9 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from numpy.testing import assert_allclose
 
+from gpverify.data.samples import Samples
 from gpverify.numerics import plain_torch
-from gpverify.samples import Column, Samples
+from gpverify.stl.clauses import Column
 from gpverify.surrogate.clause_groups import clause_sizes, group_columns
 from gpverify.surrogate.settings import SETTINGS
 from gpverify.surrogate.training import Learner
@@ -76,8 +77,8 @@ def test_a_failed_fit_keeps_the_last_good_hyperparameters_and_says_so(
     assert len(after.surrogate.gps[0].inputs) == 40
     first = Learner(GRID, per_clause).updated(samples, said.append)
     assert torch.equal(first.surrogate.probability(POINTS) > 0.5, wave(POINTS) > 0)
-    assert "no luck" in said[0]
-    assert "last good" in said[0]
+    assert "no luck" in said[0].text
+    assert "last good" in said[0].text
     assert "default" in said[1]
 
 

@@ -5,8 +5,9 @@ import torch
 from scipy.stats import binomtest
 
 from gpverify import InputError, SimulatorError, load_result, verify
-from gpverify.io.store.audit_counts import AuditCounts
-from gpverify.samples import Column, Samples, Status
+from gpverify.data.samples import Samples, Status
+from gpverify.guarantees.audit import AuditCounts
+from gpverify.stl.clauses import Column
 from gpverify.workflows.audit import audit
 from tests.workflows.disc import (
     FLAGS,

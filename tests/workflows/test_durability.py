@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from gpverify import Execution, InputError, Problem, SimulatorError, load_result, verify
-from gpverify.io.store.folder import RunFolder
+from gpverify.store.folder import RunFolder
 from gpverify.workflows.audit import audit
 from gpverify.workflows.sweep import sweep
 from tests.workflows.disc import BOX, FLAGS, SIZES, Counting, calls, cli, rows, write_problem
@@ -88,7 +88,7 @@ def test_a_disk_that_fills_at_the_report_exits_3_and_needs_no_new_simulation(tmp
 
     command = ("run", write_problem(tmp_path), *FLAGS, "--out", tmp_path / "run")
     with monkeypatch.context() as patch:
-        patch.setattr("gpverify.io.store.result_files.write_report", full)
+        patch.setattr("gpverify.store.result_files.write_report", full)
         assert os.strerror(errno.ENOSPC) in cli(*command, status=3).stderr
     cli(*command)
     assert (tmp_path / "run" / "report.html").exists()

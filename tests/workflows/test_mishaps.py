@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from gpverify import InputError, Problem, SimulatorError, load_result, verify
-from gpverify.estimation import map_file
+from gpverify.maps import map_file
 from gpverify.workflows.audit import audit
-from gpverify.workflows.error_watch import SEVERAL
+from gpverify.workflows.outage import SEVERAL
 from gpverify.workflows.sweep import sweep
 from tests.workflows.disc import (
     BOX,
@@ -113,11 +113,11 @@ def test_a_sweep_stops_in_an_outage_and_retries_errors_on_request(tmp_path):
     with pytest.raises(SimulatorError, match="machine is at fault"):
         sweep(on(Machine([3, *range(20, 99)]), SMALL), tmp_path)
     found = sweep(on(Machine(), SMALL), tmp_path)
-    assert found.errors == 1
+    assert found.summary.errors == 1
     assert "no licence" in found.warnings[0]
     mended = Machine()
     found = sweep(on(mended, SMALL), tmp_path, retry_errors=True)
-    assert (found.errors, found.warnings, len(mended.calls)) == (0, (), 1)
+    assert (found.summary.errors, found.warnings, len(mended.calls)) == (0, (), 1)
     truth = 0.77 - np.hypot(*np.meshgrid(*[np.linspace(-1, 1, 9)] * 2))
     np.testing.assert_allclose(np.load(tmp_path / "robustness.npy"), truth, atol=1e-15)
     assert statuses(tmp_path) == ["ok"] * 81
@@ -188,7 +188,7 @@ def test_a_sweep_rebuilds_its_files_with_no_simulation(tmp_path):
     for name in ("result.json", "robustness.npy", "samples.csv"):
         whole = (tmp_path / name).read_bytes()
         cut(tmp_path / name)
-        assert sweep(on(model, SMALL), tmp_path) == found
+        assert sweep(on(model, SMALL), tmp_path).summary == found.summary
         assert (tmp_path / name).read_bytes() == whole
     assert len(model.calls) == 81
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from gpverify import load_result, verify
-from gpverify.certification.correction import Correction
+from gpverify.maps.corrected.corrected_map import CorrectedMap
 from gpverify.workflows.audit import audit
 from tests.workflows.disc import rows
 
@@ -40,8 +40,8 @@ def test_local_corrections_give_the_labels_that_were_certified(name):
     np.testing.assert_allclose(result.predict(points).probability, stored, atol=1e-4)
     # The other format's rule would not do.
     own = result.correction
-    other = Correction(own.base, own.frozen, None if own.metrics else [])
-    assert (other.probability(points) - own.probability(points)).nan_to_num().abs().max() > 0.1
+    other = CorrectedMap(own.base, own.frozen, None if own.metrics else [])
+    assert (other.corrections(points) - own.corrections(points)).nan_to_num().abs().max() > 0.1
 
 
 @pytest.mark.usefixtures("quick_pictures")

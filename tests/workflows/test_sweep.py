@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gpverify import InputError, Parameter, Problem, SimulatorError, load_result
-from gpverify.workflows.error_watch import SEVERAL
+from gpverify.workflows.outage import SEVERAL
 from gpverify.workflows.sweep import sweep
 from tests.workflows.disc import Counting, disc, rows
 
@@ -25,7 +25,7 @@ def test_it_is_the_function_on_the_grid_and_is_repeated_for_free(tmp_path):
     table = [float(row["robustness"]) for row in rows(tmp_path / "samples.csv")]
     np.testing.assert_allclose(table, TRUTH.ravel(), atol=1e-15)
     assert (found.simulations, found.satisfied_fraction) == (651, (TRUTH > 0).mean())
-    assert sweep(model.problem, tmp_path) == found
+    assert sweep(model.problem, tmp_path).summary == found.summary
     assert len(model.calls) == 651
     assert load_result(tmp_path).satisfied_fraction == found.satisfied_fraction
 
@@ -51,8 +51,8 @@ def test_a_corner_of_errors_does_not_stop_it_but_a_broken_model_does(tmp_path):
         return math.nan if point["x"] == 1 else disc(point)
 
     found = sweep(Counting(cornered).problem, tmp_path / "corner")
-    assert (found.errors, found.diverged) == (31, 31)
-    assert "31 of 651 simulations ended in an error" in found.warnings[0]
+    assert (found.summary.errors, found.summary.diverged) == (31, 31)
+    assert "31 of 651 simulations ended in a simulator error" in found.warnings[0]
     truth = np.load(tmp_path / "corner" / "robustness.npy")
     assert np.isnan(truth[0]).all()
     assert np.isneginf(truth[-1]).all()
@@ -79,7 +79,7 @@ def test_clauses_are_stored_as_their_requirement_and_checked(tmp_path):
     assert [row["near"] for row in rows(tmp_path / "samples.csv")] == [
         "-0.5", "0.5", "1.5", "0.5", "-0.5"
     ]  # fmt: skip
-    assert found.agreement is not None
+    assert found.provenance.agreement is not None
 
 
 def test_an_absurd_grid_is_refused_before_anything_is_made(tmp_path):

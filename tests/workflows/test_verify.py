@@ -7,7 +7,7 @@ import torch
 import gpverify
 from gpverify import Execution, InputError, Problem, SimulatorError, verify
 from gpverify.report.page import render
-from gpverify.workflows.error_watch import SEVERAL
+from gpverify.workflows.outage import SEVERAL
 from gpverify.workflows.progress import Display
 from tests.workflows.disc import BOX, SIZES, Counting, disc
 
@@ -62,7 +62,7 @@ def test_a_step_that_is_too_long_is_said_before_the_budget_is_spent():
 
         def notify(self, warning):
             super().notify(warning)
-            if "step" in warning and self.warned_at is None:
+            if warning.code == "step-too-long" and self.warned_at is None:
                 self.warned_at = self.done
 
     spy = Spy(shown=False)

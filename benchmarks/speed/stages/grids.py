@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.speed import cases
 from benchmarks.speed.timing import Device, Row, median_seconds, once, peak_bytes
 from gpverify import Problem, Verifier, verify
-from gpverify.samples import Samples
+from gpverify.data.samples import Samples
 
 _SAMPLES = 200
 _BATCH = 5

@@ -13,7 +13,7 @@ from benchmarks.speed.cases import paper_result
 from benchmarks.speed.peers import script
 from benchmarks.speed.timing import Device, Row, median_seconds, once
 from gpverify import Result
-from gpverify.estimation.totals import map_totals
+from gpverify.analysis.shares import map_totals
 from gpverify.gp.posterior import GaussianProcess
 
 _TOLERANCE = 1e-6

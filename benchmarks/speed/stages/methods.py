@@ -4,7 +4,7 @@ import torch
 
 from benchmarks.speed.timing import Device, Row, Stopwatch
 from gpverify import Execution, Problem, Verifier, load_problem
-from gpverify.samples import Samples
+from gpverify.data.samples import Samples
 from gpverify.simulation.ode.simulator import OdeSimulator
 
 

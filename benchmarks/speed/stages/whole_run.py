@@ -12,13 +12,13 @@ from gpverify import Execution, Problem, Result, load_problem, verify
 
 _PARTS = {
     "trace, load and check the kernel": "gpverify.simulation.ode.simulator.compiled_path",
-    "simulate": "gpverify.workflows.error_watch.ErrorWatch.simulate",
-    "store samples": "gpverify.workflows.run.Run.record",
+    "simulate": "gpverify.workflows.observer.Observer.observe",
+    "store samples": "gpverify.workflows.observer.Observer.record",
     "check step and scores": "gpverify.simulation.ode.simulator.OdeSimulator.check",
     "fit": "gpverify.surrogate.training.Learner.updated",
     "select": "gpverify.verifier.Verifier._choose",
-    "map": "gpverify.verifier.summarise",
-    "report": "gpverify.io.store.result_files.write_result",
+    "map": "gpverify.verifier.predicted_figures",
+    "report": "gpverify.store.writer.Store.save",
 }
 _SAME_LABELS = 0.97  # two fits to the same samples stop at slightly different hyperparameters
 

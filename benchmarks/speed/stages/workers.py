@@ -6,7 +6,7 @@ import torch
 
 from benchmarks.speed.timing import Device, Row
 from gpverify import Execution, Problem
-from gpverify.samples import Samples
+from gpverify.data.samples import Samples
 from gpverify.simulation.factory import open_simulator
 
 WORKERS = 8

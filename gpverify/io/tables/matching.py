@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpverify.data.samples import OVERALL, Samples, Status
 from gpverify.errors import InputError
-from gpverify.grid import Grid
-from gpverify.io.tables.told_results import Floats, ResultRows, local_spans
-from gpverify.points import describe
-from gpverify.samples import OVERALL, Samples, Status
+from gpverify.io.tables.told_results import ResultRows, local_spans
+from gpverify.numerics import Floats
+from gpverify.space.grid import Grid
+from gpverify.space.points import describe
 
 _SAME = 1e-6  # in steps: round-off, as on the grid
 _TINY = 1e-200  # the step of a parameter that is never rounded

@@ -10,9 +10,9 @@ import numpy as np
 from gpverify.errors import InputError, suggest
 from gpverify.io.tables.cells import is_number
 from gpverify.io.tables.table import Table
+from gpverify.numerics import Floats
 from gpverify.simulation.time_column import (
     UNITS,
-    Floats,
     StampError,
     clock_seconds,
     find_time,

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gpverify import constants
 from gpverify.atomic import replacing
+from gpverify.caveat import Caveat, Code
 from gpverify.errors import InputError, suggest
 from gpverify.io.tables.cells import END, csv_line, folded, plain_cell, safe_cell
 from gpverify.io.tables.decimals import AmbiguousError, python_spellings, table_marks
@@ -103,7 +104,7 @@ class Table:
         return points
 
     def others(
-        self, taken: Collection[str], notify: Callable[[str], None] | None = None
+        self, taken: Collection[str], notify: Callable[[Caveat], None] | None = None
     ) -> dict[str, list[str]]:
         """The cells of each column that is neither expected nor named as one of `taken`.
 
@@ -119,8 +120,11 @@ class Table:
         texts = (text for name, cells in columns.items() for text in (name, *cells))
         if notify and self._code_page and (text := next((t for t in texts if not t.isascii()), "")):
             notify(
-                f"{self.path} is not UTF-8, so its text is read as {self._code_page}, as in "
-                f'"{text[:40]}". If that looks wrong, save the file as UTF-8.'
+                Caveat(
+                    Code.ENCODING_GUESSED,
+                    f"{self.path} is not UTF-8, so its text is read as {self._code_page}, as in "
+                    f'"{text[:40]}". If that looks wrong, save the file as UTF-8.',
+                )
             )
         return columns
 

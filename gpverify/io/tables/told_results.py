@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from gpverify.data.samples import OVERALL, STATUS_WORDS, Samples, Status
 from gpverify.errors import InputError, suggest
-from gpverify.grid import Grid
 from gpverify.io.tables.table import Table, plain_cell, read_table
-from gpverify.samples import OVERALL, STATUS_WORDS, Column, Samples, Status
+from gpverify.numerics import Floats
 from gpverify.space.axis import Axis
-
-Floats = NDArray[np.float64]
+from gpverify.space.grid import Grid
+from gpverify.stl.clauses import Column
 
 # As shares of a parameter's range: how far rounding is taken to have moved a coordinate.
 _FINE = 1e-3  # whatever the rest of its column looks like

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter
 
-from gpverify.regions.protocol import SURE
+from gpverify.maps.base import SURE
+from gpverify.numerics import Floats, Integers
 from gpverify.report.cuts.slices import Block, points_at, probability_at
-from gpverify.report.protocol import Floats, Integers, ResultView
+from gpverify.report.protocol import ResultView
 
 _FIRST_SIDE = 24  # steps along each axis that are all predicted
 _DEEPEST = 10  # times the best margin

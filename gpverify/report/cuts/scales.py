@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpverify.report.protocol import Floats, Integers, ResultView
+from gpverify.numerics import CPU, Floats, Integers
+from gpverify.report.protocol import ResultView
 from gpverify.space.axis import Axis, Listed
 
 # A distribution is shown out to where its tail holds this share of the failure probability, so
@@ -17,7 +18,6 @@ _TAIL_SHARE = 0.01
 _WIDEST_TAIL = 1e-4  # 3.7 standard deviations, where failure is common or unseen
 _LEAST_CROP = 0.1  # of the range: less than this is not worth hiding
 _DENSITY_POINTS = 201
-_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _window(axis: Axis, tail: float) -> tuple[int, int]:
     steps = axis.points - 1
     if axis.distribution is None:
         return 0, steps
-    ends = axis.draw(torch.tensor([tail, 1 - tail], dtype=torch.float64, device=_CPU))
+    ends = axis.draw(torch.tensor([tail, 1 - tail], dtype=torch.float64, device=CPU))
     units = axis.to_unit(torch.cat([ends, ends.new_tensor([axis.centre])]))
     low, high = float(units.min()), float(units.max())
     first = int(low * steps) if low > _LEAST_CROP else 0

@@ -15,11 +15,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpverify.grid import Grid
+from gpverify.numerics import CPU, Floats, Integers
 from gpverify.report.cuts.scales import Scale, scales_of
-from gpverify.report.protocol import Floats, Integers, ResultView, by_importance, coordinates_of
+from gpverify.report.protocol import ResultView, by_importance, coordinates_of
+from gpverify.space.grid import Grid
 
-_CPU = torch.device("cpu")
 _CHUNK = 50_000
 
 
@@ -144,12 +144,12 @@ def probability_at(result: ResultView, cells: Integers) -> Floats:
 
 
 def _stored(stored: Tensor, flat: Tensor) -> Floats:
-    return stored.reshape(-1)[flat.to(stored.device)].to(_CPU, torch.float64).numpy()
+    return stored.reshape(-1)[flat.to(stored.device)].to(CPU, torch.float64).numpy()
 
 
 def nearest_cell(grid: Grid, point: Sequence[float]) -> Integers:
     """The cell `(d,)` nearest a point."""
-    return grid.refined.nearest(torch.tensor(point, dtype=torch.float64, device=_CPU))[0].numpy()
+    return grid.refined.nearest(torch.tensor(point, dtype=torch.float64, device=CPU))[0].numpy()
 
 
 def leading_axes(result: ResultView) -> list[int]:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpverify.numerics import Floats, Integers
 from gpverify.report.cuts.fields import sharp_probability
 from gpverify.report.cuts.scales import Scale, scales_of
 from gpverify.report.cuts.slices import Anchor, Block, points_at, probability_at
-from gpverify.report.protocol import Floats, Integers, ResultView, by_importance, swept
+from gpverify.report.protocol import ResultView, by_importance, swept
 
 STORED = 1_500_000  # points read from a stored map: a byte each in the page
 PREDICTED = 56_000  # points where each needs a prediction

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from gpverify.caveat import Caveat, Code
 from gpverify.errors import InputError, suggest
 from gpverify.execution import Notify
 from gpverify.problem import Problem
@@ -72,8 +73,11 @@ def pack_fmu(
     own_step = float(getattr(interface, "fixedInternalStepSize", None) or step)
     if not math.isclose(step / own_step, round(step / own_step), rel_tol=1e-6):
         notify(
-            f"The FMU advances in steps of {own_step:g} s, so with a step of {step:g} s some "
-            f"samples show an earlier time's values. Make step a multiple of {own_step:g}."
+            Caveat(
+                Code.FMU_STEP,
+                f"The FMU advances in steps of {own_step:g} s, so with a step of {step:g} s some "
+                f"samples show an earlier time's values. Make step a multiple of {own_step:g}.",
+            )
         )
     experiment = Experiment(
         arguments=grid.arguments,
@@ -175,7 +179,12 @@ def _link(name: str, scalar: Scalar, unit: str | None, notify: Notify) -> Link:
         return Link(scalar, scalar.display_units[unit])
     other = unit or scalar.display_unit
     if scalar.unit and other and _plain(other) != _plain(scalar.unit):
-        notify(f'The FMU has "{name}" in {scalar.unit}, and so does this run: not in {other}.')
+        notify(
+            Caveat(
+                Code.FMU_UNIT,
+                f'The FMU has "{name}" in {scalar.unit}, and so does this run: not in {other}.',
+            )
+        )
     return Link(scalar)
 
 
@@ -200,8 +209,11 @@ def _check_range(name: str, scalar: Scalar, values: list[Any], notify: Notify) -
     for value, limit, key in ((min(values), scalar.low, "min"), (max(values), scalar.high, "max")):
         if not scalar.low <= value <= scalar.high and (value < limit) == (key == "min"):
             notify(
-                f'The parameter "{name}" reaches {value:g}{unit}, beyond the {key} of {limit:g} '
-                "that the FMU declares. The model may not be valid there."
+                Caveat(
+                    Code.FMU_RANGE,
+                    f'The parameter "{name}" reaches {value:g}{unit}, beyond the {key} of '
+                    f"{limit:g} that the FMU declares. The model may not be valid there.",
+                )
             )
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpverify.caveat import Caveat, Code
 from gpverify.errors import InputError
 from gpverify.simulation.blackbox.fmu_variables import Conversion, Scalar
 from gpverify.simulation.blackbox.outputs import (
@@ -28,9 +29,10 @@ from gpverify.space.arguments import Arguments, InputSignal
 
 CAN_FORK = sys.platform == "linux"  # macOS has fork too, but its system libraries do not survive it
 
-_ENDED_ITSELF = (
+_ENDED_ITSELF = Caveat(
+    Code.TRACE_ENDED_EARLY,
     "The FMU ended a simulation itself, before the formulas' horizon. Its last values are taken "
-    "to hold from then on."
+    "to hold from then on.",
 )
 
 

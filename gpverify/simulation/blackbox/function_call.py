@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpverify.caveat import Caveat, Code
 from gpverify.errors import InputError, suggest
 from gpverify.simulation.blackbox import library_results as libraries
 from gpverify.simulation.blackbox.outputs import (
@@ -28,9 +29,10 @@ _FORMS = (
     "return a robustness, a dict of robustness by requirement, or a trace: "
     'a dict of sequences with "time"'
 )
-_ENDED_BY_EVENT = (
+_ENDED_BY_EVENT = Caveat(
+    Code.TRACE_ENDED_EARLY,
     "A terminal event ended solve_ivp early. That is taken as intended, so unbounded formulas are "
-    "scored up to the event. If the event means failure, state that in a requirement."
+    "scored up to the event. If the event means failure, state that in a requirement.",
 )
 
 
@@ -179,8 +181,11 @@ def _recording(
         elif array.ndim == 2 and len(time) in array.shape:
             if array.shape[0] == array.shape[1] > 1:
                 warnings.append(
-                    f'The trace\'s "{name}" has as many components as time stamps, so its rows '
-                    "were taken to be the times. If they are not, return its transpose."
+                    Caveat(
+                        Code.SQUARE_SIGNAL,
+                        f'The trace\'s "{name}" has as many components as time stamps, so its rows '
+                        "were taken to be the times. If they are not, return its transpose.",
+                    )
                 )
             rows = array.T if len(array) == len(time) else array
             for index, row in enumerate(rows):

@@ -15,11 +15,12 @@ from dataclasses import replace
 
 import torch
 
+from gpverify.caveat import Caveat, Code
+from gpverify.data.samples import OVERALL
 from gpverify.errors import InputError
 from gpverify.execution import Notify
-from gpverify.numerics import stream
+from gpverify.numerics import CPU, stream
 from gpverify.problem import Problem
-from gpverify.samples import OVERALL
 from gpverify.simulation.blackbox.outputs import Failure, InvalidOutput, Outcome, Recording
 from gpverify.simulation.blackbox.trace_checks import Formulas, ScorableTrace, TruncatedTrace
 
@@ -31,7 +32,6 @@ Points = Sequence[list[float]]
 _Read = CheckedOutput | TruncatedTrace | InvalidOutput
 _SHARES = ((0.5, 0.5), (0, 0), (1, 1), (0, 1), (1, 0), (0.25, 0.75))
 _ALIKE = 32  # decided traces of one length that show it to be the full one
-_CPU = torch.device("cpu")
 
 
 class OutputValidator:
@@ -57,7 +57,7 @@ class OutputValidator:
         self._sound = False  # the model has shown that it fits the problem
         self._full = 0.0  # seconds in a complete open-ended trace, once that is known
         self._decided: list[ScorableTrace] = []  # the longest open-ended ones, until then
-        self._said: set[str] = set()
+        self._said: set[Code] = set()
 
     @property
     def takes_numbers(self) -> bool:
@@ -216,9 +216,9 @@ class OutputValidator:
             [round(shares[i % 2] * (count - 1)) for i, count in enumerate(grid.shape)]
             for shares in _SHARES
         ]
-        points = grid.points(torch.tensor(cells, device=_CPU))
+        points = grid.points(torch.tensor(cells, device=CPU))
         if not (feasible := grid.feasible(points)).all():
-            others = grid.random_points(len(points), stream(0, "probes", 0, _CPU))
+            others = grid.random_points(len(points), stream(0, "probes", 0, CPU))
             points = torch.where(feasible[:, None], points, others)
         return map(list, dict.fromkeys(map(tuple, points.tolist())))
 
@@ -235,10 +235,10 @@ class OutputValidator:
         if is_short and not self._if_decided(item.recording, point):
             return self._cut_short(item.span)
         for warning in (*item.recording.warnings, *item.specification.warnings):
-            self._warn(warning, warning)
+            self._notify(warning)
         if (start := item.recording.time[0]) > _grace(item) and not item.specification.open_ended:
             self._warn(
-                "late start",
+                Code.TRACE_STARTS_LATE,
                 f"A trace starts at {start:g} s, and the formulas count time from there. If their "
                 "windows count from 0, return the trace from 0.",
             )
@@ -246,17 +246,18 @@ class OutputValidator:
 
     def _cut_short(self, span: float) -> float:
         self._warn(
-            "cut short",
+            Code.TRACE_CUT_SHORT,
             f"A trace ended after {span:g} s, before the formulas were decided. Such points "
             "count as diverged, and so as failed. If the end is intended, hold the last values "
             'until the full time or, for unbounded formulas, return "success": True with it.',
         )
         return math.nan
 
-    def _warn(self, topic: str, warning: str) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
-            self._notify(warning)
+    def _warn(self, code: Code, text: str) -> None:
+        """Tell of the first such trace alone, since the text differs from one to the next."""
+        if code not in self._said:
+            self._said.add(code)
+            self._notify(Caveat(code, text))
 
 
 def _doubts(items: Iterable[object]) -> list[InvalidOutput | TruncatedTrace]:

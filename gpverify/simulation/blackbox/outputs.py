@@ -1,6 +1,7 @@
 """What a simulation ends in, as plain data. Imports no torch, so workers start quickly."""
 
 import errno
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from subprocess import CalledProcessError
@@ -9,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from gpverify.caveat import Caveat
 from gpverify.simulation.tracebacks import user_error
 from gpverify.space.arguments import InputSignal
 
@@ -18,6 +20,13 @@ _HUGE = 1e6  # times a signal's first value
 
 # What no choice of parameters causes: a full or broken disk, or no file handles left.
 _MACHINE = {"ENOSPC", "EDQUOT", "EROFS", "EIO", "ESTALE", "EMFILE", "ENFILE"}
+# The same, where the model has passed on only the text of the error, or of another program.
+_MACHINE_IN_WORDS = re.compile(
+    "|".join(
+        [rf"\[Errno {number}\]" for number, name in errno.errorcode.items() if name in _MACHINE]
+        + ["No space left on device"]
+    )
+)
 # What one point may cause as well: by taking all memory, or by crashing a program that it talks to.
 _RESOURCE = {"ENOMEM", "EAGAIN", "ENETDOWN", "ENETUNREACH", "EHOSTUNREACH"}
 
@@ -45,11 +54,12 @@ class Failure:
             chain.append(link)
             link = link.__cause__ or link.__context__
         codes = {errno.errorcode.get(e.errno or 0) for e in chain if isinstance(e, OSError)}
-        if codes & _MACHINE:
-            return cls(user_error(error), "machine")
+        message = user_error(error)
+        if codes & _MACHINE or _MACHINE_IN_WORDS.search(message):
+            return cls(message, "machine")
         if codes & _RESOURCE or any(map(_lacks_resource, chain)):
-            return cls(user_error(error), "resource")
-        return cls(user_error(error))
+            return cls(message, "resource")
+        return cls(message)
 
 
 def _lacks_resource(error: BaseException) -> bool:
@@ -83,7 +93,7 @@ class Recording:
     signals: dict[str, Array]
     success: bool | None = None
     dropped: dict[str, str] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caveat, ...] = ()
 
     @property
     def span(self) -> float:

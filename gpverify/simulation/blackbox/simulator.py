@@ -8,17 +8,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from gpverify.data.figures import Trace
+from gpverify.data.samples import OVERALL, Samples, Status
 from gpverify.errors import SimulatorError
 from gpverify.execution import Execution, Notify
 from gpverify.problem import Problem
-from gpverify.samples import OVERALL, Column, Samples, Status
 from gpverify.simulation.base import Answer, Item, Simulator
 from gpverify.simulation.blackbox.output_validation import CheckedOutput, OutputValidator
 from gpverify.simulation.blackbox.outputs import Failure, Outcome, Recording
 from gpverify.simulation.blackbox.trace_cache import Point, TraceCache
 from gpverify.simulation.blackbox.trace_checks import Formulas, ScorableTrace, stack
 from gpverify.simulation.parallel.executor import Executor
-from gpverify.summary import Agreement, Trace
+from gpverify.stl.agreement import Agreement
+from gpverify.stl.clauses import Column
 
 _CHECKED = 4  # traces offered to rtamt
 _HELD = 32  # first outcomes that may wait for two traces to show the full length

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from gpverify.caveat import Caveat, Code
 from gpverify.execution import Notify
 from gpverify.simulation.kernel import check
 from gpverify.simulation.kernel.cpu import CpuExecutable
@@ -106,7 +107,7 @@ def compiled_path(integrator: Integrator, seconds: float, notify: Notify) -> Com
         reason, compilable = explain(error), error.compilable
     else:
         if kernel.executable.warning:
-            notify(kernel.executable.warning)
+            notify(Caveat(Code.SLOW_PATH, kernel.executable.warning))
         return kernel
     if compilable and integrator.solver == "rk4" and seconds > _TORCH_COMPILE_SECONDS:
         try:
@@ -116,9 +117,14 @@ def compiled_path(integrator: Integrator, seconds: float, notify: Notify) -> Com
                 raise
             reason += f"; torch.compile failed too: {explain(error)}"
         else:
-            notify(f"simulating through torch.compile, which is slower than the kernel: {reason}")
+            notify(
+                Caveat(
+                    Code.SLOW_PATH,
+                    f"simulating through torch.compile, which is slower than the kernel: {reason}",
+                )
+            )
             return steps
-    notify(f"simulating eagerly, which is slower: {reason}")
+    notify(Caveat(Code.SLOW_PATH, f"simulating eagerly, which is slower: {reason}"))
     return None
 
 

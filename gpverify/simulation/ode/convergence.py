@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gpverify.samples import Samples, Status
+from gpverify.data.samples import Samples, Status
 from gpverify.simulation.ode.time_grid import Clock
 
 Rerun = Callable[[Tensor, Clock], tuple[Tensor, Tensor | None]]

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from gpverify.constants import PRECISIONS
 from gpverify.errors import InputError, one_of, suggest
-from gpverify.grid import Grid
 from gpverify.numerics import plain_torch
-from gpverify.points import by_axis
 from gpverify.problem import Problem
 from gpverify.simulation.ode.integrator import Integrator
+from gpverify.space.grid import Grid
+from gpverify.space.points import by_axis
 
 Points = Tensor | Sequence[Sequence[float]] | Mapping[str, Any]
 

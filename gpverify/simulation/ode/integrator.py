@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gpverify.caveat import Caveat, Code
 from gpverify.errors import InputError
 from gpverify.problem import Problem
 from gpverify.simulation.ode.adapter import Tensors
@@ -51,13 +52,17 @@ class Integrator:
         self.horizon = replace(self.clock, samples=self.specification.samples)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Caveat]:
         """What the user should know of the model and the formulas before anything is simulated."""
         adapter, found = self.adapter, [*self.specification.warnings, *mixed_lists(self.grid)]
         if not adapter.discrete and not adapter.shapes["derivative"]:
             found.append(
-                f"{adapter.title('derivative')} returns nothing, so update runs at time 0 and the "
-                "initial state is never a sample: for a discrete-time system, delete derivative"
+                Caveat(
+                    Code.EMPTY_DERIVATIVE,
+                    f"{adapter.title('derivative')} returns nothing, so update runs at time 0 and "
+                    "the initial state is never a sample: for a discrete-time system, delete "
+                    "derivative",
+                )
             )
         return [*found, warning] if (warning := left_training(adapter)) else found
 

@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from gpverify.caveat import Caveat, Code
+from gpverify.data.figures import Trace
+from gpverify.data.samples import Samples
 from gpverify.errors import InputError, SimulatorError
 from gpverify.execution import Execution, Notify
 from gpverify.numerics import plain_torch
 from gpverify.problem import Problem
-from gpverify.samples import Samples
 from gpverify.simulation.base import Simulator
 from gpverify.simulation.kernel.job import Fault
 from gpverify.simulation.kernel.paths import (
@@ -30,7 +32,7 @@ from gpverify.simulation.ode.integrator import Integrator
 from gpverify.simulation.ode.rk4 import LANES
 from gpverify.simulation.ode.solvers import ADAPTIVE
 from gpverify.simulation.ode.time_grid import Clock
-from gpverify.summary import Agreement, Trace
+from gpverify.stl.agreement import Agreement
 
 Piece = TypeVar("Piece")
 
@@ -118,12 +120,12 @@ class OdeSimulator(Simulator):
                 warning := step_warning(samples, chosen, signals, clock, rerun)
             ):
                 self._check_step = False  # a later check would say the same of another point
-                self._notify(warning)
+                self._notify(Caveat(Code.STEP_TOO_LONG, warning))
             if self._check_precision and (
                 warning := precision_warning(chosen, self._in_float64(chosen.points))
             ):
                 self._check_precision = False
-                self._notify(warning)
+                self._notify(Caveat(Code.LOW_PRECISION, warning))
             if not chosen.ok.any():
                 return Agreement(skipped="every simulation diverged")
             finite = dict(zip(read, signals[..., chosen.ok].double(), strict=False))
@@ -202,7 +204,12 @@ class OdeSimulator(Simulator):
         # If the model is at fault, this raises again and shows the user's line.
         result = integrator.simulate(points, clock, names)
         self._loop = None
-        self._notify(f"simulating eagerly, which is slower: the compiled code stopped: {failure}")
+        self._notify(
+            Caveat(
+                Code.SLOW_PATH,
+                f"simulating eagerly, which is slower: the compiled code stopped: {failure}",
+            )
+        )
         return result
 
     def _chunks(

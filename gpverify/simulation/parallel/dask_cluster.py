@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from gpverify.caveat import Caveat, Code
 from gpverify.errors import InputError, SimulatorError
 from gpverify.execution import Execution, Notify
 from gpverify.simulation.blackbox.outputs import Failure
@@ -131,7 +132,9 @@ class Cluster:
                 return finished.get(timeout=_PATIENCE)
             if not self.threads and not self._said_waiting:
                 self._said_waiting = True
-                self._notify("The cluster has no workers: waiting for some to join.")
+                self._notify(
+                    Caveat(Code.NO_WORKERS, "The cluster has no workers: waiting for some to join.")
+                )
 
     @contextlib.contextmanager
     def _guard(self) -> Iterator[None]:

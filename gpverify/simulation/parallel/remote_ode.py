@@ -9,9 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpverify.caveat import Caveat
+from gpverify.data.figures import Trace
+from gpverify.data.samples import Samples, Status
 from gpverify.execution import Execution, Notify, is_auto, resolve_device, weights_device
+from gpverify.numerics import CPU
 from gpverify.problem import Problem
-from gpverify.samples import Samples, Status
 from gpverify.simulation.auto_device import system_simulator
 from gpverify.simulation.base import Answer, Item, Simulator
 from gpverify.simulation.blackbox.outputs import Array, Failure
@@ -20,11 +23,10 @@ from gpverify.simulation.ode.model_copy import cast_copy
 from gpverify.simulation.ode.system import System
 from gpverify.simulation.parallel.executor import Executor
 from gpverify.simulation.parallel.job_bundle import WorkerSlot, pack
-from gpverify.summary import Agreement, Trace
+from gpverify.stl.agreement import Agreement
 
 # Points in a chunk. A step costs about the same for one point as for the smallest chunk.
 _SMALLEST, _LARGEST = 256, 16_384
-_CPU = torch.device("cpu")
 
 
 class RemoteOdeSimulator(Simulator):
@@ -40,11 +42,10 @@ class RemoteOdeSimulator(Simulator):
     ) -> None:
         alone = replace(execution, workers=None, cluster=None)
         self._notify = notify
-        self._said: set[str] = set()
         self._expected: tuple[int, int] | None = None
         self._settings: dict[str, Any] = {}
         with contextlib.ExitStack() as stack:
-            self._here = stack.enter_context(system_simulator(problem, alone, device, self._say))
+            self._here = stack.enter_context(system_simulator(problem, alone, device, self._notify))
             if is_auto(device):
                 problem = _for_any_machine(problem, getattr(torch, execution.precision))
             else:
@@ -53,11 +54,6 @@ class RemoteOdeSimulator(Simulator):
             self._executor = Executor(bundle, execution, notify, files)
             stack.callback(self._executor.close)
             self._stack = stack.pop_all()
-
-    def _say(self, warning: str) -> None:
-        if warning not in self._said:
-            self._said.add(warning)
-            self._notify(warning)
 
     def expect(self, points: int, batches: int) -> None:
         sharing = max(1, min(self._executor.workers, points // (max(1, batches) * _SMALLEST)))
@@ -75,7 +71,7 @@ class RemoteOdeSimulator(Simulator):
             else:
                 samples, warnings, self._settings = answer
                 for warning in warnings:
-                    self._say(warning)
+                    self._notify(warning)
                 yield samples.to(points.device)
 
     def traces(self, points: Tensor) -> list[Trace]:
@@ -102,7 +98,7 @@ def _for_any_machine(problem: Problem, dtype: torch.dtype) -> Problem:
     if not isinstance(problem.model, System) or weights_device(problem.model).type == "cpu":
         return problem
     with torch.no_grad():
-        return replace(problem, model=cast_copy(problem.model, dtype, _CPU))
+        return replace(problem, model=cast_copy(problem.model, dtype, CPU))
 
 
 class _Worker:
@@ -118,7 +114,7 @@ class _Worker:
             index = ((device.index or 0) + slot.number) % max(1, torch.cuda.device_count())
             device = resolve_device(f"cuda:{index}")
         self._device = resolve_device(device)
-        self._warnings: list[str] = []
+        self._warnings: list[Caveat] = []
         self._expected: tuple[int, int] | None = None
         self._simulator = system_simulator(
             problem, execution, device, self._warnings.append, slot.number
@@ -126,11 +122,11 @@ class _Worker:
 
     def __call__(
         self, item: tuple[Array, tuple[int, int] | None]
-    ) -> tuple[Samples, list[str], dict[str, Any]]:
+    ) -> tuple[Samples, list[Caveat], dict[str, Any]]:
         rows, expected = item
         if expected is not None and expected != self._expected:
             self._expected = expected
             self._simulator.expect(*expected)
         parts = list(self._simulator.run(torch.tensor(rows, device=self._device)))
-        samples = Samples.concat(parts).to(_CPU)
+        samples = Samples.concat(parts).to(CPU)
         return samples, self._warnings, self._simulator.settings()

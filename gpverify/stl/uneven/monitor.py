@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpverify.numerics import Integers
 from gpverify.stl.monitor import PARTIAL, POINTWISE, TEMPORAL, blank
 from gpverify.stl.reference import Reference
 from gpverify.stl.sliding import range_extreme, range_until
 from gpverify.stl.tree import Node, Window, nodes
-from gpverify.stl.uneven.timeline import Integers, Timeline
+from gpverify.stl.uneven.timeline import Timeline
 
 
 class UnevenMonitor:

@@ -15,9 +15,8 @@ from torch import Tensor
 
 from gpverify import constants
 from gpverify.errors import InputError
+from gpverify.numerics import Integers
 from gpverify.stl.tree import NOW, Node, Window, nodes, read_throughout
-
-Integers = NDArray[np.int64]
 
 _DIGITS = 11  # of the trace's length that a tick resolves: sums of steps are no more exact
 _ROUNDED = 2.0**-22  # relative: two roundings to float32

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from gpverify import InputError, Problem
+from gpverify.data.samples import Samples, Status
 from gpverify.io.tables.matching import match_rows
 from gpverify.io.tables.told_results import read_results
-from gpverify.samples import Column, Samples, Status
+from gpverify.stl.clauses import Column
 
 GRID = Problem(None, {"x": (0, 1, 301), "y": (0, 100, 301)}).grid
 PENDING = GRID.points(torch.tensor([[100, 200], [151, 37], [152, 37], [300, 1]]))

@@ -13,6 +13,7 @@ from gpverify import InputError
 from gpverify.io.tables import header
 from gpverify.io.tables import table as tables
 from gpverify.io.tables.table import read_table
+from tests.notifying import texts_into
 
 CLEAN = "time,x\n0,1.5\n0.25,-2.125\n0.5,3e-05\n"
 VALUES = [[0, 1.5], [0.25, -2.125], [0.5, 3e-05]]
@@ -281,7 +282,7 @@ def test_limit_on_rows_is_exact(saved):
 @pytest.mark.parametrize(("note", "page"), [("Ящик первый", "cp1251"), ("Größe", "cp1252")])
 def test_copied_text_in_a_code_page_is_kept_and_the_guess_is_stated(saved, note, page):
     table, warnings = read_table(saved(f"note,x\n{note},1\n".encode(page)), expect=["x"]), []
-    assert table.others((), warnings.append) == {"note": [note]}
+    assert table.others((), texts_into(warnings)) == {"note": [note]}
     assert [page in warning for warning in warnings] == [True]
 
 

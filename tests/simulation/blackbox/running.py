@@ -6,7 +6,7 @@ import psutil
 import torch
 
 from gpverify import Execution
-from gpverify.samples import Samples
+from gpverify.data.samples import Samples
 from gpverify.simulation.factory import open_simulator
 
 CPU = torch.device("cpu")

@@ -10,7 +10,7 @@ import pytest
 from scipy.linalg import expm
 
 from gpverify import InputError, Problem
-from gpverify.samples import Status
+from gpverify.data.samples import Status
 from gpverify.simulation.blackbox import fmu
 from tests.simulation.blackbox.fmus import build_fmu
 from tests.simulation.blackbox.running import in_order, opened, points, simulate

@@ -6,6 +6,7 @@ import pytest
 
 from gpverify import InputError, Parameter, Problem
 from gpverify.simulation.blackbox import fmu, fmu_runtime
+from tests.notifying import texts_into
 from tests.simulation.blackbox.fmus import build_tank
 from tests.simulation.blackbox.running import opened, points
 
@@ -54,7 +55,7 @@ def test_an_fmu_that_ends_itself_holds_its_last_values(tanks, kind):
     formulas = ["always (events <= 20)", "always[0, 4] (level < 3)", "eventually (events > 0)"]
     warnings = []
     problem = tank(tanks[kind], {"end": (1, 3), "inflow": 1}, *formulas)
-    assert scores(problem, [2], warnings.append) == pytest.approx([19, 1, 1])
+    assert scores(problem, [2], texts_into(warnings)) == pytest.approx([19, 1, 1])
     assert sum("ended a simulation itself" in warning for warning in warnings) == 1
 
 
@@ -111,14 +112,14 @@ def test_what_a_variable_cannot_hold_is_refused(tanks, parameters, message):
 def test_ranges_and_units_draw_warnings(tanks, version, parameters, expected):
     warnings = []
     problem = tank(tanks[version, "CoSimulation"], parameters, "always (events < 1)")
-    opened(problem, warnings.append).close()
+    opened(problem, texts_into(warnings)).close()
     assert len(warnings) == len(expected)
     assert all(words in warning for words, warning in zip(expected, warnings, strict=True))
 
 
 def test_a_step_that_misses_the_fmus_own_draws_a_warning(tmp_path):
     path, warnings = build_tank(tmp_path, 3, attributes='fixedInternalStepSize="0.2"'), []
-    opened(tank(path, {"inflow": (0, 1)}, "always (level < 1)"), warnings.append).close()
+    opened(tank(path, {"inflow": (0, 1)}, "always (level < 1)"), texts_into(warnings)).close()
     assert ["a multiple of 0.2" in warning for warning in warnings] == [True]
 
 

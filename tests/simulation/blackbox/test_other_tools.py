@@ -7,8 +7,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from gpverify import InputError, Parameter, Problem, load_problem
-from gpverify.samples import Status
+from gpverify.data.samples import Status
 from tests.docs.pages import ROOT, blocks
+from tests.notifying import texts_into
 from tests.simulation.blackbox.running import opened, points, simulate
 
 BOX = {"a": (0, 2)}
@@ -54,7 +55,7 @@ def test_the_instant_of_a_terminal_event_counts():
         {"r": "always (y < 1.02)"},
         duration=2,
     )
-    assert simulate(problem, [1], warnings.append).robustness.item() == pytest.approx(-0.03)
+    assert simulate(problem, [1], texts_into(warnings)).robustness.item() == pytest.approx(-0.03)
     assert "terminal event" in warnings[0]
 
 
@@ -95,7 +96,9 @@ def episode(p):
 @pytest.mark.parametrize("duration", [None, 2])
 def test_an_episode_that_ends_at_its_violation_is_that_violation(rows, window, duration):
     warnings, formulas = [], {"r": f"always{window} (angle < 1)"}
-    samples = simulate(Problem(episode, BOX, formulas, duration=duration), rows, warnings.append)
+    samples = simulate(
+        Problem(episode, BOX, formulas, duration=duration), rows, texts_into(warnings)
+    )
     expected = [1 - episode({"a": a})["angle"][-1] for a in rows]
     assert samples.robustness.tolist() == pytest.approx(expected)
     assert not warnings
@@ -131,7 +134,9 @@ def test_a_success_of_0_is_a_failure():
 
 def test_a_late_start_draws_a_warning():
     warnings, trace = [], {"time": TIME + 5, "x": TIME}
-    simulate(Problem(lambda p: trace, BOX, {"r": "always[0, 1] (x < 9)"}), [1], warnings.append)
+    simulate(
+        Problem(lambda p: trace, BOX, {"r": "always[0, 1] (x < 9)"}), [1], texts_into(warnings)
+    )
     assert ["starts at 5 s" in warning for warning in warnings] == [True]
 
 
@@ -151,7 +156,7 @@ def test_the_recipe_for_gymnasium(tmp_path):
             if fell or lasted:
                 return not fell
 
-    samples = simulate(problem, [[0.5, -0.1], [0.5, 0.4]], warnings.append)
+    samples = simulate(problem, [[0.5, -0.1], [0.5, 0.4]], texts_into(warnings))
     assert samples.ok.all()
     assert (samples.robustness > 0).tolist() == [survives(-0.1), survives(0.4)] == [False, True]
     assert not warnings
@@ -160,7 +165,7 @@ def test_the_recipe_for_gymnasium(tmp_path):
 def test_a_square_array_draws_a_warning():
     warnings, trace = [], {"time": [0, 2], "y": np.eye(2)}
     problem = Problem(lambda p: trace, BOX, {"r": "always (y[0] < 9)"}, duration=2)
-    simulate(problem, [1, 2], warnings.append)
+    simulate(problem, [1, 2], texts_into(warnings))
     assert ["transpose" in warning for warning in warnings] == [True]
 
 

@@ -10,7 +10,8 @@ import pytest
 import torch
 
 from gpverify import InputError, Problem, SimulatorError
-from gpverify.samples import OVERALL, Column, Status
+from gpverify.data.samples import OVERALL, Status
+from gpverify.stl.clauses import Column
 from tests.simulation.blackbox.running import in_order, opened, points, simulate
 
 BOX = {"a": (0, 1)}

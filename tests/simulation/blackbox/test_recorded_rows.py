@@ -6,6 +6,7 @@ import pytest
 from gpverify import Problem
 from gpverify.simulation.blackbox.outputs import Recording
 from gpverify.simulation.blackbox.trace_checks import Formulas
+from tests.notifying import texts_into
 from tests.simulation.blackbox.running import simulate
 
 
@@ -70,7 +71,7 @@ def test_a_verdict_that_rests_on_interpolating_whole_numbers_warns(top, limit, w
 
     formulas = {"r": f"always[0, 1] (mode < {limit})", "s": "eventually (mode > 2)"}
     problem, warnings = Problem(shift, {"a": (0, 1)}, formulas, duration=duration), []
-    simulate(problem, [0.1, 0.2, 0.3], warnings.append)
+    simulate(problem, [0.1, 0.2, 0.3], texts_into(warnings))
     assert sum("interpolating mode" in warning for warning in warnings) == warned
 
 

@@ -6,8 +6,9 @@ import torch
 from scipy.integrate import solve_ivp
 
 from gpverify import InputError, Problem, SimulatorError
-from gpverify.samples import Samples, Status
+from gpverify.data.samples import Samples, Status
 from gpverify.stl import Specification
+from tests.notifying import texts_into
 from tests.simulation.blackbox.running import in_order, opened, points, simulate
 
 BOX = {"a": (0, 2)}
@@ -90,7 +91,7 @@ def test_only_signals_that_are_read_can_diverge():
 def test_a_trace_cut_short_by_a_blow_up_has_diverged(stamps, duration, formula, rows):
     warnings = []
     problem = Problem(blows_up(stamps), BOX, {"r": formula}, duration=duration, step=0.1)
-    samples = simulate(problem, rows, warnings.append)
+    samples = simulate(problem, rows, texts_into(warnings))
     assert samples.status.tolist() == [Status.DIVERGED if a > 0.5 else Status.OK for a in rows]
     assert len(warnings) == 1
     assert "count as diverged" in warnings[0]

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from gpverify import InputError, SimulatorError
-from gpverify.samples import Status
+from gpverify.data.samples import Status
 from gpverify.simulation.ode import adaptive
 from gpverify.simulation.ode.solvers import ADAPTIVE, FIXED
 from tests.simulation.systems import column, ends, problem, run, scalar, simulator, system

@@ -21,7 +21,7 @@ import torch
 
 import gpverify
 from gpverify import InputError, Problem, SimulatorError, load_problem
-from gpverify.samples import Status
+from gpverify.data.samples import Status
 from gpverify.simulation.factory import open_simulator
 from gpverify.simulation.parallel import dask_cluster as cluster
 from tests.simulation.blackbox.fmus import build_fmu

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from gpverify import InputError, Problem, SimulatorError, load_problem
-from gpverify.samples import Status
+from gpverify.data.samples import Status
 from tests.simulation.blackbox.running import gone, in_order, opened, points, simulate, wait_for
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's C library")

@@ -10,8 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from gpverify import load_problem, verify
-from gpverify.io.store.folder import FORMAT, RunFolder, write_json
-from gpverify.io.store.logs import bulk_log
+from gpverify.store.folder import FORMAT, RunFolder, write_json
+from gpverify.store.logs.opening import bulk_log
 from gpverify.workflows.audit import audit
 
 

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from gpverify.errors import InputError, suggest
-from gpverify.grid import Grid
 from gpverify.simulation.ode.inputs.delays import (
     continuous_value,
     held_value,
@@ -23,6 +22,7 @@ from gpverify.simulation.ode.inputs.noise import read_noise
 from gpverify.simulation.ode.system import System
 from gpverify.simulation.ode.time_grid import Clock
 from gpverify.space.arguments import Knots
+from gpverify.space.grid import Grid
 
 Tensors = dict[str, Tensor]
 Shapes = dict[str, tuple[int, ...]]

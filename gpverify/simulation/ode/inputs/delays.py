@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from gpverify.errors import InputError, suggest
-from gpverify.grid import Grid
 from gpverify.simulation.ode.time_grid import Clock
+from gpverify.space.grid import Grid
 
 _WHOLE = 1e-6  # a lag this near a whole number of ticks, relatively, is that number
 

@@ -6,10 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
+from gpverify.caveat import Caveat, Code
 from gpverify.errors import InputError, SimulatorError
-from gpverify.grid import Grid
 from gpverify.simulation.ode.adapter import SystemAdapter, Tensors
 from gpverify.space.axis import Listed
+from gpverify.space.grid import Grid
 
 
 def _with_texts(grid: Grid) -> list[Listed]:
@@ -49,12 +50,15 @@ def check_comparisons(adapter: SystemAdapter, grid: Grid, t: Tensor, p: Tensors)
             )
 
 
-def mixed_lists(grid: Grid) -> Iterator[str]:
+def mixed_lists(grid: Grid) -> Iterator[Caveat]:
     """A warning for each list whose numbers the model does not get."""
     for axis in _with_texts(grid):
         if not all(isinstance(value, str) for value in axis.values):
             yield (
-                f'"{axis.name}" lists texts beside numbers, so the System and the formulas get the '
-                "numbers too as their positions, 0, 1 and so on. To get their values, list "
-                "numbers alone."
+                Caveat(
+                    Code.MIXED_LIST,
+                    f'"{axis.name}" lists texts beside numbers, so the System and the formulas '
+                    "get the numbers too as their positions, 0, 1 and so on. To get their "
+                    "values, list numbers alone.",
+                )
             )

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from gpverify.caveat import Caveat, Code
 from gpverify.simulation.ode.adapter import SystemAdapter, Tensors
 from gpverify.simulation.ode.inspection.reachable import (
     PLAIN,
@@ -102,14 +103,15 @@ def _same(a: Any, b: Any) -> bool:
     return a is b or (type(a) is type(b) and isinstance(a, PLAIN) and bool(a == b))
 
 
-def left_training(adapter: SystemAdapter) -> str | None:
+def left_training(adapter: SystemAdapter) -> Caveat | None:
     """A warning of a module that its copy could not put in eval mode, if the mode matters to it."""
     for name, item, _ in reach(adapter.system):
         if isinstance(item, nn.Module) and vars(item).get("training"):
             methods = (method for kind in type(item).__mro__[:-2] for method in vars(kind).values())
             if any(reads(method, "training") for method in methods):
-                return (
+                return Caveat(
+                    Code.TRAINING_MODE,
                     f"the module {name} is in training mode, and that is how it is verified: "
-                    "call its eval(), or make it an attribute of the System"
+                    "call its eval(), or make it an attribute of the System",
                 )
     return None

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from gpverify.blocks.linear import check_sampling
 from gpverify.errors import InputError, SimulatorError, positive, suggest
-from gpverify.grid import Grid
 from gpverify.numerics import stream
 from gpverify.simulation.ode.adapter import Shapes, SystemAdapter, Tensors
 from gpverify.simulation.ode.inputs.declarations import Inputs
@@ -19,6 +18,7 @@ from gpverify.simulation.ode.inspection.memory import find_memory
 from gpverify.simulation.ode.inspection.torch_calls import WriteWatch
 from gpverify.simulation.ode.model_copy import cast_copy
 from gpverify.simulation.ode.system import System
+from gpverify.space.grid import Grid
 
 # Two sizes tell the batch axis from a vector that happens to be as long.
 _BATCHES = (7, 11)

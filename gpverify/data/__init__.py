@@ -1,0 +1,1 @@
+"""Simulations and figures: the plain data that the other parts hand each other."""

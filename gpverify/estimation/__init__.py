@@ -1,1 +1,0 @@
-"""From the surrogate to the figures: the map, shares, intervals and sensitivities."""

@@ -1,0 +1,1 @@
+"""What fresh simulations show without trusting the map."""

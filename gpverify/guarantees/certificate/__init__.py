@@ -1,0 +1,1 @@
+"""A bound on the map's error, from tests by random simulations."""

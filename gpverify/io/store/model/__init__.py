@@ -1,1 +1,0 @@
-"""What a model depends on, so that a run folder can tell when it has changed."""

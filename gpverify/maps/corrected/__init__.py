@@ -1,0 +1,1 @@
+"""The GPs' map as the simulations after the search correct it."""

@@ -1,0 +1,1 @@
+"""The GPs' probability at every cell of a grid, computed quickly."""

@@ -1,1 +1,0 @@
-"""What a design review asks of a map: safe ranges, margins, the boundary and comparisons."""

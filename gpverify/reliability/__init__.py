@@ -1,1 +1,0 @@
-"""Small failure probabilities, by importance sampling in standard normal space."""

@@ -1,0 +1,1 @@
+"""What a run folder remembers of its problem, to notice a change."""

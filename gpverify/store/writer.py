@@ -1,0 +1,200 @@
+"""Opening a folder for writing: what may be resumed there, and what is refused."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+
+from gpverify import __version__
+from gpverify.caveat import Caveat, Code
+from gpverify.data.samples import Samples
+from gpverify.errors import InputError
+from gpverify.execution import Notify
+from gpverify.guarantees.state import GuaranteeState
+from gpverify.problem import Problem
+from gpverify.result import Result
+from gpverify.simulation.file_watch import FileWatch
+from gpverify.space.grid import Grid
+from gpverify.store.fingerprint.description import changes, describe
+from gpverify.store.fingerprint.inputs import InputWatch, reuse_doubts
+from gpverify.store.fingerprint.space import labels_of
+from gpverify.store.folder import BINARY_LOG, FORMAT, JSON_LOG, Json, RunFolder, write_json
+from gpverify.store.logs.opening import log_of, new_log, open_log
+from gpverify.store.logs.sample_log import SampleLog
+from gpverify.store.options import begun_work
+from gpverify.store.run_result import read_result, write_result
+from gpverify.store.sweep_result import read_sweep, write_sweep
+
+
+class Store:
+    """A locked folder. Nothing in it changes until `begin`.
+
+    Attributes:
+        description: The problem as run.json holds it.
+        earlier: The run.json of the work that is being resumed; empty for a fresh start.
+        options: The options in `earlier`.
+        failed_before: How many simulations an attempt at this same problem ran without a verdict.
+    """
+
+    def __init__(self, folder: RunFolder, kind: str, description: Json, notify: Notify) -> None:
+        self.folder, self.description = folder, description
+        self._kind, self._notify = kind, notify
+        self.earlier = begun_work(folder)
+        self.options: Json = self.earlier.get("options", {})
+        self._manifest = self.earlier
+        self.failed_before = 0 if self.earlier else _failed_attempt(folder, description)
+        if self.earlier:
+            if self.earlier["kind"] != kind:
+                raise InputError(
+                    f"{folder.path} holds a {self.earlier['kind']}: give the {kind} another --out"
+                )
+            require_same_problem(folder, self.earlier["problem"], description)
+            for doubt in reuse_doubts(self.earlier["problem"]["model"], description["model"]):
+                notify(Caveat(Code.MODEL_MAY_HAVE_CHANGED, doubt))
+            self.log = open_log(folder, self.earlier)
+        else:
+            self.log = new_log(folder, kind, description)
+
+    def require_options(self, options: Json) -> None:
+        """Refuse `options` that differ from those of the work being resumed."""
+        for key, value in options.items():
+            if self.earlier and value != self.options[key]:
+                raise InputError(
+                    f"{self.folder.path} was begun with {key} {self.options[key]}, not {value}: "
+                    f"leave --{key} out to go on, or give another --out"
+                )
+
+    def begin(self, options: Json) -> None:
+        """Write run.json and make the log ready for appending."""
+        if not self.earlier:
+            self.folder.drop_derived_files()
+            self.folder.state.unlink(missing_ok=True)
+            self.log.clear()
+            for name in (JSON_LOG, BINARY_LOG):  # the work before may have had the other log
+                (self.folder.path / name).unlink(missing_ok=True)
+            (self.folder.bulk / BINARY_LOG).unlink(missing_ok=True)
+        elif labels_of(self.earlier["problem"]) != labels_of(self.description):
+            for outdated in (self.folder.picture, self.folder.report):
+                outdated.unlink(missing_ok=True)
+        self._write(
+            format=FORMAT,
+            kind=self._kind,
+            gpverify=__version__,
+            problem=self.description,
+            options=options,
+        )
+        self.log.recover(self._notify)
+
+    def save(self, result: Result) -> Result:
+        """Store `result` with its pictures, and return it with any audit that still holds."""
+        if self._kind == "run":
+            return write_result(self.folder, result, self.log.counts.logged)
+        write_sweep(self.folder, result, self.log.counts.logged)
+        return result
+
+    def load(self, grid: Grid, samples: Samples | None = None) -> Result | None:
+        """The stored result, if the work is finished. Raises `DamagedFileError`.
+
+        Args:
+            samples: Those of a run's search, each point once, on the result's device.
+        """
+        if not self.earlier:
+            return None
+        if samples is None:
+            return read_sweep(self.folder, self._manifest | {"problem": self.description})
+        return read_result(self.folder, grid, samples, self.log.counts.logged)
+
+    def mark_asked(self) -> None:
+        """Note that points were handed out, so that the run stands even before any is told."""
+        self._write(asked=True)
+
+    @contextmanager
+    def watching(
+        self, problem: Problem, files: FileWatch, log: SampleLog | None = None
+    ) -> Iterator[None]:
+        """While the model simulates, add the `files` that it opens to run.json.
+
+        They are stored before the simulations that depend on them go into `log`, which defaults
+        to the folder's own.
+        """
+        watch = InputWatch(problem, self.description["model"], self.folder.path, self._notify)
+
+        def keep(model: Json) -> None:
+            if self._manifest:  # else the work has not begun
+                self._write(problem=self._manifest["problem"] | {"model": model})
+
+        (self.log if log is None else log).before_append = lambda: keep(watch.update(files))
+        try:
+            yield
+        finally:
+            keep(watch.finish(files))
+
+    @property
+    def asked(self) -> bool:
+        """Whether points were handed out to be simulated elsewhere."""
+        return bool(self._manifest.get("asked"))
+
+    @property
+    def retry_from(self) -> int | None:
+        """The row of the log from which on errors are to be simulated again, if any are."""
+        return self._manifest.get("retry_from")
+
+    def mark_retry(self, row: int | None) -> None:
+        """Set `retry_from`."""
+        if row != self.retry_from:
+            self._write(retry_from=row)
+
+    @property
+    def guarantees(self) -> GuaranteeState:
+        """How far the run's certificate and estimate have come."""
+        return GuaranteeState.from_json(self._manifest.get("bulk", {}))
+
+    def keep_guarantees(self, state: GuaranteeState) -> None:
+        """Set `guarantees`. They are in run.json, as the risk that is spent cannot be rebuilt."""
+        self._write(bulk=state.to_json())
+
+    @property
+    def caveats(self) -> list[Caveat]:
+        """What the simulator has warned of, in this process or in an earlier one."""
+        return stored_caveats(self._manifest)
+
+    def keep_caveats(self, caveats: Iterable[Caveat]) -> None:
+        """Add to `caveats`. They concern the stored simulations, and so must outlive a crash."""
+        if (merged := list(dict.fromkeys([*self.caveats, *caveats]))) != self.caveats:
+            self._write(caveats=[asdict(caveat) for caveat in merged])
+
+    def _write(self, **entries: object) -> None:
+        if (manifest := self._manifest | entries) != self._manifest:
+            write_json(self.folder.manifest, manifest)
+            self._manifest = manifest
+
+
+@contextmanager
+def open_store(out: Path | str, kind: str, problem: Problem, notify: Notify) -> Iterator[Store]:
+    """Lock `out` for a "run" or a "sweep" of `problem`."""
+    folder = RunFolder(out)
+    with folder.locked():
+        earlier = begun_work(folder).get("problem")
+        yield Store(folder, kind, describe(problem, folder.path, earlier), notify)
+
+
+def stored_caveats(manifest: Json) -> list[Caveat]:
+    """The caveats on the simulations that run.json holds."""
+    return [Caveat.from_json(caveat) for caveat in manifest.get("caveats", ())]
+
+
+def require_same_problem(folder: RunFolder, before: Json, now: Json) -> None:
+    """Refuse to put simulations of the problem described `now` with those of `before`."""
+    if found := changes(before, now):
+        listed = "; ".join(found[:4]) + ("; and more" if found[4:] else "")
+        raise InputError(
+            f"{now['name']} is not the problem that was simulated in {folder.path}. Changed: "
+            f"{listed}. Undo that, or start again with another --out or by deleting the folder"
+        )
+
+
+def _failed_attempt(folder: RunFolder, description: Json) -> int:
+    manifest = folder.find_manifest()
+    if manifest is None or changes(manifest["problem"], description):
+        return 0
+    return log_of(folder, manifest).counts.rows
