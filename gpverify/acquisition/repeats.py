@@ -11,7 +11,7 @@ from gpverify.surrogate.distances import positions
 
 _LEAST_BUDGET = 5  # below this, a repeat would be a large part of all the evidence
 _BUDGET_PER_REPEAT, _MOST = 30, 4  # so that the check costs a few per cent
-_ROUND_OFF = 1e-6  # relative: sums in single precision depend on their order by about this much
+ROUND_OFF = 1e-6  # relative: sums in single precision depend on their order by about this much
 
 
 def planned_repeats(budget: int, grid: Grid) -> int:
@@ -53,9 +53,8 @@ def repeat_warnings(grid: Grid, samples: Samples, repeats: Samples) -> list[Cave
     both = Samples.concat([samples, repeats])
     first, again = both[same_point(grid, repeats.points, samples.points)], both[len(samples) :]
     failed = again.status == Status.ERROR
-    typical = both.scores[both.ok].abs().nanquantile(0.5, 0) if both.ok.any() else 0.0
-    moved = (first.scores - again.scores).abs() > _ROUND_OFF * (first.scores.abs() + typical)
-    flipped = (first.status != again.status) | ((first.robustness > 0) != (again.robustness > 0))
+    moved = moved_scores(first, again, both)
+    flipped = flipped_verdicts(first, again)
     warnings = []
     for row in ((moved.any(1) | flipped) & ~failed).nonzero()[:1, 0].tolist():
         what, values = OVERALL, [float(one.robustness[row]) for one in (first, again)]
@@ -88,6 +87,19 @@ def repeat_warnings(grid: Grid, samples: Samples, repeats: Samples) -> list[Cave
             )
         )
     return warnings
+
+
+def moved_scores(
+    first: Samples, again: Samples, among: Samples, round_off: float = ROUND_OFF
+) -> Tensor:
+    """`(n, columns)` bool: the score differs by more than `round_off` of its size `among` all."""
+    typical = among.scores[among.ok].abs().nanquantile(0.5, 0) if among.ok.any() else 0.0
+    return (first.scores - again.scores).abs() > round_off * (first.scores.abs() + typical)
+
+
+def flipped_verdicts(first: Samples, again: Samples) -> Tensor:
+    """`(n,)` bool: the simulation ended in another way, or with another verdict."""
+    return (first.status != again.status) | ((first.robustness > 0) != (again.robustness > 0))
 
 
 def _roughness(unit: Tensor, scores: Tensor) -> Tensor:

@@ -114,7 +114,9 @@ class Dataset:
             self._turns.append((purpose, self.bulk))
 
     def _spans(self, purpose: Purpose) -> list[range]:
-        turns = [(Purpose.SEARCH, -self.searched), *self._turns, (None, self.bulk)]
+        if purpose == Purpose.SEARCH:
+            return [range(self.searched)]
+        turns = [*self._turns, (None, self.bulk)]
         return [
             range(self.searched + start, self.searched + min(end, self.bulk))
             for (one, start), (_, end) in pairwise(turns)

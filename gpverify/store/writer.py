@@ -1,6 +1,6 @@
 """Opening a folder for writing: what may be resumed there, and what is refused."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -15,7 +15,7 @@ from gpverify.problem import Problem
 from gpverify.result import Result
 from gpverify.simulation.file_watch import FileWatch
 from gpverify.space.grid import Grid
-from gpverify.store.fingerprint.description import changes, describe
+from gpverify.store.fingerprint.description import changes, describe, unsure_changes
 from gpverify.store.fingerprint.inputs import InputWatch, reuse_doubts
 from gpverify.store.fingerprint.space import labels_of
 from gpverify.store.folder import BINARY_LOG, FORMAT, JSON_LOG, Json, RunFolder, write_json
@@ -29,31 +29,60 @@ from gpverify.store.sweep_result import read_sweep, write_sweep
 class Store:
     """A locked folder. Nothing in it changes until `begin`.
 
+    Args:
+        description: Of the problem at hand; `None` for work that has no model, and takes the
+            stored one.
+
     Attributes:
         description: The problem as run.json holds it.
         earlier: The run.json of the work that is being resumed; empty for a fresh start.
         options: The options in `earlier`.
+        unsure: Values of the model that may have changed, where only simulating again can tell
+            whether that matters. The stored record of the model stands until `confirm`.
         failed_before: How many simulations an attempt at this same problem ran without a verdict.
     """
 
-    def __init__(self, folder: RunFolder, kind: str, description: Json, notify: Notify) -> None:
-        self.folder, self.description = folder, description
-        self._kind, self._notify = kind, notify
+    def __init__(
+        self, folder: RunFolder, kind: str, description: Json | None, notify: Notify
+    ) -> None:
+        self.folder, self._kind, self._notify = folder, kind, notify
+        self.description = description or folder.read_manifest()["problem"]
         self.earlier = begun_work(folder)
         self.options: Json = self.earlier.get("options", {})
         self._manifest = self.earlier
-        self.failed_before = 0 if self.earlier else _failed_attempt(folder, description)
+        self.failed_before = 0 if self.earlier else _failed_attempt(folder, self.description)
+        self.unsure: list[str] = []
         if self.earlier:
             if self.earlier["kind"] != kind:
                 raise InputError(
                     f"{folder.path} holds a {self.earlier['kind']}: give the {kind} another --out"
                 )
-            require_same_problem(folder, self.earlier["problem"], description)
-            for doubt in reuse_doubts(self.earlier["problem"]["model"], description["model"]):
-                notify(Caveat(Code.MODEL_MAY_HAVE_CHANGED, doubt))
+            if description is not None:
+                self._compare(self.earlier["problem"], description)
             self.log = open_log(folder, self.earlier)
         else:
-            self.log = new_log(folder, kind, description)
+            self.log = new_log(folder, kind, self.description)
+
+    def _compare(self, before: Json, now: Json) -> None:
+        if changed := changes(before, now):
+            raise self.refusal(changed)
+        for doubt in reuse_doubts(before["model"], now["model"]):
+            self._notify(Caveat(Code.MODEL_MAY_HAVE_CHANGED, doubt))
+        self.unsure = unsure_changes(before, now)
+
+    def refusal(self, changed: Sequence[str], evidence: str = "") -> InputError:
+        """The error for a problem in which the `changed` things are not those that were stored."""
+        return InputError(
+            f"{self.description['name']} is not the problem that was simulated in "
+            f"{self.folder.path}. Changed: {some_of(changed)}. {evidence}Undo that, or start again "
+            "with another --out or by deleting the folder"
+        )
+
+    def confirm(self, caveat: Caveat) -> None:
+        """Take the model for the stored one despite what is `unsure`, and keep `caveat` on that."""
+        self._notify(caveat)
+        self.keep_caveats([caveat])
+        self.unsure = []
 
     def require_options(self, options: Json) -> None:
         """Refuse `options` that differ from those of the work being resumed."""
@@ -76,11 +105,12 @@ class Store:
         elif labels_of(self.earlier["problem"]) != labels_of(self.description):
             for outdated in (self.folder.picture, self.folder.report):
                 outdated.unlink(missing_ok=True)
+        doubted = {"model": self.earlier["problem"]["model"]} if self.unsure else {}
         self._write(
             format=FORMAT,
             kind=self._kind,
             gpverify=__version__,
-            problem=self.description,
+            problem=self.description | doubted,
             options=options,
         )
         self.log.recover(self._notify)
@@ -120,7 +150,7 @@ class Store:
         watch = InputWatch(problem, self.description["model"], self.folder.path, self._notify)
 
         def keep(model: Json) -> None:
-            if self._manifest:  # else the work has not begun
+            if self._manifest and not self.unsure:  # without a manifest, no work has begun
                 self._write(problem=self._manifest["problem"] | {"model": model})
 
         (self.log if log is None else log).before_append = lambda: keep(watch.update(files))
@@ -183,14 +213,9 @@ def stored_caveats(manifest: Json) -> list[Caveat]:
     return [Caveat.from_json(caveat) for caveat in manifest.get("caveats", ())]
 
 
-def require_same_problem(folder: RunFolder, before: Json, now: Json) -> None:
-    """Refuse to put simulations of the problem described `now` with those of `before`."""
-    if found := changes(before, now):
-        listed = "; ".join(found[:4]) + ("; and more" if found[4:] else "")
-        raise InputError(
-            f"{now['name']} is not the problem that was simulated in {folder.path}. Changed: "
-            f"{listed}. Undo that, or start again with another --out or by deleting the folder"
-        )
+def some_of(phrases: Sequence[str]) -> str:
+    """The first few of `phrases`, for a sentence."""
+    return "; ".join(phrases[:4]) + ("; and more" if phrases[4:] else "")
 
 
 def _failed_attempt(folder: RunFolder, description: Json) -> int:

@@ -21,6 +21,7 @@ from gpverify.store.folder import Json, RunFolder, free_name
 from gpverify.store.writer import Store, open_store
 from gpverify.workflows.load import run_manifest
 from gpverify.workflows.progress import Display
+from gpverify.workflows.recheck import reused_despite
 from gpverify.workflows.runs.run import Run
 
 
@@ -65,6 +66,8 @@ def ask(
     """
     with display, open_store(out, "run", problem, display.notify) as store:
         run = Run(problem, store, given, device, display)
+        if store.unsure:
+            display.notify(reused_despite(store.unsure, "Asking simulates nothing to check that"))
         run.begin()
         display.progress("Choosing points")
         run.ask()
@@ -93,11 +96,8 @@ def tell(
     folder = RunFolder(directory)
     run_manifest(folder)
     with display, folder.locked():
-        description = run_manifest(folder)["problem"]
-        problem, store = (
-            without_model(description),
-            Store(folder, "run", description, display.notify),
-        )
+        store = Store(folder, "run", None, display.notify)
+        problem = without_model(store.description)
         if not store.earlier:
             raise InputError(f"nothing has been asked for in {folder.path}: use gpverify ask first")
         run = Run(problem, store, {}, device, display)

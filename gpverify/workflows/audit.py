@@ -34,6 +34,7 @@ from gpverify.workflows.common import as_problem, device_for
 from gpverify.workflows.load import load_result, repair, run_manifest
 from gpverify.workflows.observer import Observer
 from gpverify.workflows.progress import Display
+from gpverify.workflows.recheck import confirm_model
 
 AUDIT_SAMPLES = 1_000_000
 
@@ -72,6 +73,7 @@ def audit(
         result = load_result(directory, device=home)
         display.progress("Checking the model")
         execution = execution or execution_for(directory)
+        confirm_model(store, problem, execution, device, display)
         with open_simulator(
             problem, execution, device, display.notify, watch_files=True
         ) as simulator:

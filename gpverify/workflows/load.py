@@ -92,7 +92,7 @@ def repair(folder: RunFolder, display: Display) -> None:
     from gpverify.workflows.runs.run import Run
 
     with folder.locked():
-        store = Store(folder, "run", description, display.notify)
+        store = Store(folder, "run", None, display.notify)
         if store.earlier:
             run = Run(problem, store, {}, torch.device("cpu"), display)
             run.begin()

@@ -32,6 +32,7 @@ from gpverify.workflows.common import as_problem, device_for, reuse_notice
 from gpverify.workflows.observer import Observer
 from gpverify.workflows.outage import SEVERAL
 from gpverify.workflows.progress import Display
+from gpverify.workflows.recheck import confirm_model
 
 SWEEP_POINTS = 100_000_000  # several GB of files
 BLOCK = 2**16  # points in memory at a time
@@ -72,6 +73,7 @@ def sweep(
     with display, open_store(out, "sweep", problem, display.notify) as store:
         store.require_options(scoring_options(execution))
         options = {"block": BLOCK} | scoring_options(execution) | store.options
+        confirm_model(store, problem, execution, device, display)
         stored = _stored_result(store, grid, display)
         if stored is not None and not (retry_errors and stored.summary.errors):
             store.begin(options)

@@ -13,6 +13,7 @@ from gpverify.store.options import execution_for, scoring_options
 from gpverify.workflows.audit import audit_result, audit_size, unaudited
 from gpverify.workflows.common import as_problem, device_for, reuse_notice
 from gpverify.workflows.progress import Display
+from gpverify.workflows.recheck import confirm_model
 from gpverify.workflows.runs.after_search import Guarantees
 from gpverify.workflows.runs.run import open_run
 from gpverify.workflows.runs.search import Search
@@ -76,6 +77,8 @@ def verify(
     wanted = Guarantees(certify, certify_budget, estimate, retry_errors)
     audited = 0 if audit is None else audit_size(audit, problem.grid, "audit")
     with display, open_run(problem, out, given, device, display, previous, wanted) as run:
+        if run.store is not None:
+            confirm_model(run.store, problem, execution, device, display)
         retry_search = retry_errors and not run.stored().judged.all()
         result = None if retry_search else run.stored_result(full_map)
         if result is None or unaudited(result, audited):

@@ -186,6 +186,15 @@ def test_retried_errors_are_replaced_and_the_map_is_tested_again(parameters, tmp
         assert error_of(own, problem) <= own.certificate.error_bound
 
 
+def test_errors_after_the_search_alone_are_retried(tmp_path, monkeypatch):
+    problem = Problem(flaky, GRID)
+    verify(problem, **SEARCH, out=tmp_path)
+    monkeypatch.setenv("BUSY", "1")
+    assert verify(problem, estimate=300, out=tmp_path).summary.errors
+    monkeypatch.delenv("BUSY")
+    assert verify(problem, retry_errors=True, out=tmp_path).summary.errors == 0
+
+
 def test_a_random_model_is_not_certified():
     with pytest.raises(InputError, match="makes the model random"):
         verify(Problem(holed, RANGES | {"seed": Parameter(random=True)}), certify=0.01)

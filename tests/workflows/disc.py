@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import textwrap
+from contextvars import ContextVar
 
 from typer.testing import CliRunner
 
@@ -26,17 +27,24 @@ def disc(point):
 
 
 class Counting:
-    """`model`, keeping the points that it was called with. Raises `stop` at call `stop_at`."""
+    """`model`, keeping the points that it was called with. Raises `stop` at call `stop_at`.
+
+    It stands for a machine and not for a model, so a run folder sees none of these values.
+    """
 
     def __init__(self, model=disc, stop_at=None, stop=KeyboardInterrupt):
-        self._model, self._stop_at, self._stop = model, stop_at, stop
-        self.calls = []
+        self._unseen = ContextVar("unseen", default=(model, stop_at, stop, []))
 
     def __call__(self, point):
-        if len(self.calls) == self._stop_at:
-            raise self._stop
-        self.calls.append(tuple(point.values()))
-        return self._model(point)
+        model, stop_at, stop, calls = self._unseen.get()
+        if len(calls) == stop_at:
+            raise stop
+        calls.append(tuple(point.values()))
+        return model(point)
+
+    @property
+    def calls(self):
+        return self._unseen.get()[-1]
 
     @property
     def problem(self):

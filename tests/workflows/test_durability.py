@@ -45,14 +45,12 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(tmp_path, method):
 @posix
 def test_kill_9_costs_only_the_simulation_in_flight_and_frees_the_lock(tmp_path):
     body = """
-        if "DIE" in os.environ and len(log.read_text().splitlines()) == 10:
+        if len(log.read_text().splitlines()) == 10:
             os.kill(os.getpid(), 9)
         return 0.77 - math.hypot(x, y)"""
     problem = write_problem(tmp_path, body)
     command = ["run", problem, *FLAGS, "--out", tmp_path / "cut"]
-    killed = subprocess.run(
-        [sys.executable, "-m", "gpverify", *map(str, command)], env=os.environ | {"DIE": "1"}
-    )
+    killed = subprocess.run([sys.executable, "-m", "gpverify", *map(str, command)])
     assert killed.returncode == -signal.SIGKILL
     assert len(rows(tmp_path / "cut" / "samples.csv")) == 9
     cli(*command)

@@ -7,7 +7,8 @@ from pathlib import Path
 from gpverify.errors import InputError
 from gpverify.io.problem.examples import example_path, list_examples
 from gpverify.problem import Problem, Search
-from gpverify.store.fingerprint.inputs import describe_model, model_changes, problem_file
+from gpverify.store.fingerprint.comparison import model_changes, unsure_model_changes
+from gpverify.store.fingerprint.inputs import describe_model, problem_file
 from gpverify.store.fingerprint.space import (
     describe_space,
     described_space,
@@ -77,6 +78,14 @@ def changes(before: Json, now: Json) -> list[str]:
     found += space_changes(before, now, converts_units=now["model"]["name"] == "FMU")
     found += table_changes(before["requirements"], now["requirements"], "requirement")
     return found + model_changes(before["model"], now["model"])
+
+
+def unsure_changes(before: Json, now: Json) -> list[str]:
+    """The model's values that differ between two descriptions but may not change a simulation.
+
+    Those that either description could not record are among them. Only simulating again can tell.
+    """
+    return unsure_model_changes(before["model"], now["model"])
 
 
 def _paths(problem: Problem, folder: Path) -> list[str]:

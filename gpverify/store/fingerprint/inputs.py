@@ -1,6 +1,7 @@
 """What a model depends on, as run.json holds it: its files, its data and its values in memory."""
 
-import sys
+import hashlib
+import json
 import time
 from pathlib import Path
 
@@ -10,19 +11,14 @@ from gpverify.io.problem.file_digest import file_digest
 from gpverify.io.problem.model_loader import loading_of
 from gpverify.problem import Problem
 from gpverify.simulation.file_watch import FileWatch
+from gpverify.store.fingerprint.comparison import PYTHON, differing
 from gpverify.store.fingerprint.digest import live_digest
-from gpverify.store.fingerprint.files import (
-    FileTable,
-    changed_files,
-    content_digest,
-    last_change,
-    named_files,
-)
+from gpverify.store.fingerprint.files import FileTable, content_digest, last_change, named_files
 from gpverify.store.fingerprint.source import texts
 from gpverify.store.fingerprint.values import ModelValues
 from gpverify.store.folder import Json
+from gpverify.store.migrations.model_entries import unwatched_files, upgraded
 
-_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _PAUSE = 50  # between two looks at all the files, in multiples of the time that a look takes
 
 
@@ -33,7 +29,11 @@ def problem_file(problem: Problem) -> Path | None:
 
 
 def describe_model(problem: Problem, folder: Path, earlier: Json) -> Json:
-    """The model's entry in the run.json of `folder`, given the entry that is there, if any."""
+    """The model's entry in the run.json of `folder`, given the entry that is there, if any.
+
+    Its `values` and `incidental` are digests from before the model simulated, `written` names the
+    `values` that it has been seen to change, and `state` is one digest of all as it was last seen.
+    """
     model, loading, inputs = problem.model, loading_of(problem.model), _Inputs(problem, folder)
     if isinstance(model, Path | str):
         name: str | None = "FMU"
@@ -48,49 +48,33 @@ def describe_model(problem: Problem, folder: Path, earlier: Json) -> Json:
     for path, (use, digest) in (loading.files if loading else {}).items():
         table.enter(path, use, digest)
     table.carry_over(earlier.get("data", {}))
-    return {
+    entry: Json = {
         "name": name,
         "files": _digests(inputs.files, loading.sources if loading else {}),
         "contents": live_digest(model, source=not inputs.files),
         "data": table.entries,
-        "values": inputs.memory.values | dict.fromkeys(_own_state(earlier)),
-        "code": {_PYTHON: inputs.memory.code},
-        "environment": inputs.memory.environment,
+        "values": inputs.memory.values,
+        "incidental": inputs.memory.incidental,
+        "written": [],
+        "state": _state(inputs.memory),
+        "code": {PYTHON: inputs.memory.reader.code},
+        "environment": inputs.memory.reader.environment,
     }
-
-
-def model_changes(old: Json, new: Json) -> list[str]:
-    """What differs between two entries. Those of earlier releases have no data, values or code."""
-    if old["name"] != new["name"]:
-        return [f"its model ({old['name'] or 'none'}, now {new['name'] or 'none'})"]
-    before, now = old["files"], new["files"]
-    renamed = before.keys() != now.keys() and sorted(before.values()) == sorted(now.values())
-    files = [] if renamed else [name for name in before | now if before.get(name) != now.get(name)]
-    if not files and "data" in old and "data" in new:
-        files = changed_files(old["data"], new["data"])
-    if files:
-        return [f"the file {name}" for name in files]
-    code = _differing(old.get("code", {}).get(_PYTHON, {}), new.get("code", {}).get(_PYTHON, {}))
-    values = _differing(old.get("values", {}), new.get("values", {}))
-    if code or values or old["contents"] != new["contents"]:
-        names = list(dict.fromkeys(name.replace("'", "") for name in code or values))
-        which = f": {', '.join(names[:3])}" if names else ""
-        return [f"the model's code, weights or settings{which} (random weights need a fixed seed)"]
-    return []
+    if earlier:
+        earlier = upgraded(earlier, entry)
+        entry["written"] = earlier["written"]
+        as_it_began = all(earlier[key] == entry[key] for key in ("values", "incidental"))
+        # A new process finds the model as it began, and the same process as it was left.
+        if as_it_began or earlier["state"] == entry["state"]:
+            entry |= {key: earlier[key] for key in ("values", "incidental", "state")}
+    return entry
 
 
 def reuse_doubts(old: Json, new: Json) -> list[str]:
     """Warnings of what may have changed between two entries, where a refusal could be wrong."""
-    doubts = []
-    files = [key for key, file in new.get("data", {}).items() if file["digest"]]
-    if files and "data" not in old:
-        doubts.append(
-            "The stored simulations are from a release that did not watch data files. They are "
-            f"reused, which is wrong if {', '.join(files)} changed since."
-        )
-    now = new.get("environment", {})
-    before: dict[str, str] = old["environment"] if old and "environment" in old else now
-    if names := [name for name in before | now if before.get(name) != now.get(name)]:
+    doubts = unwatched_files(old, new)
+    before, now = upgraded(old, new)["environment"], new["environment"]
+    if names := differing(before, now):
         doubts.append(
             f"The model reads the environment variable {', '.join(names)}, which has changed. "
             "The stored simulations are reused, so use another folder if it bears on the results."
@@ -108,7 +92,6 @@ class InputWatch:
         self._problem, self._entry, self._notify = problem, entry, notify
         self._inputs = _Inputs(problem, folder)
         self._table = self._inputs.table(entry["data"])
-        self._values = entry["values"]
         self._began, self._next_look = time.time_ns(), 0.0
         self._warned: set[str] = set()
 
@@ -130,13 +113,15 @@ class InputWatch:
                 table.enter(path, use)
         if time.monotonic() >= self._next_look:
             self._look()
-        return self._entry | {"data": dict(table.entries), "values": self._values}
+        return self._entry | {"data": dict(table.entries)}
 
     def finish(self, files: FileWatch) -> Json:
-        """The entry at the end, without the values that the model has changed itself."""
+        """The entry at the end, with what the model has changed in its own memory."""
         self._next_look = 0.0
-        changed = _differing(self._values, ModelValues(self._problem.model).values)
-        self._values = self._values | dict.fromkeys(changed)
+        memory, began = _memory_of(self._problem), self._entry["values"]
+        changed = began.keys() & differing(began, memory.values)
+        written = sorted(changed.union(self._entry["written"]))
+        self._entry = self._entry | {"written": written, "state": _state(memory)}
         return self.update(files)
 
     def _look(self) -> None:
@@ -175,9 +160,9 @@ class _Inputs:
         files = [file.resolve() for file in problem.files if file != stated]
         if isinstance(model, Path | str):
             files.append(Path(model).resolve())
-        self.memory = ModelValues(None if isinstance(model, Path | str) else model)
+        self.memory = _memory_of(problem)
         sources = [file for file in files if file.suffix.lower() == ".py" and file.is_file()]
-        homes = [*([stated.parent] if stated else []), *self.memory.folders, Path.cwd()]
+        homes = [*([stated.parent] if stated else []), *self.memory.reader.folders, Path.cwd()]
         self._base, self._folders = homes[0], {*homes, *(file.parent for file in sources)}
         self._texts = self.memory.texts.union(*(texts(file.read_bytes()) for file in sources))
         # A glob may take in the run folder, unless that is the project's own folder.
@@ -208,11 +193,10 @@ def _digests(files: list[Path], as_loaded: dict[Path, str | None]) -> dict[str, 
     return digests
 
 
-def _own_state(entry: Json) -> list[str]:
-    """The values that the model was seen to change, which have no digest."""
-    return [name for name, digest in entry.get("values", {}).items() if digest is None]
+def _memory_of(problem: Problem) -> ModelValues:
+    return ModelValues(None if isinstance(problem.model, Path | str) else problem.model)
 
 
-def _differing(old: Json, new: Json) -> list[str]:
-    """A name that one side lacks is passed over: its container's digest tells of it."""
-    return [name for name in old if old[name] and new.get(name) and old[name] != new[name]]
+def _state(memory: ModelValues) -> str:
+    tables = json.dumps([memory.values, memory.incidental], sort_keys=True)
+    return hashlib.sha256(tables.encode()).hexdigest()[:16]

@@ -1,11 +1,13 @@
-"""Reads from a model's source which of its names and texts cannot change a score.
+"""Guesses from a model's source which of its names and texts bear on a score.
 
-Those are the ones used only to print, to wait, to add to a log, or to give up whatever the point,
-as in `if licence_is_down: raise ...`. Everything else is taken to matter.
+Idle ones are used only to print, to wait, to add to a log, or to give up whatever the point, as in
+`if licence_is_down: raise ...`, or are assigned from a clock. An idle value is still recorded: the
+guess decides only whether a change to it is refused or doubted.
 """
 
 import ast
 import linecache
+import re
 from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType
@@ -14,21 +16,61 @@ _REPORTS = {"print", "sleep", "debug", "info", "warning", "warn", "error", "exce
 _ADDS = {"append", "extend", "add", "put"}
 _EXITS = {"exit", "_exit", "kill", "abort"}
 # Calls that answer differently in each process, for timing and for naming scratch files.
-_VOLATILE = {"time", "perf_counter", "monotonic", "now", "strftime", "getpid", "uuid4", "mkdtemp"}
+_VOLATILE = {
+    *("time", "time_ns", "perf_counter", "perf_counter_ns", "monotonic", "monotonic_ns"),
+    *("now", "utcnow", "today", "strftime", "ctime", "asctime", "localtime", "gmtime"),
+    *("getpid", "uuid1", "uuid4", "mkdtemp"),
+}
 _MAKES_PATHS = {"", "Path", "with_name", "resolve", "join", "dirname", "abspath", "str"}
 
 _Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 
 
 def idle_words(code: CodeType) -> set[str]:
-    """The variables, attributes and texts in a function that cannot change its answer."""
-    linecache.checkcache(code.co_filename)
-    tree = _parse("".join(linecache.getlines(code.co_filename)))
+    """The variables, attributes and texts in a function that may not change its answer."""
+    tree = _module_of(code)
     idle = _volatile(tree)
     functions = _functions(tree).get(code.co_firstlineno, [])
     every = {_word(node) for function in functions for node in ast.walk(function)}
     needed = {_word(node) for function in functions for node in _effective(function, set())}
     return idle | (every - needed)
+
+
+def operands(code: CodeType) -> set[str]:
+    """The values that a function works its answer out from by arithmetic, unless they are times.
+
+    Each is spelled without quotes, as `SETTINGS[gain]`, or as `.gain` for `self.gain`.
+    """
+    tree, paths = _module_of(code), set()
+    for function in _functions(tree).get(code.co_firstlineno, []):
+        assigned: dict[str, list[ast.AST]] = {}
+        for node in ast.walk(function):
+            if isinstance(node, ast.Assign | ast.AnnAssign | ast.AugAssign) and node.value:
+                for name in _assigned(node):
+                    assigned.setdefault(name, []).append(node)
+        answers = [node.value for node in ast.walk(function) if isinstance(node, ast.Return)]
+        waiting: list[tuple[ast.AST | None, bool]] = [(answer, False) for answer in answers]
+        waiting += [(function.body, False)] if isinstance(function, ast.Lambda) else []
+        seen = set()
+        while waiting:
+            part, in_arithmetic = step = waiting.pop()
+            if part is None or step in seen or isinstance(part, ast.JoinedStr):
+                continue
+            seen.add(step)
+            if isinstance(part, ast.BinOp | ast.AugAssign):
+                timed = any(_is_time(term, tree) for term in ast.iter_child_nodes(part))
+                in_arithmetic = not timed and not isinstance(part.op, ast.Mod)  # as in "%d" % job
+            elif isinstance(part, ast.Name) and part.id in assigned:
+                waiting += [(statement, in_arithmetic) for statement in assigned[part.id]]
+                continue
+            elif isinstance(part, ast.Name | ast.Attribute | ast.Subscript):
+                if in_arithmetic and not _is_time(part, tree):
+                    paths.add(re.sub(r"^self(?=\.)|'", "", ast.unparse(part)))
+                in_arithmetic = False
+            elif not isinstance(part, ast.UnaryOp | ast.Assign | ast.AnnAssign):
+                in_arithmetic = False
+            waiting += [(child, in_arithmetic) for child in ast.iter_child_nodes(part)]
+    return paths
 
 
 def texts(source: bytes) -> set[str]:
@@ -53,6 +95,11 @@ def texts(source: bytes) -> set[str]:
     return found - {""}
 
 
+def _module_of(code: CodeType) -> ast.Module:
+    linecache.checkcache(code.co_filename)
+    return _parse("".join(linecache.getlines(code.co_filename)))
+
+
 @lru_cache(maxsize=32)
 def _parse(source: str | bytes) -> ast.Module:
     """An empty module where the source is unreadable, so that nothing in it counts as idle."""
@@ -73,6 +120,28 @@ def _functions(tree: ast.Module) -> dict[int, list[_Function]]:
     return found
 
 
+def _is_time(node: ast.AST, tree: ast.Module) -> bool:
+    return _called(node) in _VOLATILE or _key(node) in _clock_words(tree)
+
+
+@lru_cache(maxsize=32)
+def _clock_words(tree: ast.Module) -> set[str]:
+    """The variables, keys and keywords that are given a clock's reading, as `_key` spells them."""
+    words = set()
+    for node in ast.walk(tree):
+        given: list[tuple[str, ast.AST]] = []
+        if isinstance(node, ast.Dict):
+            given = [(f".{_word(k)}", v) for k, v in zip(node.keys, node.values, strict=True) if k]
+        elif isinstance(node, ast.keyword):
+            given = [(f".{node.arg}", node.value)]
+        elif isinstance(node, ast.Assign | ast.AnnAssign):
+            targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+            given = [(_key(part), node) for target in targets for part in ast.walk(target)]
+        words |= {word for word, value in given if _VOLATILE & set(map(_called, ast.walk(value)))}
+    return words - {"."}
+
+
+@lru_cache(maxsize=32)
 def _volatile(tree: ast.Module) -> set[str]:
     return {
         name
@@ -135,6 +204,13 @@ def _assigned(statement: ast.AST) -> Iterator[str]:
 
 def _called(node: ast.AST) -> str:
     return _word(node.func) if isinstance(node, ast.Call) else ""
+
+
+def _key(node: ast.AST) -> str:
+    """A variable's name, or a dot and the name of an attribute or an item."""
+    if isinstance(node, ast.Name):
+        return node.id
+    return "." + _word(node.slice if isinstance(node, ast.Subscript) else node)
 
 
 def _word(node: ast.AST) -> str:

@@ -1,273 +1,225 @@
 """Digests of all that a model can reach in memory, by name: globals, closures, attributes, code.
 
-Each has its own digest, so that a refusal can name it, and so that those that change while the
-model runs, which are its logs, counters and caches, can be left out afterwards.
+The first pass records what plainly bears on a score. Whatever may not, such as a time stamp, is
+put off to a second pass, which records it as incidental. So it cannot shift the first one's names.
 """
 
 import hashlib
-import inspect
-import os
-import sys
-from array import array
+import re
 from collections import defaultdict, deque
-from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from ctypes import c_double, c_float
-from decimal import Decimal
-from enum import Enum
-from fractions import Fraction
-from functools import partial
-from pathlib import Path, PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from pathlib import PurePath
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from gpverify.io.problem.local_imports import with_plain_names
-from gpverify.simulation.tracebacks import origin
-from gpverify.store.fingerprint.digest import instructions
-from gpverify.store.fingerprint.source import idle_words
+from gpverify.simulation.ode.system import System
+from gpverify.store.fingerprint.content import (
+    ARRAYS,
+    PLAIN,
+    REALS,
+    SEQUENCES,
+    TEXTS,
+    author,
+    content,
+    plain_data,
+    text_of,
+)
+from gpverify.store.fingerprint.members import (
+    TORCH_BOOKKEEPING,
+    Members,
+    attributes_of,
+    inner_state,
+    items_of,
+    other_members,
+)
+from gpverify.store.fingerprint.variables import CodeReader
 
 # Members of a wider or deeper container share its digest, which keeps run.json small.
 _LONGEST, _WIDEST, _DEEPEST = 32, 256, 3  # items in a sequence, named members, levels
+_MOST_NAMES = 500  # made in the second pass, which is about 25 kB of run.json
+# A private attribute may lead to a whole application, so the second pass walks this much at most.
+_MOST_OBJECTS, _MOST_NUMBERS = 20_000, 2**25  # each takes about a quarter of a second
 _RECORDS = ("SimpleNamespace", "Namespace")  # Python's own classes that hold a user's settings
+# Large tables are made of these, so they are told by their exact type, which is quick.
+_SCALARS = {type(None), bool, int, float, str, bytes, np.float64, np.float32, np.int64}
+_EMPTY = ()  # Python has only one
 
-_Members = Iterator[tuple[str, object]]
+# A name, its value, its depth, and the name of the library's object that it is within, or "".
+_Item = tuple[str, Any, int, str]
 
 
 class ModelValues:
     """What `model` holds now.
 
     Attributes:
-        values: Digests by name, such as `GAINS['kp']` or `model.policy`.
-        code: Digests of the user's functions, which hold for one version of Python.
+        values: Digests by name, such as `GAINS['kp']` or `model.policy`, of what plainly matters.
+        incidental: Digests of the rest, with `None` for what is unreadable or too large.
+        reader: What was learnt from the code of the user's functions.
         texts: The texts and paths that were met, of which some may name files.
-        environment: Short digests of the environment variables that its functions read.
-        folders: Those of the user's source files that were met.
     """
 
     def __init__(self, model: object) -> None:
-        self.code: dict[str, str] = {}
+        self.reader = CodeReader()
         self.texts: set[str] = set()
-        self.environment: dict[str, str] = {}
-        self.folders: dict[Path, None] = {}
-        self._needed: set[str] = set()  # names that some function needs
-        self._idle: set[str] = set()  # and that some function has no need of
-        self._roots: set[str] = set()
-        self._classes: dict[type, dict[str, object]] = {}
-        self._waiting: deque[tuple[str, object, int, bool]] = deque([("model", model, 0, True)])
-        digests: dict[str, Any] = defaultdict(hashlib.sha256)
-        seen: dict[int, object] = {}
+        self._evident: dict[str, Any] = defaultdict(hashlib.sha256)
+        self._incidental: dict[str, Any] = defaultdict(hashlib.sha256)
+        self._unrecorded: set[str] = set()
+        self._seen: dict[int, tuple[object, str]] = {}
+        self._names_left, self._objects_left = _MOST_NAMES, _MOST_OBJECTS
+        self._numbers_left = _MOST_NUMBERS
+        self._system = isinstance(model, System)
+        self._waiting: deque[_Item] = deque([("model", model, 0, "")])
+        self._deferred: deque[_Item] = deque()
         while self._waiting:
-            name, value, depth, users = self._waiting.popleft()
+            self._walk()
+            self._waiting = self._deferred
+            self._waiting += ((*variable, 0, "") for variable in self.reader.other_variables())
+        self.texts |= self.reader.texts
+        self.values = {name: digest.hexdigest()[:16] for name, digest in self._evident.items()}
+        self.incidental: dict[str, str | None] = {
+            **{name: digest.hexdigest()[:16] for name, digest in self._incidental.items()},
+            **self.reader.incidental_code,
+            **dict.fromkeys(sorted(self._unrecorded)),
+        }
+
+    def _walk(self) -> None:
+        first_pass = self.reader.first_pass
+        while self._waiting:
+            name, value, _, library = item = self._waiting.popleft()
             try:
-                if (content := self._content(value, users)) is not None:
-                    digests[name].update(content)
-                if not _is_plain(value) and id(value) not in seen:
-                    seen[id(value)] = value
-                    self._open(name, value, depth, users)
-            except Exception:  # such as a closed archive, which the model cannot read either
-                digests[name].update(b"unreadable")
-        self.values = {name: digest.hexdigest()[:16] for name, digest in digests.items()}
+                if first_pass:
+                    self._record(name, value, library)
+                elif not self._record_deferred(name, value, library):
+                    continue
+                if type(value) not in _SCALARS:
+                    self._visit(*item)
+            except Exception:  # such as a closed archive, or weights that have no storage
+                self._unrecorded.add(library or name)
+                if first_pass:
+                    self._evident[name].update(b"unreadable")
+            while self.reader.variables:
+                self._waiting.append((*self.reader.variables.popleft(), 0, ""))
 
-    def _content(self, value: Any, users: bool) -> bytes | None:
-        """`value` without its members. Within a library's object, only real numbers count."""
-        if isinstance(value, Tensor):
-            if nn.parameter.is_lazy(value):
-                return None
-            dense = value.detach().to_dense().cpu().contiguous()
-            raw: bytes = dense.reshape(-1).view(torch.uint8).numpy().tobytes()
-            return repr(tuple(dense.shape)).encode() + raw
-        if isinstance(value, np.ndarray | np.generic):
-            return repr(value.shape).encode() + (b"" if value.dtype.hasobject else value.tobytes())
-        if isinstance(value, float | complex | Fraction | Decimal | array | c_double | c_float):
-            return f"{value!r},".encode()
-        if not users:  # its whole numbers and texts are often handles and made-up names
-            return None
-        if isinstance(value, str | bytes | PurePath):
-            text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-            self.texts.add(text)
-            # A path changes when the project is moved. The file that it names is watched instead.
-            return b"path" if PurePath(text).is_absolute() else repr(value).encode()
-        if value is None or isinstance(value, int | Enum | range | slice | bytearray):
-            return f"{value!r},".encode()
-        if _is_table(value) or isinstance(value, set | frozenset):
-            return repr(sorted(repr(key) for key in list(value) if _is_key(key))).encode()
-        if isinstance(value, list | tuple | deque):
-            return f"{len(value)} items".encode()
-        named = inspect.isroutine(value) or isinstance(value, type | np.ufunc)
-        return str(value.__name__ if named else type(value).__name__).encode()
-
-    def _open(self, name: str, value: Any, depth: int, users: bool) -> None:
-        if isinstance(value, FunctionType):
-            self._open_function(value)
+    def _record(self, name: str, value: Any, library: str) -> None:
+        if library and not isinstance(value, ARRAYS + REALS):
+            # A library's whole numbers and texts are often handles and made-up names.
+            with suppress(Exception):
+                self._incidental[library].update(self._portable(value))
             return
-        if isinstance(value, MethodType):
-            members = [("", value.__func__), ("", value.__self__)]
-        elif isinstance(value, partial):
-            members = [("", value.func), (".args", value.args), (".keywords", value.keywords)]
-        elif _is_table(value):
-            # A library's other keys are often addresses in memory.
-            items = [(k, v) for k, v in value.items() if users or isinstance(k, str)]
-            members = sorted(((f"[{k!r}]", v) for k, v in items if _is_key(k)), key=lambda m: m[0])
-        elif isinstance(value, list | tuple | deque):
-            members = [(f"[{index}]", item) for index, item in enumerate(list(value))]
-        elif isinstance(value, np.ndarray):
-            members = [("", value.tolist())] if value.dtype.hasobject else []
-        elif _origin(value) == "library" and hasattr(type(value), "to_numpy"):  # a data frame
-            members = [("", value.to_numpy())]
-        else:
-            members = list(self._attributes(value))
-            users = users and (_origin(value) != "library" or isinstance(value, nn.Module))
-        most = _LONGEST if isinstance(value, list | tuple | deque) else _WIDEST
-        shared = len(members) > most or depth >= _DEEPEST
-        for suffix, member in members:
-            below = (name, member, _DEEPEST) if shared else (name + suffix, member, depth + 1)
-            self._waiting.append((*below, users or _origin(member) == "user"))
+        if isinstance(value, TEXTS) and not isinstance(value, ARRAYS):
+            self.texts.add(text := text_of(value))
+            if PurePath(text).is_absolute():  # it changes when the project is moved
+                self._evident[name].update(b"path")
+                self._incidental[name].update(self._portable(value))
+                return
+        if (data := content(value)) is not None:
+            self._evident[name].update(data)
 
-    def _attributes(self, value: Any) -> _Members:
-        whose = _origin(value)
+    def _record_deferred(self, name: str, value: Any, library: str) -> bool:
+        """Record a value in the second pass, and say whether its members are still to be walked."""
+        if isinstance(value, ARRAYS) and id(value) in self._seen:  # as an LSTM lists its weights
+            self._incidental[library or name].update(self._seen[id(value)][1].encode())
+            return False
+        size = len(value) if isinstance(value, (*SEQUENCES, dict)) else 0
+        if size > min(_most_named(value), self._names_left) and (data := plain_data(value)):
+            self._incidental[library or name].update(data)
+            return False
+        numbers = int(np.prod(value.shape)) if isinstance(value, ARRAYS) else 0
+        if size >= self._objects_left or numbers > self._numbers_left:
+            self._unrecorded.add(library or name)
+            return False
+        self._objects_left -= 1
+        self._numbers_left -= numbers
+        number = isinstance(value, (int, *REALS, *ARRAYS)) and not isinstance(value, bool)
+        alone = not library and name not in self._incidental and name not in self._evident
+        if number and alone and self.reader.computes_with(name):
+            self._evident[name].update(self._portable(value))
+        else:
+            self._incidental[library or name].update(self._portable(value))
+        return True
+
+    def _portable(self, value: Any) -> bytes:
+        """The content of `value`, less what depends on where the project is."""
+        if not isinstance(value, str | PurePath):
+            return content(value) or b""
+        text, home = with_plain_names(str(value)), next(iter(self.reader.folders), None)
+        return repr(text.replace(str(home), "<project>") if home else text).encode()
+
+    def _visit(self, name: str, value: Any, depth: int, library: str) -> None:
+        if id(value) in self._seen:
+            # Its members are recorded under another name, and which one is all that is left to say.
+            first = self._seen[id(value)][1]
+            holder = value is not _EMPTY and not isinstance(value, (*PLAIN, *ARRAYS, type))
+            if holder and not library and first.replace("'", "") != name.replace("'", ""):
+                self._incidental[name].update(first.encode())
+            return
+        place = name if depth < _DEEPEST else f"{name} {len(self._seen)}"
+        self._seen[id(value)] = (value, place)
+        if not isinstance(value, PLAIN):
+            self._open(name, value, depth, library)
+        try:
+            if others := list(other_members(value, users=not library)):
+                self._queue(self._deferred, (name, value, depth, library), others)
+        except Exception:
+            self._unrecorded.add(library or name)
+
+    def _open(self, name: str, value: Any, depth: int, library: str) -> None:
+        members: Members | None
+        hidden: list[object] = []
+        if isinstance(value, FunctionType):
+            members, hidden = [], self.reader.read_function(value)
+        elif (members := items_of(value, users=not library)) is None:
+            members = self._attributes(name, value, depth, library)
+            if author(value) == "library" and not isinstance(value, nn.Module):
+                library = library or name
+            if not members and author(value) != "user":
+                hidden = inner_state(value)
+        self._queue(self._waiting, (name, value, depth, library), members)
+        self._deferred += [(name, part, _DEEPEST, library or name) for part in hidden]
+
+    def _queue(self, queue: deque[_Item], holder: _Item, members: Members) -> None:
+        name, value, depth, library = holder
+        shared = len(members) > _most_named(value) or depth >= _DEEPEST
+        if queue is self._deferred and not shared and not library:
+            shared = len(members) > self._names_left
+            self._names_left -= 0 if shared else len(members)
+        for suffix, member in members:
+            within = "" if library and author(member) == "user" else library
+            below = (name, member, _DEEPEST) if shared else (name + suffix, member, depth + 1)
+            queue.append((*below, within))
+
+    def _attributes(self, name: str, value: Any, depth: int, library: str) -> Members:
+        """The attributes that plainly matter. The others are deferred."""
+        whose = author(value)
+        if isinstance(value, ModuleType):
+            self.reader.note_module(name, value)
         if isinstance(value, ModuleType) or (
             whose == "python" and type(value).__name__ not in _RECORDS
         ):
             wrapped = getattr(value, "__dict__", {}).get("__wrapped__")  # as by functools.cache
-            yield from [("", wrapped)] if wrapped is not None else []
-            return
-        members = dict(self._class_members(value if isinstance(value, type) else type(value)))
+            return [] if wrapped is None else [("", wrapped)]
+        members = dict(self.reader.read_class(value if isinstance(value, type) else type(value)))
         if not isinstance(value, type):
-            for owner in type(value).__mro__:
-                slots = (n for n, m in vars(owner).items() if inspect.ismemberdescriptor(m))
-                members |= {n: getattr(value, n, None) for n in slots if not n.startswith("__")}
-            members |= getattr(value, "__dict__", {})
-        if isinstance(value, nn.Module):
-            members.pop("training", None)
-            members |= value.named_parameters(recurse=False)
-            members |= [*value.named_buffers(recurse=False), *value.named_children()]
-        elif whose != "user":
-            yield from ((f".{name}", member) for name, member in sorted(members.items()))
-            return
-        for name, member in sorted(members.items()):
-            if name in self._needed or not (name.startswith("_") or name in self._idle):
-                yield f".{name}", member
-
-    def _class_members(self, kind: type) -> dict[str, object]:
-        """The data of the user's classes among `kind`'s bases. Their methods are opened."""
-        if kind not in self._classes:
-            data = self._classes[kind] = {}
-            for owner in (base for base in reversed(kind.__mro__) if _origin(base) == "user"):
-                for name, member in vars(owner).items():
-                    inner = (getattr(member, key, None) for key in ("__func__", "fget", "func"))
-                    wrapper = type(member).__module__ in ("builtins", "functools")
-                    method = next(filter(None, inner), member) if wrapper else member
-                    if isinstance(method, FunctionType):
-                        self._open_function(method, constructs=name == "__init__")
-                    elif not name.startswith("__"):
-                        data[name] = member
-        return self._classes[kind]
-
-    def _open_function(self, function: FunctionType, *, constructs: bool = False) -> None:
-        code, members = function.__code__, dict[str, object]()
-        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with suppress(ValueError):  # an empty cell
-                members[name] = cell.cell_contents
-        if origin(code.co_filename) != "user":  # a decorator's wrapper, perhaps
-            members = {name: member for name, member in members.items() if callable(member)}
-        else:
-            steps, idle = list(instructions(code)), idle_words(code)
-            words = {step.argval for step in steps if isinstance(step.argval, str)} - idle
-            self.texts |= {text for text in _texts(code) if text not in idle}
-            if Path(code.co_filename).is_file():
-                self.folders[Path(code.co_filename).resolve().parent] = None
-            self.code[self._root(f"{code.co_qualname}()")] = _code_digest(code)
-            if constructs:  # what it read has become attributes
-                return
-            if words & {"environ", "getenv"}:
-                for name in sorted(words & os.environ.keys()):
-                    # Too short to give a password away, and long enough to show a change.
-                    digest = hashlib.sha256(os.fsencode(os.environ[name])).hexdigest()
-                    self.environment[name] = digest[:3]
-            self._needed |= words
-            self._idle |= idle
-            for step in steps:
-                scope = {"LOAD_GLOBAL": function.__globals__, "IMPORT_NAME": sys.modules}
-                if step.opname in scope and step.argval in scope[step.opname]:
-                    members[step.argval] = scope[step.opname][step.argval]
-            members = {n: m for n, m in members.items() if n not in idle and n[:2] != "__"}
-            members |= _module_members(members, words)
-            positional = code.co_varnames[: code.co_argcount]
-            members |= zip(positional[::-1], (function.__defaults__ or ())[::-1], strict=False)
-            members |= function.__kwdefaults__ or {}
-        for name, member in sorted(members.items()):
-            if not isinstance(member, ModuleType):
-                self._waiting.append((self._root(name), member, 0, True))
-
-    def _root(self, name: str) -> str:
-        """`name`, marked as often as it takes to be new."""
-        while name in self._roots or name == "model":
-            name += "'"
-        self._roots.add(name)
-        return name
+            members |= attributes_of(value)
+        is_module = isinstance(value, nn.Module)
+        root = re.split(r"[.\[]", name)[0]
+        if is_module and not (self._system and root == "model"):  # a System runs in eval mode
+            self._incidental[f"{root}.training"].update(bytes([value.training]))
+        evident: Members = []
+        others: Members = []
+        for key, member in sorted(members.items()):
+            if (whose != "user" and not is_module) or self.reader.needs(key):
+                evident.append((f".{key}", member))
+            elif not (is_module and key in TORCH_BOOKKEEPING):
+                others.append((f".{key}", member))
+        self._queue(self._deferred, (name, value, depth, library), others)
+        return evident
 
 
-def _module_members(members: dict[str, object], words: set[str]) -> dict[str, object]:
-    """What a function that spells `words` may read from the user's modules among `members`."""
-    found: dict[str, object] = {}
-    waiting, seen = list(members.items()), set()
-    while waiting:
-        name, module = waiting.pop()
-        if isinstance(module, ModuleType) and module not in seen and _origin(module) == "user":
-            seen.add(module)
-            read = {f"{name}.{w}": vars(module)[w] for w in sorted(words & vars(module).keys())}
-            found |= read
-            waiting += read.items()
-    return found
-
-
-def _origin(value: object) -> str:
-    """Whose module, class or class's instance this is."""
-    if not isinstance(value, ModuleType):
-        name = (value if isinstance(value, type) else type(value)).__module__
-        if str(name).partition(".")[0] in sys.stdlib_module_names - {"__main__"}:
-            file = getattr(sys.modules.get(name), "__file__", None)
-            return "user" if file and origin(file) == "user" else "python"
-        value = sys.modules.get(name)
-    file = getattr(value, "__dict__", {}).get("__file__")
-    if isinstance(value, ModuleType) and value.__name__ in sys.builtin_module_names:
-        return "python"
-    return "user" if not file or origin(file) == "user" else "library"
-
-
-def _is_table(value: object) -> bool:
-    """Whether this is a mapping of data, and no view of the process such as `os.environ`."""
-    return isinstance(value, Mapping) and type(value).__module__ not in ("os", "weakref")
-
-
-def _is_plain(value: object) -> bool:
-    return value is None or isinstance(value, int | float | str | bytes | Enum | PurePath | Tensor)
-
-
-def _is_key(key: object) -> bool:
-    """Whether `key` prints the same in every process."""
-    if isinstance(key, tuple):
-        return all(map(_is_key, key))
-    return key is None or isinstance(key, int | float | str | bytes | Enum | np.generic)
-
-
-def _texts(code: CodeType) -> Iterator[str]:
-    for step in instructions(code):
-        if step.opname == "LOAD_CONST":
-            for item in step.argval if isinstance(step.argval, tuple) else [step.argval]:
-                if isinstance(item, str | bytes):
-                    yield item if isinstance(item, str) else item.decode(errors="replace")
-
-
-def _code_digest(code: CodeType) -> str:
-    """Of the instructions, which unlike the source on disk are what actually runs."""
-    digest = hashlib.sha256()
-    for step in instructions(code):
-        value = "" if isinstance(step.argval, CodeType) else step.argval
-        shown = sorted(map(repr, value)) if isinstance(value, frozenset) else value
-        digest.update(with_plain_names(f"{step.opname} {shown!r};").encode())
-    return digest.hexdigest()[:16]
+def _most_named(value: object) -> int:
+    """How many members of `value` may each have a name and a digest."""
+    return _LONGEST if isinstance(value, SEQUENCES) else _WIDEST
