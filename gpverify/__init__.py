@@ -4,6 +4,7 @@ import random
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from gpverify.caveat import Caveat
 from gpverify.errors import InputError, SimulatorError
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "BinaryEntropy",
+    "Caveat",
     "Execution",
     "InputError",
     "LinearBlock",

@@ -20,7 +20,7 @@ from torch import Tensor
 from gpverify.numerics import in_blocks
 
 NEWEST_RULE = 2
-"""Rule 1 is that of runs stored in format 1, whose predictions must go on matching their maps."""
+"""Rule 1 is that of some stored runs, whose predictions must go on matching their maps."""
 
 _NEIGHBOURS = 8  # a sample's weight reaches about this many others
 _PRIOR = 0.4  # weight, in samples, of the belief that the factor is 1

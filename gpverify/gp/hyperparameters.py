@@ -38,7 +38,7 @@ class Hyperparameters:
         amplitude: Prior standard deviation, after the asinh.
         warp_scale: Distance from `centre` at which the asinh turns from linear to logarithmic.
             `None`: no asinh.
-        centre: 0, except in some runs that were stored in formats 1 to 3.
+        centre: 0, except in some stored runs.
         noise_coef, noise_scale: A sample's noise variance grows by
             `noise_coef * asinh(robustness / noise_scale)²`. Values far from 0 then need only be
             matched roughly, and a cliff there does not ring through to the boundary.

@@ -144,7 +144,9 @@ def cost_hint(result: ResultView) -> str | None:
         counts["a sweep (of the grid's points alone)" if between else "a sweep"] = (
             grid.feasible_size
         )
-        if between or draws < grid.feasible_size:  # or else the sweep is both cheaper and exact
+        # A sweep may be both cheaper and exact, and a rarer failure is beyond that certificate.
+        rarer = grid.weighted and result.failure_interval[1] < _USUAL_ERROR
+        if (between or draws < grid.feasible_size) and not rarer:
             counts["--certify 1e-4"] = draws
         counts = dict(sorted(counts.items(), key=lambda option: option[1]))
     if (grid.weighted or result.summary.level is not None) and not result.estimate:

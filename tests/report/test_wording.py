@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from rich.console import Console
 
+from gpverify import Parameter
 from gpverify.data.figures import (
     Audit,
     Certificate,
@@ -17,8 +18,10 @@ from gpverify.data.figures import (
     RequirementSummary,
 )
 from gpverify.report import commands, wording
+from gpverify.report.findings import cost_hint
 from gpverify.report.protocol import worst
 from gpverify.report.terminal import print_summary, summary_text
+from gpverify.space.grid import Grid
 from gpverify.stl.agreement import Agreement
 from gpverify.text import interval, percent
 from tests.report.known import known
@@ -194,3 +197,13 @@ def test_a_certificate_an_estimate_and_the_cost_of_either_are_stated():
     assert "NOT MET (0.1 %): the map's error is at most 2.0 %" in text
     assert "would simulate" not in text
     assert commands.repeat(result).endswith("certify=0.001, certify_budget=700, estimate=5000)")
+
+
+def test_no_certificate_is_suggested_that_could_not_resolve_the_failure_probability():
+    result = known(2)
+    result.grid = Grid({name: Parameter(0, 9, normal=(4, 1)) for name in result.grid.names})
+    result.provenance = Provenance(simulation_seconds=1e-3)
+    assert "--certify" in cost_hint(result)
+    result.summary = replace(result.summary, failure_interval=(1e-6, 2e-6))
+    assert "--certify" not in cost_hint(result)
+    assert "--estimate" in cost_hint(result)
