@@ -40,7 +40,9 @@ def boundary(mapped: Map) -> dict[str, list[Any]]:
             for name, lost in zip(broken, unknown, strict=True)
         ],
     }
-    return {f"{n} (parameter)" if n in added else n: own for n, own in columns.items()} | added
+    return {
+        f"{n} (parameter)" if n in added else n: values for n, values in columns.items()
+    } | added
 
 
 def _probability(mapped: Map, cells: Tensor) -> Tensor:
@@ -56,7 +58,7 @@ def _stored_pairs(mapped: Map) -> tuple[Tensor, Tensor]:
     for axis, step in enumerate(np.eye(grid.dimension, dtype=np.int64)):
         if not grid.axes[axis].ordered:
             continue
-        lower, upper = ((slice(None),) * axis + (own,) for own in (slice(-1), slice(1, None)))
+        lower, upper = ((slice(None),) * axis + (side,) for side in (slice(-1), slice(1, None)))
         rising, falling = (
             np.argwhere(a[lower] & b[upper]) for a, b in ((fails, passes), (passes, fails))
         )

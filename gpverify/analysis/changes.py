@@ -69,7 +69,7 @@ def changes(before: Map, after: Map) -> tuple[Change, Change]:
                 (weights * (passes - fails))[rows].argsort(descending=True)[: 1 + len(rows) // 2]
             ]
             examples[way].append(points[rows[:: 1 + len(rows) // 256]])
-    found = []
+    both_ways = []
     for (share, sure, squares), points, failing in zip(
         sums.tolist(), map(torch.cat, examples), (before, after), strict=True
     ):
@@ -80,8 +80,8 @@ def changes(before: Map, after: Map) -> tuple[Change, Change]:
             middle = points[torch.cdist(units, units).sum(1).argmin()]
             requirement = failing.binding_names(middle[None].to(failing.device))[0]
             change = replace(change, example=grid.values(middle.tolist()), requirement=requirement)
-        found.append(change)
-    return found[0], found[1]
+        both_ways.append(change)
+    return both_ways[0], both_ways[1]
 
 
 def _unknown_as_failed(mapped: Map, points: Tensor, probability: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ def _unknown_as_failed(mapped: Map, points: Tensor, probability: Tensor) -> Tens
 
 def compared_grid(before: Map, after: Map) -> Grid:
     """The coarser of the two grids, since a sweep knows its own points alone."""
-    return min(after.grid, before.grid, key=lambda own: (own.continuous, own.size))
+    return min(after.grid, before.grid, key=lambda grid: (grid.continuous, grid.size))
 
 
 def _counted(before: Map, after: Map, grid: Grid) -> Iterator[_Piece]:
@@ -105,8 +105,8 @@ def _counted(before: Map, after: Map, grid: Grid) -> Iterator[_Piece]:
         flat = torch.arange(start, min(start + _COUNTED, grid.size), device=after.device)
         cells = grid.unravel(flat)
         old, new = (
-            own.reshape(-1)[start : start + _COUNTED].to(after.device, torch.float64)
-            for own in (before.stored, after.stored)
+            stored.reshape(-1)[start : start + _COUNTED].to(after.device, torch.float64)
+            for stored in (before.stored, after.stored)
         )
         yield _Piece(grid.points(cells), cell_weights(grid, cells), old, new)
 
@@ -117,11 +117,11 @@ def _drawn(before: Map, after: Map, grid: Grid) -> _Piece:
     plain, wide = uniforms.chunk(2)
     cells = torch.cat([fine.quantiles(plain), fine.quantiles(wide, widen=_WIDEN)])
     ratios = [
-        axis.weights(own, _WIDEN) / axis.weights(own)
-        for axis, own in zip(fine.axes, cells.T, strict=True)
+        axis.weights(places, _WIDEN) / axis.weights(places)
+        for axis, places in zip(fine.axes, cells.T, strict=True)
     ]
     points = fine.points(cells)
-    old, new = (own.probability_in_blocks(points) for own in (before, after))
+    old, new = (mapped.probability_in_blocks(points) for mapped in (before, after))
     return _Piece(points, (1 / (1 + torch.stack(ratios).prod(0))).nan_to_num(0), old, new)
 
 
@@ -137,7 +137,7 @@ def _check_alike(before: Map, after: Map) -> None:
             getattr(one, key) != getattr(other, key)
             for key in ("low", "high", "log", "description")
         ):
-            spans = (f"{own.low:g} to {own.high:g} ({own.description})" for own in (one, other))
+            spans = (f"{axis.low:g} to {axis.high:g} ({axis.description})" for axis in (one, other))
             raise InputError(
                 f'"{one.name}" is {" in the first result and ".join(spans)} in the second: '
                 "verify both over the same values"

@@ -14,11 +14,11 @@ def listed(grid: Grid, samples: Samples) -> list[Counterexample]:
     failed = failed[failed.robustness.nan_to_num(neginf=1).argsort(stable=True)]
     scores = {name: values.tolist() for name, values in failed.by_requirement().items()}
     rows = zip(failed.points.tolist(), failed.robustness.tolist(), failed.ok.tolist(), strict=True)
-    found = []
+    examples = []
     for row, (point, robustness, ok) in enumerate(rows):
-        broken = {name: own[row] for name, own in scores.items() if ok and own[row] <= 0}
+        broken = {name: values[row] for name, values in scores.items() if ok and values[row] <= 0}
         names = sorted(broken, key=broken.__getitem__)
-        found.append(
+        examples.append(
             Counterexample(
                 grid.values(point),
                 robustness,
@@ -26,7 +26,7 @@ def listed(grid: Grid, samples: Samples) -> list[Counterexample]:
                 {name: broken[name] for name in names[1:]},
             )
         )
-    return found
+    return examples
 
 
 def closest_call(grid: Grid, samples: Samples) -> ClosestCall | None:
@@ -35,7 +35,7 @@ def closest_call(grid: Grid, samples: Samples) -> ClosestCall | None:
     if not (passed := robustness > 0).any():
         return None
     closest = samples[robustness.where(passed, torch.inf).argmin()[None]]
-    scores = {name: float(own[0]) for name, own in closest.by_requirement().items()}
+    scores = {name: float(values[0]) for name, values in closest.by_requirement().items()}
     name = min(scores, key=scores.__getitem__)
     margin = 0.0 if scores[name] == HOLDING_TIE else scores[name]
     return ClosestCall(grid.values(closest.points[0].tolist()), margin, name)

@@ -12,9 +12,9 @@ from gpverify.analysis.intervals import (
     allowing_for_ties,
     blind_spot,
     failure_interval,
+    run_failure,
     unresolved_ties,
 )
-from gpverify.analysis.run_failure import run_failure
 from gpverify.analysis.sensitivity import importance, requirement_summaries
 from gpverify.analysis.shares import MapFn, map_totals, totals
 from gpverify.analysis.unknown import unknown_share

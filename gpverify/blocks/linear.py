@@ -95,10 +95,10 @@ class LinearBlock(nn.Module):
 
     def _combine(self, of_x: Tensor, x: Tensor, of_u: Tensor, u: Input | None) -> Tensor:
         if not isinstance(x, Tensor) or x.shape[1:] != self.A.shape[:1]:
-            found = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
+            given = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
             raise InputError(
                 f"this LinearBlock's state must have shape (batch, {self.A.shape[0]}), not "
-                f"{found}: start a state at block.initial(), and pass it first"
+                f"{given}: start a state at block.initial(), and pass it first"
             )
         result = x @ of_x.to(x.device, x.dtype).mT
         return result if u is None else result + self._input(u, x) @ of_u.to(x.device, x.dtype).mT
@@ -114,10 +114,10 @@ class LinearBlock(nn.Module):
             columns = [p if p.ndim == 2 else p.expand(batch)[:, None] for p in parts]
             if sum(column.shape[1] for column in columns) == count:
                 return torch.cat(columns, 1) if len(columns) > 1 else columns[0]
-        found = ", ".join(str(tuple(part.shape)) for part in parts)
+        shapes = ", ".join(str(tuple(part.shape)) for part in parts)
         raise InputError(
             f"this LinearBlock has {count} input{'s' * (count > 1)}: give a tensor of shape "
-            f"(batch, {count}), or a list of {count} of shape (batch,), not {found}"
+            f"(batch, {count}), or a list of {count} of shape (batch,), not {shapes}"
         )
 
     def _note(self, method: str) -> None:
@@ -155,9 +155,10 @@ def check_sampling(
                     f"{name}.{method} reads a discrete LinearBlock's output, which would come a "
                     f"sample early: read it in {name}.update, and hold it in a state"
                 )
-            own = block.sample_time
-            if own and not math.isclose(own, period, rel_tol=1e-6):
+            block_period = block.sample_time
+            if block_period and not math.isclose(block_period, period, rel_tol=1e-6):
                 raise InputError(
                     f"{name} updates every {period:g} s, but its LinearBlock has a sample time of "
-                    f"{own:g} s: set period = {own:g}, or discretise the block for {period:g} s"
+                    f"{block_period:g} s: set period = {block_period:g}, or discretise the block "
+                    f"for {period:g} s"
                 )

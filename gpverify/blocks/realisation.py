@@ -49,7 +49,7 @@ def realise(system: Any) -> Matrices:
     elif all(hasattr(system, name) for name in ("zeros", "poles", "gain", "dt")):
         zeros, gains = np.atleast_2d(system.zeros), np.atleast_1d(system.gain)
         outputs = zip(zeros, np.resize(gains, len(zeros)), strict=True)
-        entries = [[_cascade(own, system.poles, gain)] for own, gain in outputs]
+        entries = [[_cascade(zeros, system.poles, gain)] for zeros, gain in outputs]
     else:
         raise InputError(
             "a LinearBlock takes a state-space system, a transfer function or zeros, poles and "
@@ -118,13 +118,13 @@ def _joined(entries: list[list[Matrices]]) -> Matrices:
     start = 0
     for i, j in np.ndindex(shape):
         entry = entries[i][j]
-        d[i, j], own = entry.d[0, 0], slice(start, start + len(entry.a))
+        d[i, j], states = entry.d[0, 0], slice(start, start + len(entry.a))
         if entry.b.any() and entry.c.any():
             # Like scales, for the states and for both ends, let ranks be told from round-off.
-            a[own, own], (scale, _) = matrix_balance(entry.a, permute=False, separate=True)
+            a[states, states], (scale, _) = matrix_balance(entry.a, permute=False, separate=True)
             into, out = entry.b[:, 0] / scale, entry.c[0] * scale
             share = np.sqrt(np.linalg.norm(out) / np.linalg.norm(into))
-            b[own, j], c[i, own], start = into * share, out / share, own.stop
+            b[states, j], c[i, states], start = into * share, out / share, states.stop
     return Matrices(a[:start, :start], b[:start], c[:, :start], d)
 
 

@@ -37,34 +37,34 @@ def compare(
 
         claim_outputs({"--plot": plot}, [])
         check_plot(plot)
-        found = compare(load_result(before), load_result(after))
+        comparison = compare(load_result(before), load_result(after))
         if plot is not None:
             from gpverify.report.canvas import save
 
             plot.parent.mkdir(parents=True, exist_ok=True)
             with replacing(plot) as temporary:
-                save(found.plot(), temporary)
-    met = max_loss is None or found.holds(max_loss)
+                save(comparison.plot(), temporary)
+    met = max_loss is None or comparison.holds(max_loss)
     if as_json:
         shares = ("satisfied_fraction", "failure_probability")
         answer = {
             label: {"out": folder} | {key: getattr(result.summary, key) for key in shares}
             for label, folder, result in (
-                ("before", before, found.before),
-                ("after", after, found.after),
+                ("before", before, comparison.before),
+                ("after", after, comparison.after),
             )
         }
-        answer |= {"gained": asdict(found.gained), "lost": asdict(found.lost)}
+        answer |= {"gained": asdict(comparison.gained), "lost": asdict(comparison.lost)}
         gate = {} if max_loss is None else {"gate": {"max_loss": max_loss, "met": met}}
-        print_json(answer | gate | {"picture": plot} | caveat_keys(found.caveats))
+        print_json(answer | gate | {"picture": plot} | caveat_keys(comparison.caveats))
     else:
-        print_table(f"{after} against {before}", found.rows, plain_console())
+        print_table(f"{after} against {before}", comparison.rows, plain_console())
         if plot is not None:
             say(f"Picture: {plot}")
     if max_loss is not None:
         say(
             f"--max-loss {max_loss:.10g} is {'met' if met else 'not met'}: "
-            f"{percent(found.lost.beyond_doubt, 4)} is lost beyond doubt.",
+            f"{percent(comparison.lost.beyond_doubt, 4)} is lost beyond doubt.",
             err=True,
         )
     if not met:

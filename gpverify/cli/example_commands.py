@@ -30,10 +30,10 @@ def init(
 
 def examples(as_json: options.Json = False) -> None:
     """List the examples, which any command takes as its PROBLEM."""
-    found = list_examples()
+    examples_by_name = list_examples()
     if as_json:
-        print_json({"examples": found})
+        print_json({"examples": examples_by_name})
         return
-    width = max(map(len, found), default=0)
-    for name, description in found.items():
+    width = max(map(len, examples_by_name), default=0)
+    for name, description in examples_by_name.items():
         say(f"{name:{width}}  {description}")

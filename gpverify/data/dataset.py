@@ -167,12 +167,12 @@ class Dataset:
         points = self.grid.snap(points)
         keys = point_keys(points)
         order = keys.argsort()  # sorted questions stay in the cache
-        keys, found = keys[order], np.full(len(keys), -1)
+        keys, matches = keys[order], np.full(len(keys), -1)
         for known, rows in reversed(self._index):
             at = known.searchsorted(keys).clip(max=len(known) - 1)
             hit = known[at] == keys
-            found[order[hit]] = rows[at[hit]]
-        row = torch.from_numpy(found)
+            matches[order[hit]] = rows[at[hit]]
+        row = torch.from_numpy(matches)
         return row.masked_fill_((self._points[row.clamp(min=0)] != points).any(1), -1)
 
     def known(self, points: Tensor) -> tuple[Tensor, Samples]:

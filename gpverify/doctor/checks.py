@@ -114,8 +114,8 @@ def _outcome(trial: _Trial, device: torch.device) -> Check:
         return check("skipped", None, trial.tolerance, trial.lacks)
     try:
         with plain_torch(device):
-            found, expected = (values.to(CPU).double() for values in trial.work())
-            difference = float((found - expected).abs().max())
+            computed, expected = (values.to(CPU).double() for values in trial.work())
+            difference = float((computed - expected).abs().max())
     except _Unavailable as error:
         return check("skipped", None, trial.tolerance, str(error))
     except (Exception, Unsupported) as error:
@@ -151,8 +151,8 @@ def _compiled_steps(integrator: Integrator) -> Loop:
 def _scores(device: torch.device) -> tuple[Tensor, Tensor]:
     specification = Integrator(model.problem(), torch.float64, CPU).specification
     reach = model.reference("rk4")[: specification.samples]
-    found = specification.score({"reach": reach.to(device)}, {})
-    return found.amin(1), specification.score({"reach": reach}, {}, monitor="rtamt").amin(1)
+    computed = specification.score({"reach": reach.to(device)}, {})
+    return computed.amin(1), specification.score({"reach": reach}, {}, monitor="rtamt").amin(1)
 
 
 def _search(device: torch.device) -> Result:
@@ -174,8 +174,8 @@ def _on_the_cpu(surrogate: Surrogate) -> tuple[Surrogate, Tensor]:
 
 def _gp(result: Result) -> tuple[Tensor, Tensor]:
     rebuilt, points = _on_the_cpu(result.fitted)
-    found = result.fitted.moments(points.to(result.fitted.device))
-    return torch.stack(found), torch.stack(rebuilt.moments(points))
+    computed = result.fitted.moments(points.to(result.fitted.device))
+    return torch.stack(computed), torch.stack(rebuilt.moments(points))
 
 
 def _map(result: Result) -> tuple[Tensor, Tensor]:
@@ -196,8 +196,8 @@ def _moved_batch(device: torch.device) -> tuple[Tensor, Tensor]:
     said: list[Caveat] = []
     problem, points = model.problem(), model.points(_LARGE_BATCH)
     auto = AutoSimulator(problem, Execution(), device, said.append)
-    found = Samples.concat(list(auto.run(points)))
+    moved_samples = Samples.concat(list(auto.run(points)))
     if "large batches" not in auto.settings():
         raise SimulatorError(said[-1].text if said else "the batch stayed on the CPU")
     here = OdeSimulator(problem, Execution(), CPU, said.append)
-    return found.robustness, Samples.concat(list(here.run(points))).robustness
+    return moved_samples.robustness, Samples.concat(list(here.run(points))).robustness

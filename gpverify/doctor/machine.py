@@ -62,12 +62,12 @@ def this_machine() -> Machine:
     for name in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
-    found, gpus, notes = None, [], {}
+    cxx, gpus, notes = None, [], {}
     try:
         command = compiler()
         version = compile_source([*command, "-x", "c++", "-E", "-P"], _VERSION).strip()
         name = " ".join(version.rpartition("\n")[2].replace('"', "").split())
-        found = f"{shlex.join(command)} ({name})"
+        cxx = f"{shlex.join(command)} ({name})"
     except Unsupported as error:
         notes["compiler"] = str(error)
     try:
@@ -77,12 +77,17 @@ def this_machine() -> Machine:
     if not gpus:
         notes.setdefault("gpu", _why_no_gpu())
     system = f"{platform.system()} {platform.machine()}, {torch.backends.cpu.get_cpu_capability()}"
-    return Machine(system, torch.get_num_threads(), versions, found, str(folder()), gpus, notes)
+    return Machine(system, torch.get_num_threads(), versions, cxx, str(folder()), gpus, notes)
 
 
 def _gpu(index: int) -> Gpu:
-    found = torch.cuda.get_device_properties(index)
-    return Gpu(f"cuda:{index}", found.name, f"{found.major}.{found.minor}", found.total_memory)
+    properties = torch.cuda.get_device_properties(index)
+    return Gpu(
+        f"cuda:{index}",
+        properties.name,
+        f"{properties.major}.{properties.minor}",
+        properties.total_memory,
+    )
 
 
 def _why_no_gpu() -> str:

@@ -73,8 +73,8 @@ def reference(solver: str) -> Tensor:
     times = _STEP * torch.arange(steps + 1, dtype=torch.float64, device=CPU)
 
     def rates(u: Tensor, t: Tensor, y: Tensor) -> Tensor:
-        found = arm.derivative(t, {"q": y[0], "w": y[1], "u": u}, p)
-        return torch.stack([found["q"], found["w"]])
+        derivatives = arm.derivative(t, {"q": y[0], "w": y[1], "u": u}, p)
+        return torch.stack([derivatives["q"], derivatives["w"]])
 
     x = arm.initial(p)
     states = [torch.stack([x["q"], x["w"]])]

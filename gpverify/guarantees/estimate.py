@@ -164,9 +164,9 @@ def _summarised(
 
 
 def _doubts(unsatisfied: Tensor, errors: int) -> list[Caveat]:
-    found = []
+    caveats = []
     if not len(unsatisfied):
-        found.append(
+        caveats.append(
             Caveat(
                 Code.ESTIMATE_SAW_NO_FAILURE,
                 "None of the estimate's simulations failed, so it only bounds the failure "
@@ -176,7 +176,7 @@ def _doubts(unsatisfied: Tensor, errors: int) -> list[Caveat]:
     elif (size := effective_size(unsatisfied)) < _EVIDENCE or (
         unsatisfied.max() > _DOMINANT * unsatisfied.sum()
     ):
-        found.append(
+        caveats.append(
             Caveat(
                 Code.ESTIMATE_UNEVEN,
                 "The estimate's interval cannot be trusted: its weights are so uneven that it "
@@ -185,11 +185,11 @@ def _doubts(unsatisfied: Tensor, errors: int) -> list[Caveat]:
             )
         )
     if errors:
-        found.append(
+        caveats.append(
             Caveat(
                 Code.ESTIMATE_ERRORS,
                 f"{errors:,} of the estimate's simulations gave no verdict. They count as "
                 "failures, except at the lower end of its interval.",
             )
         )
-    return found
+    return caveats

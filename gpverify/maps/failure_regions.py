@@ -33,14 +33,16 @@ def failure_kernels(
     A GP that predicts no failure gives the region where it comes nearest.
     """
     grid = surrogate.grid
-    found = [_descend(partial(_mean, gp, grid), grid.dimension, generator) for gp in surrogate.gps]
-    likeliest = max(chance for chance, _ in found)
-    found = [(chance, z) for chance, z in found if chance >= _NEGLIGIBLE * likeliest]
+    regions = [
+        _descend(partial(_mean, gp, grid), grid.dimension, generator) for gp in surrogate.gps
+    ]
+    likeliest = max(chance for chance, _ in regions)
+    regions = [(chance, z) for chance, z in regions if chance >= _NEGLIGIBLE * likeliest]
     # The square root guards against a GP that underrates its own region.
-    total = sum(math.sqrt(chance) for chance, _ in found)
-    equal = torch.ones_like(found[0][1][:, 0])
-    parts = [(math.sqrt(c) / total, fitted(z, equal, generator)) for c, z in found]
-    return parts, reaching(max(found, key=lambda region: region[0])[1], equal)
+    total = sum(math.sqrt(chance) for chance, _ in regions)
+    equal = torch.ones_like(regions[0][1][:, 0])
+    parts = [(math.sqrt(c) / total, fitted(z, equal, generator)) for c, z in regions]
+    return parts, reaching(max(regions, key=lambda region: region[0])[1], equal)
 
 
 def _mean(gp: GaussianProcess, grid: Grid, z: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ def _level_margins(
         return table
     least = [0.0 if i in members else spec.floor or -torch.inf for i in range(len(names))]
     scores = samples.by_requirement().values()
-    broke = [samples.ok & (own <= limit) for own, limit in zip(scores, least, strict=True)]
+    broke = [samples.ok & (score <= limit) for score, limit in zip(scores, least, strict=True)]
     failed = torch.stack([*broke, samples.status == Status.DIVERGED], 1).double()
     noise = torch.full_like(failed[:, 0], _VERDICT_NOISE)
     smoother = GaussianProcess(gp.inputs, failed[:, 0], gp.hyper, noise=noise)
@@ -80,20 +80,22 @@ def _by_requirement(
         means = gp.mean(unit)[:, None]
     else:  # the GP learnt their minimum; its kernel serves for each of them too
         values = [
-            training_data(surrogate.grid, surrogate.samples, list(own), list(own.values()))[1]
-            for own in members.values()
+            training_data(surrogate.grid, surrogate.samples, list(sizes), list(sizes.values()))[1]
+            for sizes in members.values()
         ]
-        values = [own[surrogate.rows[surrogate.components.index(spec)]] for own in values]
+        values = [targets[surrogate.rows[surrogate.components.index(spec)]] for targets in values]
         if gp.hyper.classifier:
             # A regression cannot tell the two kinds of tie apart, so it gets their verdicts.
             size = gp.hyper.amplitude
             values = [
-                size * (2 * (own > 0).double() - 1) if (own.abs() <= HOLDING_TIE).any() else own
-                for own in values
+                size * (2 * (targets > 0).double() - 1)
+                if (targets.abs() <= HOLDING_TIE).any()
+                else targets
+                for targets in values
             ]
             gp = GaussianProcess(gp.inputs, values[0], replace(gp.hyper, classifier=False))
         means = gp.mean(unit, gp.solve(gp.hyper.warp(torch.stack(values, 1))))
     return {
-        name: (gp.hyper.unwarp(mean) - gp.hyper.threshold) * min(own.values())
-        for (name, own), mean in zip(members.items(), means.T, strict=True)
+        name: (gp.hyper.unwarp(mean) - gp.hyper.threshold) * min(sizes.values())
+        for (name, sizes), mean in zip(members.items(), means.T, strict=True)
     }

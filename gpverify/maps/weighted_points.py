@@ -213,10 +213,10 @@ def _some_of(
     for axes in halves:
         half = cells[:, : subgrids[1] if axes else 1, axes.start : axes.stop]
         # The density over that of the even mixture of both kinds of draw.
-        own, wide = (
+        plain, wide = (
             _log_density(grid, axes, half, widen if weighted else math.inf)
             for widen in (1.0, PROPOSAL_SD_FACTOR)
         )
-        weights = (own - wide).sigmoid()
+        weights = (plain - wide).sigmoid()
         drawn.append((half, weights / weights.max()))
     return drawn

@@ -50,8 +50,8 @@ def change_figure(
         kept = {name: getattr(before, name) for name in ("predict", "unknown", "summary", "device")}
         other = cast(ResultView, SimpleNamespace(grid=after.grid, map=None, **kept))
     old, new = sharp_probability(other, block), sharp_probability(after, block)
-    for own, probability in ((other, old), (after, new)):  # as the shares count them
-        probability[block.unknown(own) & (probability >= 0.5)] = 0
+    for result, probability in ((other, old), (after, new)):  # as the shares count them
+        probability[block.unknown(result) & (probability >= 0.5)] = 0
     doubt = np.maximum(np.minimum(old, 1 - old), np.minimum(new, 1 - new)) > 1 - SURE
     classes = (new <= 0.5) + np.where((old > 0.5) == (new > 0.5), 0, 2 + 2 * doubt)
     classes[np.isnan(old + new)] = len(_CLASSES) - 1
@@ -66,7 +66,7 @@ def change_figure(
         plane.patch(colour, label) if code < 4 or (classes == code).any() else None
         for code, (label, colour) in enumerate(_CLASSES.items())
     ]
-    rows = [[own for own in row if own] for row in (patches[2:6], [*patches[:2], patches[6]])]
+    rows = [[patch for patch in row if patch] for row in (patches[2:6], [*patches[:2], patches[6]])]
     plane.legend(figure, *rows, sheet.draw_density() + sheet.draw_nominal())
     shares = (percent(change.share) for change in changes)
     figure.suptitle("Gained {}, lost {}".format(*shares), fontweight="bold", **PLAIN)

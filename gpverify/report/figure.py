@@ -217,7 +217,7 @@ def _draw_samples(sheet: plane.Plane, result: ResultView) -> list["Artist"]:
             continue
         style: dict[str, Any] = {"c": mark.colour, "marker": mark.matplotlib, "clip_on": False}
         area, rows = size * (1.5 if code else 1), (codes == code) & visible
-        far, close = ([own[rows & chosen] for own in places] for chosen in (~near, near))
+        far, close = ([along[rows & chosen] for along in places] for chosen in (~near, near))
         _scatter(sheet.axes, far, 0.6 * area, style | {"alpha": 0.4, "linewidths": 0})
         style |= {"edgecolors": "white", "linewidths": 0.3, "label": f"{mark.label} ({count:,})"}
         handles.append(_scatter(sheet.axes, close, area, style))

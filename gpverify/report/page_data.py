@@ -48,8 +48,8 @@ class _Arrays:
 def levels(probability: Floats) -> NDArray[np.uint8]:
     """Probabilities in half percents, rounded so that none changes its label or its class."""
     steps = np.floor((np.abs(probability - 0.5) + 0.95 - SURE) * 200 + 1e-9)
-    found = np.where(probability > 0.5, 100 + steps.clip(min=1), 100 - steps)
-    return np.array(np.nan_to_num(found, nan=_LEFT_OUT), np.uint8)
+    codes = np.where(probability > 0.5, 100 + steps.clip(min=1), 100 - steps)
+    return np.array(np.nan_to_num(codes, nan=_LEFT_OUT), np.uint8)
 
 
 def map_data(result: ResultView) -> dict[str, Any]:
@@ -73,8 +73,8 @@ def map_data(result: ResultView) -> dict[str, Any]:
         for entry, one in zip(described, planned, strict=True):
             entry["unknown"] = arrays.add(one.block.unknown(result))
     span, bytes_each = _robustness(result, planned, probabilities)
-    for entry, own in zip(described, bytes_each, strict=True):
-        entry["robustness"] = arrays.add(own)
+    for entry, encoded in zip(described, bytes_each, strict=True):
+        entry["robustness"] = arrays.add(encoded)
     causes, codes = _causes(result)
     exact, box = True, result.safe_ranges.box
     if causes:
@@ -153,13 +153,15 @@ def _robustness(
     The bytes follow the square root of the distance from 0, so they are finest at the boundary.
     """
     budget = _ROBUSTNESS * (10 if swept(result) else 1)  # a sweep only looks them up
-    found = fields.robustness(result, [view.block for view in planned], probabilities, budget)
-    low, high = fields.span(np.concatenate([own[:: 1 + len(own) // 10_000] for own in found]))
+    per_view = fields.robustness(result, [view.block for view in planned], probabilities, budget)
+    low, high = fields.span(
+        np.concatenate([values[:: 1 + len(values) // 10_000] for values in per_view])
+    )
     coded = []
-    for own in found:
-        scaled = (own / np.where(own > 0, high or 1, -low or 1)).clip(-1, 1)
+    for values in per_view:
+        scaled = (values / np.where(values > 0, high or 1, -low or 1)).clip(-1, 1)
         steps = _ZERO + np.round(_ZERO * np.sign(scaled) * np.sqrt(np.abs(scaled)))
-        coded.append(np.where(np.isneginf(own), _DIVERGES, np.nan_to_num(steps, nan=_LEFT_OUT)))
+        coded.append(np.where(np.isneginf(values), _DIVERGES, np.nan_to_num(steps, nan=_LEFT_OUT)))
     return (low, high), coded
 
 

@@ -70,8 +70,8 @@ def requirement_panels(
             bounds.setdefault(bound.label, {})[bound] = None
             curves.setdefault(bound.label, {})[number] = (time[: len(values)], values)
     broken = {
-        label: any(_broken(bound, *curve) for bound in found for curve in curves[label].values())
-        for label, found in bounds.items()
+        label: any(_broken(bound, *curve) for bound in limits for curve in curves[label].values())
+        for label, limits in bounds.items()
     }
     return [
         _panel(name, label, tuple(bounds[label]), curves[label])
@@ -85,7 +85,7 @@ def signal_panels(traces: Mapping[int, Trace], requirement: str = "") -> list[Pa
     for number, trace in traces.items():
         for name, values in trace.signals.items():
             curves.setdefault(name, {})[number] = (np.array(trace.time), np.array(values, float))
-    return [_panel(requirement, name, (), found) for name, found in curves.items()]
+    return [_panel(requirement, name, (), lines) for name, lines in curves.items()]
 
 
 def input_panels(points: Mapping[int, Mapping[str, Any]], grid: Grid) -> list[Panel]:

@@ -69,12 +69,12 @@ def located(point: Mapping[str, object], grid: Grid) -> list[str]:
         name: knots.names for name, knots in grid.signals.items() if {*knots.names} <= {*point}
     }
     owners = {knot: name for name, knots in signals.items() for knot in knots}
-    found = {}
+    texts = {}
     for name, value in point.items():
         if name in owners:
             heights = ", ".join(f"{point[knot]:.3g}" for knot in signals[owners[name]])
-            found[owners[name]] = f"[{heights}] {grid.parameters[name].unit or ''}".rstrip()
+            texts[owners[name]] = f"[{heights}] {grid.parameters[name].unit or ''}".rstrip()
         else:
             known = grid.parameters.get(name)
-            found[name] = quantity(known, value) if known else str(value)
-    return [f"{name} = {text}" for name, text in found.items()]
+            texts[name] = quantity(known, value) if known else str(value)
+    return [f"{name} = {text}" for name, text in texts.items()]

@@ -152,7 +152,7 @@ class Plane:
         """Mark the coordinates `point` if they are in view, and return the legend's entry."""
         place = [self.scales[index].place(np.array([point[index]])) for index in self.shown]
         ends = [self.scales[index].limits for index in self.shown]
-        if not all(low <= own[0] <= high for own, (low, high) in zip(place, ends, strict=True)):
+        if not all(low <= along[0] <= high for along, (low, high) in zip(place, ends, strict=True)):
             return []
         if len(place) == 1:
             place.append(np.array([np.mean(self.axes.get_ylim())]))

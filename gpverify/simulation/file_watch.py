@@ -131,10 +131,10 @@ def _install_hook() -> None:
 def _report(event: str, arguments: tuple[Any, ...]) -> None:
     # An exception here would fail the caller's `open`, which reports a bad path better itself.
     with contextlib.suppress(OSError, TypeError, ValueError, RuntimeError):
-        found = [access for access in _accesses(event, arguments) if is_users_data(access[1])]
+        accesses = [access for access in _accesses(event, arguments) if is_users_data(access[1])]
         for watch in list(_open_watches):
-            if not watch._seen.issuperset(found) and watch._sees(sys._getframe(2)):
-                watch.add(found)
+            if not watch._seen.issuperset(accesses) and watch._sees(sys._getframe(2)):
+                watch.add(accesses)
 
 
 def _accesses(event: str, arguments: tuple[Any, ...]) -> Iterator[Access]:

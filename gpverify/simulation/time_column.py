@@ -67,8 +67,8 @@ def unit_of(text: str) -> float | None:
 
 def unit_in_name(name: str) -> float | None:
     """Seconds in the unit with which a column's name ends, as in "clock (ms)"."""
-    found = find_time([name])
-    return found[1] if found else UNITS.get(_words(name).rpartition(" ")[2])
+    time_column = find_time([name])
+    return time_column[1] if time_column else UNITS.get(_words(name).rpartition(" ")[2])
 
 
 def find_time(names: Iterable[str]) -> tuple[str, float | None] | None:

@@ -41,9 +41,9 @@ def user_line(exception: BaseException) -> str:
     origins = [origin(frame.filename) for frame in frames]
     first = origins.index("gpverify") if "gpverify" in origins else 0
     foreign = [frame for frame in frames[first:] if origin(frame.filename) != "gpverify"]
-    own = [frame for frame in foreign if origin(frame.filename) == "user"]
+    users = [frame for frame in foreign if origin(frame.filename) == "user"]
     # A model that is itself installed is the first code that gpverify called.
-    for frame in own[-1:] or foreign[:1]:
+    for frame in users[-1:] or foreign[:1]:
         return _place(frame.filename, frame.lineno, frame.name, frame.line)
     return ""
 

@@ -50,10 +50,10 @@ class InputSignal:
     def __call__(self, t: Any) -> Any:
         if self.hold:
             starts = np.array(self.times[1:]) - _ON_TIME * self.times[-1]
-            found = np.array(self.values)[np.searchsorted(starts, t, side="right")]
+            held = np.array(self.values)[np.searchsorted(starts, t, side="right")]
         else:
-            found = np.interp(t, self.times, self.values)
-        return found if np.ndim(t) else found.item()
+            held = np.interp(t, self.times, self.values)
+        return held if np.ndim(t) else held.item()
 
     def __len__(self) -> int:
         return len(self.values)

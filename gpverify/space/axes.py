@@ -36,7 +36,7 @@ def axes_of(parameters: Mapping[str, Parameter]) -> list[Axis]:
         except InputError as error:
             raise InputError(f'parameter "{name}": {error}') from None
         names = knot_names(name, parameter.knots) if parameter.knots else [name]
-        axes += [replace(axis, name=own, unit=parameter.unit) for own in names]
+        axes += [replace(axis, name=knot, unit=parameter.unit) for knot in names]
     counted = [axis.points for axis in axes[:count] if axis.whole or not axis.ordered]
     share = (_GRID_POINTS / min(math.prod(counted), _GRID_POINTS)) ** (
         1 / max(1, count - len(counted))

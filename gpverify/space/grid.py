@@ -136,8 +136,8 @@ class Grid:
     def columns(self, points: Tensor) -> dict[str, list[Value]]:
         """`points` `(n, d)` as the columns of a table, in the form of `values`."""
         return {
-            axis.name: list(map(axis.value, own)) if axis.whole or not axis.ordered else own
-            for axis, own in zip(self.axes, points.T.tolist(), strict=True)
+            axis.name: list(map(axis.value, column)) if axis.whole or not axis.ordered else column
+            for axis, column in zip(self.axes, points.T.tolist(), strict=True)
         }
 
     def points(self, cells: Tensor) -> Tensor:
@@ -219,12 +219,12 @@ class Grid:
     def random_points(self, count: int, generator: torch.Generator) -> Tensor:
         """`(count, d)` independent feasible points that follow the problem's own weights."""
         kept, drawn = [self.draw(uniform((0, self.dimension), generator))], 0
-        while (found := sum(map(len, kept))) < count:
-            if drawn > _FEASIBILITY_DRAWS * (found + 1):
+        while (feasible_count := sum(map(len, kept))) < count:
+            if drawn > _FEASIBILITY_DRAWS * (feasible_count + 1):
                 raise InputError(
                     "the parameters' distributions next to never meet the constraints: check both"
                 )
-            rows = min(_LISTABLE, max(count - found, drawn))
+            rows = min(_LISTABLE, max(count - feasible_count, drawn))
             points = self.draw(uniform((rows, self.dimension), generator))
             kept.append(points[self.feasible(points)])
             drawn += rows

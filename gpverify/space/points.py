@@ -102,7 +102,7 @@ def same_point(grid: Grid, points: Tensor, known: Tensor) -> Tensor:
 
 
 def _first_equal(points: Tensor, known: Tensor) -> Tensor:
-    found = torch.full((len(points),), -1, device=points.device)
+    positions = torch.full((len(points),), -1, device=points.device)
     # Few points off the grid share every coordinate with some known one.
     rows = torch.arange(len(points), device=points.device)
     for axis in range(points.shape[1]):
@@ -115,8 +115,8 @@ def _first_equal(points: Tensor, known: Tensor) -> Tensor:
         classes = pairs.unique(return_inverse=True)[1]
     first = order.scatter_reduce(0, classes, order, "amin", include_self=False)
     matches = first[classes[len(known) :]]
-    found[rows] = matches.masked_fill(matches >= len(known), -1)
-    return found
+    positions[rows] = matches.masked_fill(matches >= len(known), -1)
+    return positions
 
 
 def describe(grid: Grid, point: Tensor) -> str:

@@ -194,16 +194,16 @@ class Binder:
         return links[0] if len(links) == 1 else make("and", *links)
 
     def _window(self, syntax: Syntax, past: bool) -> Window:
-        found = [c for c in syntax.children if isinstance(c, Tree) and c.data == "interval"]
-        if not found:
+        intervals = [c for c in syntax.children if isinstance(c, Tree) and c.data == "interval"]
+        if not intervals:
             return self._samples(syntax, Interval(0.0, math.inf), past)
-        interval = seconds(self.text, found[0])
-        window = self._samples(found[0], interval, past)
+        interval = seconds(self.text, intervals[0])
+        window = self._samples(intervals[0], interval, past)
         if 0 < interval.high - interval.low < self.sampling.gap * (1 - 1e-6):
             even = isinstance(self.sampling, Even)
             step = f"the step of {self.sampling.gap:g} s" if even else "the usual gap between rows"
             self.warnings.append(
-                f"the window {self.text.formula[slice(*span(found[0]))]} holds "
+                f"the window {self.text.formula[slice(*span(intervals[0]))]} holds "
                 f"{'only' if even else 'at most'} one sample, because {step} is longer than it. "
                 "Check the unit of time, or sample more often."
             )

@@ -39,11 +39,11 @@ def clauses(formula: Node) -> list[Node]:
         node, how = goal
         split = [parts[subgoal] for subgoal in _subgoals(goal)]
         affordable = made < _MOST_PARTS or node.op == how
-        found = list(dict.fromkeys(_combine(goal, split))) if split and affordable else [node]
-        if len(found) > MOST_CLAUSES:
-            found[MOST_CLAUSES - 1 :] = [extreme(how, found[MOST_CLAUSES - 1 :])]
-        parts[goal] = found
-        made += len(found) - 1
+        pieces = list(dict.fromkeys(_combine(goal, split))) if split and affordable else [node]
+        if len(pieces) > MOST_CLAUSES:
+            pieces[MOST_CLAUSES - 1 :] = [extreme(how, pieces[MOST_CLAUSES - 1 :])]
+        parts[goal] = pieces
+        made += len(pieces) - 1
     # `x < 1` and `x <= 1` have one robustness, and so share a clause.
     alike: dict[Node, list[Node]] = {}
     for robustness, truth in zip(as_robustness(parts[root]), parts[root], strict=True):

@@ -49,7 +49,7 @@ def find_bounds(
         for use in list(uses[node])[: _MOST_USES * (node.op not in COMPARISONS)]:
             for index, arg in enumerate(node.args):
                 uses[arg][_operand_use(node, index, use, samples)] = None
-    found = {}
+    bounds = {}
     for node in order:
         for start, stop, every, sign in uses[node] if node.op in COMPARISONS else ():
             if start < stop:
@@ -58,8 +58,8 @@ def find_bounds(
                 inclusive = (node.op in ("<=", ">=", "==")) == (sign >= 0)
                 good = above == (sign >= 0), inclusive
                 bound = Bound(label, *times, every, level if sign else None, *good)
-                found[bound] = quantity
-    return found
+                bounds[bound] = quantity
+    return bounds
 
 
 def _operand_use(node: Node, index: int, use: _Use, samples: int) -> _Use:

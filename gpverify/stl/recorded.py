@@ -221,7 +221,8 @@ def _interpolation_warning(
     if not whole:
         return None
     as_lines, as_modes = (
-        (own.score(signals, parameters) > 0).all(1) for own in (specification, holding(whole))
+        (variant.score(signals, parameters) > 0).all(1)
+        for variant in (specification, holding(whole))
     )
     if as_lines.equal(as_modes):
         return None

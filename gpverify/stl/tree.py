@@ -128,11 +128,11 @@ def nodes(*roots: Node) -> list[Node]:
 
 def read_throughout(order: list[Node]) -> set[Node]:
     """Those of `nodes(...)` under a temporal operator. The others matter at the first sample."""
-    found: set[Node] = set()
+    read: set[Node] = set()
     for node in reversed(order):
-        if node in found or node.window != NOW:
-            found.update(node.args)
-    return found
+        if node in read or node.window != NOW:
+            read.update(node.args)
+    return read
 
 
 def rewrite(roots: Iterable[Node], rule: Callable[[Node], Node]) -> list[Node]:

@@ -46,7 +46,7 @@ def predict(directory: Path, path: Path, *, device: str, notify: Notify) -> dict
                 "verdict is unknown, so they are not given as satisfied.",
             )
         )
-    added = {name: own.tolist() for name, own in zip(_ADDED, answers, strict=False)}
+    added = {name: answer.tolist() for name, answer in zip(_ADDED, answers, strict=False)}
     written = grid.columns(torch.from_numpy(read_points(table, grid)))
     columns: dict[str, list[Any]] = {
         f"{name} (parameter)" if name in added else name: values for name, values in written.items()

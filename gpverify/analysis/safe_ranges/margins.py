@@ -66,19 +66,19 @@ def verdict_at(mapped: Map, point: Tensor) -> str:
 
 def margins(mapped: Map, nominal: Tensor, unsafe: Tensor) -> dict[str, Margin]:
     """For each parameter with a nominal value. `unsafe` `(n, d)` are the simulated failures."""
-    found = {}
+    by_name = {}
     for index, axis in enumerate(mapped.grid.refined.axes):
         if axis.nominal is None:
             continue
         line, value = _Line(mapped, nominal, index, unsafe), axis.value(axis.nominal)
         if axis.ordered:
-            found[axis.name] = Margin(value, line.side(0), line.side(axis.points - 1))
+            by_name[axis.name] = Margin(value, line.side(0), line.side(axis.points - 1))
         else:
             cells = np.arange(axis.points)
             others = cells[~(line.probability(cells) >= SURE)]
             sides = tuple(line.ended(None, line.coordinate(cell), cell) for cell in others)
-            found[axis.name] = Margin(value, others=sides)
-    return found
+            by_name[axis.name] = Margin(value, others=sides)
+    return by_name
 
 
 class _Line:
@@ -127,15 +127,15 @@ class _Line:
     def _first(self, start: int, end: int, least: float) -> tuple[int, int | None]:
         """The cells on either side of where the probability first falls below `least`."""
         low, high = sorted([start, end])
-        found: tuple[int, int | None] = (end, None)
+        bracket: tuple[int, int | None] = (end, None)
         for _ in range(2):
             known = self._unsafe[(self._unsafe >= low) & (self._unsafe <= high)]
             cells = np.union1d(np.linspace(low, high, _SCAN).round().astype(np.int64), known)
             cells = cells if start < end else cells[::-1].copy()
             if not len(below := np.flatnonzero(~(self.probability(cells) >= least))):
                 break
-            found = (int(cells[max(0, below[0] - 1)]), int(cells[below[0]]))
-            low, high = sorted([found[0], int(cells[below[0]])])
+            bracket = (int(cells[max(0, below[0] - 1)]), int(cells[below[0]]))
+            low, high = sorted([bracket[0], int(cells[below[0]])])
             if high - low <= 1:
                 break
-        return found
+        return bracket

@@ -36,7 +36,7 @@ def cut_boxes(probe: Probe, cloud: Floats, required: Mapping[int, int], size: Si
         box, normals, offsets = _cut(probe, left[0], required, size)
         boxes.append(box)
         left = left[((left / probe.steps) @ normals.T > offsets).any(1)]
-        if len(left) / len(cloud) < 0.5 * max(size(own).prod() for own in boxes):
+        if len(left) / len(cloud) < 0.5 * max(size(box).prod() for box in boxes):
             break
     return boxes
 
@@ -49,11 +49,11 @@ def _cut(
     box = np.stack([0.0 * steps, steps], 1)
     normals, offsets = np.empty((0, dimension)), np.empty(0)
     for _ in range(_ROUNDS):
-        found = probe.doubtful(box, whole=False)
-        if not len(found):
+        doubtful = probe.doubtful(box, whole=False)
+        if not len(doubtful):
             break
         # Half are the worst, and half lie anywhere, so that all sides are cut at once.
-        ends = np.r_[found[: _CUTS // 2], probe.generator.permutation(found)[: _CUTS // 2]]
+        ends = np.r_[doubtful[: _CUTS // 2], probe.generator.permutation(doubtful)[: _CUTS // 2]]
         shares = probe.safe_share(centre, ends, whole=False)
         touching = centre + shares[:, None] * (ends - centre)
         new = _normals(probe, touching, (ends - centre) / steps)
@@ -94,10 +94,10 @@ def _inscribed(
     def cost(flat: Floats) -> tuple[float, Floats]:
         ends, nudge = flat.reshape(-1, 2) * scale, 1e-4 * scale * np.eye(2)[:, None]
         sizes = size(ends) + 1e-4  # keeps the slope finite at a box of no width
-        slopes = [(size(ends + own) - size(ends - own)) / 2e-4 / sizes for own in nudge]
+        slopes = [(size(ends + shift) - size(ends - shift)) / 2e-4 / sizes for shift in nudge]
         return -np.log(sizes).sum(), -np.stack(slopes, 1).ravel()
 
-    bounds = [(own, 1) if place % 2 else (0, own) for place, own in enumerate(middle)]
+    bounds = [(centre, 1) if place % 2 else (0, centre) for place, centre in enumerate(middle)]
     best = minimize(
         cost,
         start,
@@ -120,13 +120,13 @@ def tightened(
         [np.ceil(box[:, 0] - 1e-6).clip(max=centre), np.floor(box[:, 1] + 1e-6).clip(min=centre)], 1
     )
     for attempt in range(_ROUNDS):
-        found = probe.doubtful(box, thorough=thorough)
-        if not len(found):
+        doubtful = probe.doubtful(box, thorough=thorough)
+        if not len(doubtful):
             return box
-        arms, rays = box - centre[:, None], found - centre
+        arms, rays = box - centre[:, None], doubtful - centre
         depths = np.abs(rays) / np.abs(np.where(rays > 0, arms[:, 1], arms[:, 0])).clip(min=1)
         reach = depths.max(1)
-        reach[:_CUTS] *= probe.safe_share(centre, found[:_CUTS])
+        reach[:_CUTS] *= probe.safe_share(centre, doubtful[:_CUTS])
         # Each unsafe point is cut off by the faces that it is nearest to, with growing room.
         nearest = depths >= 0.999 * depths.max(1, keepdims=True)
         cuts = [np.where(nearest & (rays * sign > 0), reach[:, None], np.inf) for sign in (-1, 1)]
@@ -154,10 +154,10 @@ def widened(probe: Probe, box: Floats) -> Floats:
                 break
             slab = box.copy()
             slab[axis] = sorted([face + sign, face + sign * reach])
-            if not len(found := probe.doubtful(slab)):
+            if not len(doubtful := probe.doubtful(slab)):
                 box[axis, side] += sign * reach
                 break
-            ends = found[np.argsort(sign * found[:, axis])[:_CUTS]]
+            ends = doubtful[np.argsort(sign * doubtful[:, axis])[:_CUTS]]
             starts = np.where(np.arange(len(box)) == axis, face, ends)
             depths = np.abs(ends[:, axis] - face) * probe.safe_share(starts, ends)
             reach = np.floor(0.98 * depths.min())

@@ -44,11 +44,11 @@ class Probe:
 
     def ranked(self, cells: Tensor) -> Integers:
         """The coordinates `(n, d)` of the refined grid's `cells`."""
-        found = cells.cpu().numpy().copy()
+        ranks = cells.cpu().numpy().copy()
         for axis, order in enumerate(self._orders):
             if order is not None:
-                found[:, axis] = order.argsort()[found[:, axis]]
-        return found
+                ranks[:, axis] = order.argsort()[ranks[:, axis]]
+        return ranks
 
     def points(self, cells: Floats | Integers) -> Tensor:
         """The points `(n, d)` at `cells`, which may lie between whole ones."""
@@ -58,7 +58,7 @@ class Probe:
                 units[:, axis] = order[cells[:, axis].round().astype(int)] / self.steps[axis]
         columns = torch.from_numpy(units).to(self._mapped.device).unbind(1)
         pairs = zip(self.grid.axes, columns, strict=True)
-        return torch.stack([axis.from_unit(own) for axis, own in pairs], 1)
+        return torch.stack([axis.from_unit(unit) for axis, unit in pairs], 1)
 
     def slack(self, cells: Floats, *, smooth: bool = False) -> Floats:
         """`(...)` at `cells` `(..., d)`. Unless `smooth`, it is below 0 against the constraints."""
@@ -101,14 +101,14 @@ class Probe:
             reach = np.maximum(step * (high - low), whole)
             moves = inside(best[:, None] + np.array([-reach, reach, low - high, high - low]))
             trials = np.where(alone, moves[:, :, None], best[:, None, None])  # (k, 4, d, d)
-            found = self.slack(trials)
+            trial_slack = self.slack(trials)
             # Each axis's best move, all at once; or else the best single move.
-            together = np.take_along_axis(moves, found.argmin(1)[:, None], 1)[:, 0]
-            together = np.where(found.min(1) < least[:, None], together, best)
+            together = np.take_along_axis(moves, trial_slack.argmin(1)[:, None], 1)[:, 0]
+            together = np.where(trial_slack.min(1) < least[:, None], together, best)
             options = np.concatenate(
                 [best[:, None], together[:, None], trials.reshape(len(best), -1, dimension)], 1
             )
-            values = np.c_[least, self.slack(together), found.reshape(len(best), -1)]
+            values = np.c_[least, self.slack(together), trial_slack.reshape(len(best), -1)]
             best, least = options[np.arange(len(best)), values.argmin(1)], values.min(1)
         cells, slack = np.r_[best, cells], np.r_[least, slack]
         unsafe: Flags = slack <= 0

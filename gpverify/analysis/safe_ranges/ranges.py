@@ -74,8 +74,8 @@ def _ranges(
     verdict = None if point is None else verdict_at(mapped, point)
     stated = all(axis.nominal is not None for axis in mapped.grid.axes)
     possible = verdict == "satisfied" or not stated
-    found = safe_box(mapped, slack, unsafe, passed, least) if possible else None
-    box, share = found or (None, 0.0)
+    box_and_share = safe_box(mapped, slack, unsafe, passed, least) if possible else None
+    box, share = box_and_share or (None, 0.0)
     if mapped.grid.constraints is not None:
         allowed, _ = feasible_chance(mapped.grid, stream(0, "allowed", 0, mapped.device))
         share = min(1.0, share / allowed)

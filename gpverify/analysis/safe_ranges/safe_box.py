@@ -55,8 +55,8 @@ def safe_box(
         ratios = (np.array(fine.shape) - 1) // (np.array(grid.shape) - 1)
         cells = [np.arange(points) * r for points, r in zip(grid.shape, ratios, strict=True)]
         sums = [
-            weight.within(own - (r - 1) / 2, own + (r - 1) / 2)
-            for weight, own, r in zip(weights, cells, ratios, strict=True)
+            weight.within(places - (r - 1) / 2, places + (r - 1) / 2)
+            for weight, places, r in zip(weights, cells, ratios, strict=True)
         ]
         stored = largest_box(safe, sums, _nominal_cells(grid.axes, orders))
         boxes = [] if stored is None else [(stored * ratios[:, None]).astype(float)]

@@ -75,7 +75,7 @@ def _improved(
         for pair in itertools.combinations(range(safe.ndim), 2):
             if safe.shape[pair[0]] * safe.shape[pair[1]] > _PLANE:
                 continue
-            slab = tuple(slice(None) if a in pair else own for a, own in enumerate(_slices(box)))
+            slab = tuple(slice(None) if a in pair else span for a, span in enumerate(_slices(box)))
             plane = np.asarray(safe[slab].all(tuple(set(range(safe.ndim)) - set(pair))))
             box[list(pair)] = _largest_rectangle(
                 plane, [weights[axis] for axis in pair], [required.get(axis) for axis in pair]
@@ -118,8 +118,8 @@ def _largest_rectangle(
     left = leftmost(safe, top)
     right = width - 1 - leftmost(safe[:, ::-1], top[:, ::-1])[:, ::-1]
     ends, sizes = [(top, np.broadcast_to(rows, safe.shape)), (left, right)], safe.astype(float)
-    for (first, last), own, cell in zip(ends, weights, required, strict=True):
-        sums = np.r_[0, own.cumsum()]
+    for (first, last), along, cell in zip(ends, weights, required, strict=True):
+        sums = np.r_[0, along.cumsum()]
         sizes *= sums[last + 1] - sums[first]
         if cell is not None:
             sizes *= (first <= cell) & (cell <= last)
@@ -132,4 +132,6 @@ def _slices(box: Integers) -> tuple[slice, ...]:
 
 
 def _log_size(box: Integers, weights: Sequence[Floats]) -> float:
-    return sum(math.log(own[span].sum()) for own, span in zip(weights, _slices(box), strict=True))
+    return sum(
+        math.log(along[span].sum()) for along, span in zip(weights, _slices(box), strict=True)
+    )

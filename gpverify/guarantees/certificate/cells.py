@@ -57,12 +57,12 @@ class Cells:
         """The open neighbours of the mistakes that were found since the last call."""
         self._catch_up()
         mistakes, self._mistakes = torch.cat(self._mistakes), []
-        shape, found = mistakes.new_tensor(self._grid.shape), [mistakes[:0]]
+        shape, beside = mistakes.new_tensor(self._grid.shape), [mistakes[:0]]
         for block in mistakes.split(_BLOCK):
             cells = self._grid.unravel(block)[:, None] + self._steps
             flat = self._grid.keys(cells[((cells >= 0) & (cells < shape)).all(2)])
-            found.append(flat[self._open[flat]].unique())
-        neighbours: Tensor = torch.cat(found).unique()
+            beside.append(flat[self._open[flat]].unique())
+        neighbours: Tensor = torch.cat(beside).unique()
         return neighbours
 
     def at_boundary(self) -> Tensor:

@@ -33,15 +33,15 @@ def propose(local: Neighbourhoods, count: int, generator: torch.Generator) -> Te
     count -= len(onwards)
     if not len(parents := _parents(local, count, generator)):
         return onwards
-    points = in_blocks(lambda own: _children(local, own, generator), parents, _BLOCK)
+    points = in_blocks(lambda block: _children(local, block, generator), parents, _BLOCK)
     if not len(points := points[grid.feasible(points)]):
         return onwards
 
-    def worth(own: Tensor) -> Tensor:
-        distances, near = local.nearest(local.place(own), local.size)
-        scores = local.scores(own, near, local.base.margins(own))
+    def worth(candidates: Tensor) -> Tensor:
+        distances, near = local.nearest(local.place(candidates), local.size)
+        scores = local.scores(candidates, near, local.base.margins(candidates))
         doubt: Tensor = torch.special.ndtr(-scores.abs()) + _LEAST_DOUBT
-        return doubt * distances[:, 0] * _density(grid, own).sqrt()
+        return doubt * distances[:, 0] * _density(grid, candidates).sqrt()
 
     chosen = priority_sample(in_blocks(worth, points, _BLOCK), count, generator)[0]
     return torch.cat([onwards, points[chosen]])
@@ -85,14 +85,14 @@ def _parents(local: Neighbourhoods, count: int, generator: torch.Generator) -> T
     pool = (local.mistaken | (sizes <= sizes.kthvalue(closest).values)).nonzero()[:, 0]
     pool = pool[_some(len(pool), count, generator)]
 
-    def weight(own: Tensor) -> Tensor:
-        distances, near = local.nearest(local.places[own], min(_AROUND, local.size))
+    def weight(block: Tensor) -> Tensor:
+        distances, near = local.nearest(local.places[block], min(_AROUND, local.size))
         passed = local.robustness[near] > 0
         mixed = passed.any(1) & ~passed.all(1)
-        density = _density(data.grid, data.points[local.rows[own]])
+        density = _density(data.grid, data.points[local.rows[block]])
         # Where the GPs are only just wrong, their error is a sheet thinner than the neighbourhood.
         radius = distances[:, -1]
-        thickness = radius.minimum(sizes[own] / local.base.size)
+        thickness = radius.minimum(sizes[block] / local.base.size)
         return radius ** (min(len(local.axes), _MOST_POWER) - 1) * thickness * density * mixed
 
     return pool[_drawn(in_blocks(weight, pool, _BLOCK), _CANDIDATES * count, generator)]
@@ -113,7 +113,7 @@ def _children(local: Neighbourhoods, parents: Tensor, generator: torch.Generator
     across, level = kind < 1 / 3, kind > 1 / 2
     other = (local.robustness[near] > 0) != (local.robustness[parents, None] > 0)
     partners = near.gather(1, (other * uniform(near.shape, generator)).argmax(1, keepdim=True))
-    start, end = (grid.unit(data.points[local.rows[own]]) for own in (parents, partners[:, 0]))
+    start, end = (grid.unit(data.points[local.rows[rows]]) for rows in (parents, partners[:, 0]))
     least, most = _SPREADS
     spread = spread.masked_fill(across, 0).masked_fill(level, 1)
     step = least * (most / least) ** spread * distances[:, -1] / len(local.axes) ** 0.5
@@ -134,10 +134,14 @@ def _levelled(local: Neighbourhoods, points: Tensor, margins: Tensor) -> Tensor:
         units, here = grid.unit(points), base.margins(points)
         slope = torch.zeros_like(units)
         for axis in local.axes.tolist():
-            moved, own = units.clone(), grid.axes[axis]
-            step = _DIFFERENCE if own.drawn_anywhere else max(_DIFFERENCE, 1 / (own.points - 1))
+            moved, moved_axis = units.clone(), grid.axes[axis]
+            step = (
+                _DIFFERENCE
+                if moved_axis.drawn_anywhere
+                else max(_DIFFERENCE, 1 / (moved_axis.points - 1))
+            )
             moved[:, axis] += step
-            if own.ordered:
+            if moved_axis.ordered:
                 slope[:, axis] = (base.margins(_points_at(grid, moved)) - here) / step
         move = slope * ((margins - here) / slope.square().sum(1))[:, None]
         points = _points_at(grid, units + move.nan_to_num(0, 0, 0).clamp(-0.25, 0.25))
@@ -147,9 +151,9 @@ def _levelled(local: Neighbourhoods, points: Tensor, margins: Tensor) -> Tensor:
 def _points_at(grid: Grid, units: Tensor) -> Tensor:
     """The allowed points nearest to `units` `(m, d)`, once those are reflected into the box."""
     columns = []
-    for axis, own in zip(grid.axes, (1 - (units % 2 - 1).abs()).T, strict=True):
-        cells = (own * (axis.points - 1)).round().long()
-        columns.append(axis.from_unit(own) if axis.drawn_anywhere else axis.at(cells))
+    for axis, unit in zip(grid.axes, (1 - (units % 2 - 1).abs()).T, strict=True):
+        cells = (unit * (axis.points - 1)).round().long()
+        columns.append(axis.from_unit(unit) if axis.drawn_anywhere else axis.at(cells))
     return torch.stack(columns, 1)
 
 

@@ -66,8 +66,8 @@ def load_model(kind: str, reference: object, folder: Path) -> tuple[Model, list[
     began = time.time_ns()
     with _importing_from(folder) as others, FileWatch() as watch:
         module, files = _module(place, folder)
-        found = _attribute(module, name, place)
-        model = _system(found, name) if kind == "ode" else _function(found, name)
+        named = _attribute(module, name, place)
+        model = _system(named, name) if kind == "ode" else _function(named, name)
     sources = {file: file_digest(file, if_empty=True) for file in files + others}
     with suppress(TypeError):  # a callable that takes no weak reference is known by its own name
         weakref.finalize(model, _loadings.pop, id(model), None)
@@ -93,7 +93,7 @@ def listed_files(listed: object, folder: Path) -> list[Path]:
         isinstance(entry, str) and entry.strip() and entry.isprintable() for entry in entries
     ):
         raise InputError(f'files must have the form ["gains.csv", "tables/*.mat"], not {listed!r}')
-    found: list[Path] = []
+    paths: list[Path] = []
     for entry in entries:
         written = Path(entry.strip().replace("\\", "/")).expanduser()
         if (folder / written).exists():  # first, as a real name may hold brackets
@@ -105,8 +105,8 @@ def listed_files(listed: object, folder: Path) -> list[Path]:
             raise InputError(
                 f'"{entry}" in files matches no file: paths start from the problem file\'s folder'
             )
-        found += files or [_existing(entry.strip(), folder)]
-    return found
+        paths += files or [_existing(entry.strip(), folder)]
+    return paths
 
 
 def _files_in(path: Path) -> list[Path]:
@@ -194,39 +194,39 @@ def _users_code(doing: str) -> Iterator[None]:
 
 
 def _attribute(module: ModuleType, name: str, place: str) -> object:
-    found: object = module
+    named: object = module
     for part in name.split("."):
-        if not hasattr(found, part):
-            known = [key for key in dir(found) if key[0] != "_" and callable(getattr(found, key))]
+        if not hasattr(named, part):
+            known = [key for key in dir(named) if key[0] != "_" and callable(getattr(named, key))]
             raise InputError(f'{place} has no "{name}"{suggest(part, known)}')
-        found = getattr(found, part)
-    return found
+        named = getattr(named, part)
+    return named
 
 
-def _system(found: object, name: str) -> System:
-    """`found` if it is a System, else the System that calling it makes."""
-    if callable(found) and not isinstance(found, System):
+def _system(named: object, name: str) -> System:
+    """`named` if it is a System, else the System that calling it makes."""
+    if callable(named) and not isinstance(named, System):
         try:
-            inspect.signature(found).bind()
+            inspect.signature(named).bind()
         except (TypeError, ValueError):
             raise InputError(
                 f'ode names "{name}", which needs arguments: give them defaults, name an '
                 'instance, or use function = "..." for a function of one point'
             ) from None
         with _users_code(f"calling {name}()"):
-            found = found()
-    if not isinstance(found, System):
+            named = named()
+    if not isinstance(named, System):
         raise InputError(
-            f'ode names "{name}", which gives a {type(found).__name__}: '
+            f'ode names "{name}", which gives a {type(named).__name__}: '
             "name a subclass of gpverify.System, an instance, or a function that returns one"
         )
-    return found
+    return named
 
 
-def _function(found: object, name: str) -> Callable[..., Any]:
-    if isinstance(found, System) or (isinstance(found, type) and issubclass(found, System)):
+def _function(named: object, name: str) -> Callable[..., Any]:
+    if isinstance(named, System) or (isinstance(named, type) and issubclass(named, System)):
         raise InputError(f'"{name}" is a System: name it with ode = "...", not function')
-    if not callable(found) or isinstance(found, type):
-        what = "class" if isinstance(found, type) else type(found).__name__
+    if not callable(named) or isinstance(named, type):
+        what = "class" if isinstance(named, type) else type(named).__name__
         raise InputError(f'function names "{name}", a {what}: name a function of one point')
-    return found
+    return named

@@ -61,15 +61,19 @@ def python_spellings(column: str, elsewhere: Callable[[], set[str]]) -> list[str
     column = with_ascii_signs(column)
     if "d" in column or "D" in column:
         column = _FORTRAN.sub("e", column)
-    own = _marks(column)
+    column_marks = _marks(column)
     # Grouping is believed only from the column itself: others may have been typed elsewhere.
-    grouping = {mark for mark in _OTHER.keys() - own if _groups(column, mark)}
+    grouping = {mark for mark in _OTHER.keys() - column_marks if _groups(column, mark)}
     for mark in _OTHER:
-        if mark in column and mark not in grouping and own != {mark}:
+        if mark in column and mark not in grouping and column_marks != {mark}:
             doubtful = _DOUBTFUL[mark].search(column)
-            if doubtful and (own or elsewhere()) != {mark}:
+            if doubtful and (column_marks or elsewhere()) != {mark}:
                 raise AmbiguousError(column.count(END, 0, doubtful.start()))
-    if grouping or len(own) > 1 or any(mark in column for mark in "'\u2019 \xa0\u202f\u2009"):
+    if (
+        grouping
+        or len(column_marks) > 1
+        or any(mark in column for mark in "'\u2019 \xa0\u202f\u2009")
+    ):
         return [_ungrouped(cell, grouping) for cell in column.split(END)[1:-1]]
     return column.replace(",", ".").split(END)[1:-1]
 

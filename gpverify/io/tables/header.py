@@ -39,8 +39,8 @@ def split(line: str, separator: str) -> list[str]:
     if separator == SPACES and '"' not in line and line.isascii():
         return line.split()
     if separator in _WORDS:
-        found = _WORDS[separator].findall(line)
-        return [bare or quoted.replace('""', '"') for quoted, bare in found]
+        words = _WORDS[separator].findall(line)
+        return [bare or quoted.replace('""', '"') for quoted, bare in words]
     if '"' in line and len(line) < csv.field_size_limit():
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return line.split(separator)

@@ -61,8 +61,8 @@ def read_stamps(table: Table, column: str | None = None, unit: str | None = None
 
 def read_signal(table: Table, name: str) -> Floats:
     """A column `(rows,)`, with true as 1. NaN is a divergence, but a blank is a gap in the log."""
-    if not table.has(name) and (found := components(table).get(name)):
-        return _component(table, *found)
+    if not table.has(name) and (parts := components(table).get(name)):
+        return _component(table, *parts)
     values = table.numbers(name, finite=False, words=_FLAGS)
     if np.isnan(values).any() and "" in (cells := table.texts(name)):
         fault = "is blank: write a number there, or delete the row"
@@ -97,8 +97,8 @@ def is_held(table: Table, name: str) -> bool:
 def _find_column(table: Table) -> str:
     # ROS splits a stamp into whole seconds and nanoseconds.
     split = [name for name in table.names if _nanoseconds_of(table, name)]
-    if found := find_time(table.names) or (split and (split[0], 1.0)):
-        return found[0]
+    if time_column := find_time(table.names) or (split and (split[0], 1.0)):
+        return time_column[0]
     raise InputError(
         f'{table.path}: no column is named like "time"{suggest("time", table.names)}: '
         "say which holds the time with --time"

@@ -139,20 +139,20 @@ class Table:
 
     def _matches(self, name: str) -> list[int]:
         name = name.strip()
-        if exact := [index for index, own in enumerate(self._names) if own == name]:
+        if exact := [index for index, heading in enumerate(self._names) if heading == name]:
             return exact
         return [
             index
-            for index, own in enumerate(self._names)
-            if own and folded(own) == folded(name) and own not in self._expected
+            for index, heading in enumerate(self._names)
+            if heading and folded(heading) == folded(name) and heading not in self._expected
         ]
 
     def _column(self, name: str) -> str:
         matches = self._matches(name)
         where = f"{self.path}, line {self._header.position + 1}"
         if not matches:
-            unclaimed = [own for own in self.names if own not in self._expected]
-            hint = suggest(name, [own[:60] for own in unclaimed or self.names])
+            unclaimed = [heading for heading in self.names if heading not in self._expected]
+            hint = suggest(name, [heading[:60] for heading in unclaimed or self.names])
             raise InputError(f'{where}: there is no column "{name}"{hint}: add or rename one')
         if len({self._columns[index] for index in matches}) > 1:
             first, second = (index + 1 for index in matches[:2])
@@ -160,7 +160,9 @@ class Table:
                 f'{where}: columns {first} and {second} are both named "{name}": '
                 "rename or delete one"
             )
-        rivals = sorted(own for own in self._expected if self._shares(own, name, matches))
+        rivals = sorted(
+            expected for expected in self._expected if self._shares(expected, name, matches)
+        )
         if rivals:
             raise InputError(
                 f'{where}: column "{self._names[matches[0]]}" may be "{name}" or "{rivals[0]}": '

@@ -199,12 +199,12 @@ def _score_slack(table: Table, name: str) -> Floats:
 def _point_slack(table: Table, axis: Axis, span: Floats) -> Floats:
     if not span.any():
         return span
-    size, own = np.abs(table.numbers(axis.name)), table.resolution(axis.name)
+    size, resolution = np.abs(table.numbers(axis.name)), table.resolution(axis.name)
     half_step = span / (axis.points - 1) / 2
     # Trailing zeros get dropped, so "0.5" among "0.125"s was not rounded to one decimal. The
     # column's finest cell shows its format, whether that fixes decimals or significant digits.
-    decade = 10 ** np.floor(np.log10(np.maximum(size, own)))
-    column = np.maximum(own.min(), decade * (own / decade).min())
+    decade = 10 ** np.floor(np.log10(np.maximum(size, resolution)))
+    column = np.maximum(resolution.min(), decade * (resolution / decade).min())
     coarse = np.minimum(column, np.maximum(half_step, _COARSE * span))
-    slack: Floats = np.minimum(own, np.maximum(coarse, np.minimum(half_step, _FINE * span)))
+    slack: Floats = np.minimum(resolution, np.maximum(coarse, np.minimum(half_step, _FINE * span)))
     return slack * (1 + 1e-6)

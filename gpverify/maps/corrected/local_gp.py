@@ -48,7 +48,7 @@ def residual_moments(
     finite = robustness.nan_to_num(0.0, neginf=0.0)
     typical = _typical(finite)
     size = _LINEAR * typical.maximum(_typical(margins[:, :-1]))
-    values, prior = ((own / size).clamp(-1e6, 1e6).asinh() for own in (finite, margins))
+    values, prior = ((raw / size).clamp(-1e6, 1e6).asinh() for raw in (finite, margins))
     trend = prior - prior.mean(1, keepdim=True)
     trend = trend / trend.abs().amax(1, keepdim=True).clamp(min=_TINY)
     errors = values - prior[:, :-1]

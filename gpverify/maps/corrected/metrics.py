@@ -39,8 +39,10 @@ class Index:
 
     def nearest(self, places: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Distances and positions, both `(m, count)`, the nearest first."""
-        found = self._tree.query(places.numpy(), count, workers=torch.get_num_threads())
-        distances, positions = (torch.from_numpy(np.reshape(part, (-1, count))) for part in found)
+        neighbours = self._tree.query(places.numpy(), count, workers=torch.get_num_threads())
+        distances, positions = (
+            torch.from_numpy(np.reshape(part, (-1, count))) for part in neighbours
+        )
         return distances, positions.long()
 
 
@@ -100,9 +102,11 @@ def further_metrics(
         while moved:
             moved = False
             for axis, change in ((axis, change) for axis in axes for change in (1, -1)):
-                steps = [count + change * (own == axis) for own, count in enumerate(best)]
-                least = min(steps[own] for own in axes)  # only the ratios matter
-                other = tuple((count - least) * (own in axes) for own, count in enumerate(steps))
+                steps = [count + change * (place == axis) for place, count in enumerate(best)]
+                least = min(steps[place] for place in axes)  # only the ratios matter
+                other = tuple(
+                    (count - least) * (place in axes) for place, count in enumerate(steps)
+                )
                 if max(other) <= _STEPS and loss_with(other) < _GAIN**0.5 * loss_with(best):
                     best, moved = other, True
         if loss_with(best) >= _GAIN * loss(first):

@@ -79,9 +79,9 @@ class Neighbourhoods:
                     moments.mean[rows], moments.sd[rows]
                 ).or_surer(other)
             scores = moments.mean / moments.sd
-        for own in rough.nonzero()[:, 0].split(_LOCAL_BLOCK) if rough.any() else ():
-            offsets = self.places[near[own]] - places[own, None]
-            scores[own] = local_scores(offsets, *self._around(near[own], margins[own]))
+        for block in rough.nonzero()[:, 0].split(_LOCAL_BLOCK) if rough.any() else ():
+            offsets = self.places[near[block]] - places[block, None]
+            scores[block] = local_scores(offsets, *self._around(near[block], margins[block]))
         return scores
 
     def _around(self, near: Tensor, margins: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,9 +93,11 @@ class Neighbourhoods:
     ) -> tuple[Moments, Tensor]:
         """In the first metric, with whether robustness jumps round each point."""
 
-        def block(own: Tensor) -> Tensor:
-            offsets = self.places[near[own]] - places[own, None]
-            moments, jumps = residual_moments(offsets, *self._around(near[own], margins[own]))
+        def block(positions: Tensor) -> Tensor:
+            offsets = self.places[near[positions]] - places[positions, None]
+            moments, jumps = residual_moments(
+                offsets, *self._around(near[positions], margins[positions])
+            )
             return torch.stack([*moments, jumps], 1)
 
         mean, sd, jumps = in_blocks(block, torch.arange(len(near), device=CPU), _LOCAL_BLOCK).T
@@ -112,11 +114,13 @@ class Neighbourhoods:
     ) -> Moments:
         """At `units`, from the nearest of the positions `among`, but for the `skipped` nearest."""
 
-        def block(own: Tensor) -> Tensor:
-            places = (units[own] * weights)[:, weights > 0]
+        def block(positions: Tensor) -> Tensor:
+            places = (units[positions] * weights)[:, weights > 0]
             near = index.nearest(places, min(len(among), self.size + skipped))[1][:, skipped:]
             offsets = index.places[near] - places[:, None]
-            moments, jumps = residual_moments(offsets, *self._around(among[near], margins[own]))
+            moments, jumps = residual_moments(
+                offsets, *self._around(among[near], margins[positions])
+            )
             return torch.stack([moments.mean, moments.sd.masked_fill(jumps, torch.inf)], 1)
 
         if not len(units):
@@ -162,8 +166,8 @@ class Neighbourhoods:
     def probability(self, points: Tensor) -> Tensor:
         """`(m,)` by a local GP, or NaN where no mistake reaches and the GPs' answer stands."""
 
-        def block(own: Tensor) -> Tensor:
-            places, margins = self.place(own), self.base.margins(own)
+        def block(positions: Tensor) -> Tensor:
+            places, margins = self.place(positions), self.base.margins(positions)
             sizes = margins.abs()
             doubted = torch.zeros_like(sizes, dtype=torch.bool)
             for tree, radius, size in self._reaches:
@@ -171,8 +175,8 @@ class Neighbourhoods:
                 distances = tree.query(places[rows].numpy(), distance_upper_bound=radius)[0]
                 doubted[rows] = torch.from_numpy(np.isfinite(distances))
             near = self.nearest(places[doubted], self.size)[1]
-            probability = own.new_full((len(own),), torch.nan)
-            scores = self.scores(own[doubted], near, margins[doubted])
+            probability = positions.new_full((len(positions),), torch.nan)
+            scores = self.scores(positions[doubted], near, margins[doubted])
             probability[doubted] = torch.special.ndtr(scores)
             return probability
 
@@ -188,7 +192,7 @@ class Neighbourhoods:
         than the one that it proved wrong. Both limits are rounded up, to make the groups few.
         """
         places, sizes = self.places[self.mistaken], self.margins[self.mistaken].abs()
-        radii = in_blocks(lambda own: self.nearest(own, self.size)[0][:, -1], places, _BLOCK)
+        radii = in_blocks(lambda block: self.nearest(block, self.size)[0][:, -1], places, _BLOCK)
         sizes = sizes.clamp(min=float(sizes.median())) * _MARGIN_REACH
         limits = torch.stack([radii, sizes], 1).clamp(min=1e-300).log2().ceil().exp2()
         groups, group = limits.unique(dim=0, return_inverse=True)

@@ -40,7 +40,7 @@ def sharp_probability(result: ResultView, block: Block) -> Floats:
             asked &= ~np.outer(*map(np.isin, lattice, before))
             image = _interpolated(image, before, lattice)
         else:
-            image = np.empty([len(own) for own in lattice])
+            image = np.empty([len(places) for places in lattice])
             asked = np.ones(image.shape, np.bool_)
         rows = (lattice[0][:, None] * shape[1] + lattice[1])[asked]
         image[asked] = np.nan_to_num(probability_at(result, block.at(rows)), nan=_LEFT_OUT)
@@ -61,11 +61,13 @@ def robustness(
         for block, share in zip(blocks, shares / shares.sum(), strict=True)
     ]
     cells = [
-        block.at(np.ravel_multi_index(np.ix_(*own), [block.shape[i] for i in block.free]).ravel())
-        for block, own in zip(blocks, lattices, strict=True)
+        block.at(
+            np.ravel_multi_index(np.ix_(*lattice), [block.shape[i] for i in block.free]).ravel()
+        )
+        for block, lattice in zip(blocks, lattices, strict=True)
     ]
     known = result.predicted_robustness(points_at(result, np.concatenate(cells))).cpu().numpy()
-    parts = np.split(known, np.cumsum([len(own) for own in cells])[:-1])
+    parts = np.split(known, np.cumsum([len(places) for places in cells])[:-1])
     return list(map(_filled_in, blocks, lattices, parts, probabilities))
 
 
@@ -87,7 +89,7 @@ def _lattice(result: ResultView, block: Block, budget: float) -> list[Integers]:
 def _filled_in(
     block: Block, lattice: Sequence[Integers], known: Floats, probability: Floats
 ) -> Floats:
-    known = known.reshape([len(own) for own in lattice])
+    known = known.reshape([len(places) for places in lattice])
     whole = [np.arange(block.shape[index]) for index in block.free]
     finite = np.isfinite(known)
     values = _interpolated(np.where(finite, known, 0), lattice, whole).ravel()

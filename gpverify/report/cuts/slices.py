@@ -102,11 +102,11 @@ class Block:
 
     def unknown(self, result: ResultView) -> NDArray[np.bool_]:
         """`(size,)`: the simulator is predicted to give no verdict."""
-        found = np.zeros(self.size, np.bool_)
+        flags = np.zeros(self.size, np.bool_)
         for start in range(0, self.size if result.summary.unknown_fraction else 0, _CHUNK):
             rows = np.arange(start, min(start + _CHUNK, self.size))
-            found[rows] = result.unknown(points_at(result, self.at(rows))).cpu().numpy()
-        return found
+            flags[rows] = result.unknown(points_at(result, self.at(rows))).cpu().numpy()
+        return flags
 
 
 class Anchor(NamedTuple):
@@ -173,24 +173,24 @@ def anchors(result: ResultView, axes: Sequence[int]) -> list[Anchor]:
     if not examples and (call := result.closest_call):
         named["the closest call"] = call.point
     points |= {label: coordinates_of(grid, point) for label, point in named.items()}
-    found = [Anchor(label, nearest_cell(grid, point)) for label, point in points.items()]
+    choices = [Anchor(label, nearest_cell(grid, point)) for label, point in points.items()]
     if grid.dimension <= len(axes):
-        return found[:1]
+        return choices[:1]
 
     def crossed(anchor: Anchor) -> bool:
         probability = Block.through(scales, anchor.cell, axes, 21).probability(result)
         return bool(min((probability > 0.5).mean(), (probability <= 0.5).mean()) > 0.02)
 
-    first = next(filter(crossed, found), found[-1])
+    first = next(filter(crossed, choices), choices[-1])
     if not nominal and (box := result.safe_ranges.box):
-        found.append(Anchor("the safe ranges", _middle(grid, box)))
-    return [first, *(anchor for anchor in found if anchor is not first)]
+        choices.append(Anchor("the safe ranges", _middle(grid, box)))
+    return [first, *(anchor for anchor in choices if anchor is not first)]
 
 
 def _middle(grid: Grid, box: Mapping[str, Any]) -> Integers:
     """A cell `(d,)` in the middle of the safe box."""
     low, high = (
-        nearest_cell(grid, coordinates_of(grid, {name: own[end] for name, own in box.items()}))
+        nearest_cell(grid, coordinates_of(grid, {name: ends[end] for name, ends in box.items()}))
         for end in (0, -1)
     )
     return np.where([axis.ordered for axis in grid.axes], (low + high) // 2, low)

@@ -179,7 +179,9 @@ def overview(
     images = {}
     for i, j in pairs:
         flat, size = bins[i] * sides[j] + bins[j], sides[i] * sides[j]
-        sums = (np.bincount(flat, own, size) for own in (probability <= 0.5, probability >= 0))
+        sums = (
+            np.bincount(flat, counted, size) for counted in (probability <= 0.5, probability >= 0)
+        )
         images[i, j] = _share(next(sums), next(sums)).reshape(sides[i], sides[j])
     return images
 

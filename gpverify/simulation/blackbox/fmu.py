@@ -127,7 +127,7 @@ def _settings(problem: Problem, scalars: dict[str, Scalar], notify: Notify) -> d
             continue
         try:
             if scalar is None or not scalar.settable:
-                known = [other for other, found in scalars.items() if found.settable]
+                known = [other for other, scalar in scalars.items() if scalar.settable]
                 raise ValueError(f"the FMU {_why_not(name, scalars)}{suggest(name, known)}")
             same = (scalar.variable, scalar.element)
             for other, link in settings.items():

@@ -113,8 +113,8 @@ def scalars_of(description: Any, path: Path) -> dict[str, Scalar]:
         if variable.name == "time" or variable.type in ("Binary", "Clock"):
             continue
         original = getattr(variable, "alias", None) or variable
-        own = declared[original.name]
-        given = types.get(own.get("declaredType"), {}) | own
+        declaration = declared[original.name]
+        given = types.get(declaration.get("declaredType"), {}) | declaration
         unit, shown = given.get("unit"), variable.displayUnit or given.get("displayUnit")
         relative = given.get("relativeQuantity") in ("true", "1")
         items = getattr(variable.declaredType, "items", None) or ()

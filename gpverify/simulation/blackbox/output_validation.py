@@ -170,11 +170,11 @@ class OutputValidator:
         if not doubts:
             return
         for point in self.probes():
-            found = self._read(self._simulate(point))
+            outcome = self._read(self._simulate(point))
             if self._sound:
                 return
-            if isinstance(found, InvalidOutput | TruncatedTrace):
-                doubts.append(found)
+            if isinstance(outcome, InvalidOutput | TruncatedTrace):
+                doubts.append(outcome)
             if invalid := next(
                 (doubt for doubt in doubts if isinstance(doubt, InvalidOutput)), None
             ):

@@ -128,8 +128,8 @@ class FunctionSimulator(Simulator):
         samples = parts[0] if len(parts) == 1 else Samples.concat(parts)
         if self._problem.requirements:
             order = (row for rows in groups.values() for row in rows)
-            found = zip(order, samples.points.tolist(), samples.robustness.tolist(), strict=True)
-            for row, point, robustness in found:
+            scored = zip(order, samples.points.tolist(), samples.robustness.tolist(), strict=True)
+            for row, point, robustness in scored:
                 if isinstance(recording := outcomes[row], Recording):
                     self._kept.add(point, recording, robustness)
         return samples

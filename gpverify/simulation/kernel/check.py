@@ -47,11 +47,11 @@ def disagreement(
     tolerance = _TOLERANCES[adapter.dtype]
     tolerance *= _ADAPTIVE_FACTOR if integrator.solver == "dopri5" else 1
     for first, length in _spans(integrator, clock):
-        found = traces[:, first : first + length + 1]
-        rows = found[:, 0].isfinite().all(0) if first else torch.ones_like(usable[usable])
+        window = traces[:, first : first + length + 1]
+        rows = window[:, 0].isfinite().all(0) if first else torch.ones_like(usable[usable])
         if not rows.any():
             continue
-        found, p = found[..., rows], integrator.named(points[rows])
+        window, p = window[..., rows], integrator.named(points[rows])
         past = _states(integrator, traces[:, : first + 1][..., rows]) if first else None
         short = replace(clock, samples=first + length + 1)
         samples = solve(adapter, p, short, integrator.solver, past)
@@ -65,7 +65,7 @@ def disagreement(
         expected = torch.stack(columns, 1)
         size = expected.abs().nan_to_num(0, 0).amax((1, 2), keepdim=True).clamp(max=1)
         slack = tolerance * (expected.abs().nan_to_num(0, 0).amax(1, keepdim=True) + size + 1e-3)
-        wrong = ~((found - expected).abs() <= slack) & (found.isfinite() | expected.isfinite())
+        wrong = ~((window - expected).abs() <= slack) & (window.isfinite() | expected.isfinite())
         if wrong.any(1).any(0).sum() > len(points[rows]) / 4:
             name = names[int(wrong.sum((1, 2)).argmax())]
             return f'its "{name}" differs from torchdiffeq\'s near t = {first * clock.step:g}'

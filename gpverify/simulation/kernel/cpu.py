@@ -32,12 +32,12 @@ def compiler() -> tuple[str, ...]:
     """The command of the C++ compiler, with the flags for this processor unless `CXX` has some."""
     chosen = shlex.split(os.environ.get("CXX", ""), posix=os.name == "posix")
     for name in chosen[:1] or ("c++", "g++", "clang++"):
-        if found := shutil.which(name):
+        if program := shutil.which(name):
             native = (
                 "-mcpu=native" if platform.machine() in ("aarch64", "arm64") else "-march=native"
             )
             aimed = any(flag.startswith(("-march=", "-mcpu=")) for flag in chosen)
-            return (found, *chosen[1:], *[native] * (not aimed))
+            return (program, *chosen[1:], *[native] * (not aimed))
     raise Unsupported("no C++ compiler was found (install g++ or clang++, or set CXX)")
 
 

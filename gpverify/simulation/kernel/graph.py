@@ -122,14 +122,14 @@ class Graph:
 
     def _each(self, op: str, operands: Sequence[Ids]) -> Ids:
         table = np.stack(np.broadcast_arrays(*operands), -1)
-        own = (table != FOREIGN).all(-1)
-        result, rows = np.full(own.shape, FOREIGN), table[own]
+        ours = (table != FOREIGN).all(-1)
+        result, rows = np.full(ours.shape, FOREIGN), table[ours]
         if len(rows) >= LOOP and any(self.is_run(column) for column in rows.T):
             steps = tuple(bool((column != column[0]).any()) for column in rows.T)
             args = [self.pack(c) if s else int(c[0]) for c, s in zip(rows.T, steps, strict=True)]
-            result[own] = self.array(op, args, steps, len(rows))
+            result[ours] = self.array(op, args, steps, len(rows))
         else:
-            result[own] = [self.add(op, row) for row in rows.tolist()]
+            result[ours] = [self.add(op, row) for row in rows.tolist()]
         return result
 
     def is_run(self, ids: Ids) -> bool:

@@ -35,7 +35,7 @@ class Job(ctypes.Structure):
     )
 
 
-class Status(IntEnum):
+class KernelStatus(IntEnum):
     """Mirrors `Status` in trajectory.h."""
 
     FINITE = 0
@@ -87,14 +87,14 @@ class Kernel:
         """See `Loop`."""
         traces, status = self.run(points, clock, sources)
         worst = int(status.max())  # on a GPU, the one wait of a batch
-        if worst == Status.STUCK:
+        if worst == KernelStatus.STUCK:
             raise gave_up()
-        if worst == Status.FAULT:
-            raise Fault(points[status == Status.FAULT])
-        return traces.unbind(), status == Status.FINITE.value
+        if worst == KernelStatus.FAULT:
+            raise Fault(points[status == KernelStatus.FAULT])
+        return traces.unbind(), status == KernelStatus.FINITE.value
 
     def run(self, points: Tensor, clock: Clock, sources: Sources) -> tuple[Tensor, Tensor]:
-        """The traces `(signals, samples, n)`, and each point's `Status` `(n,)`."""
+        """The traces `(signals, samples, n)`, and each point's `KernelStatus` `(n,)`."""
         integrator, program, count = self._integrator, self.program, len(points)
         width = count + -count % self.executable.lanes
         inputs, plain = integrator.adapter.inputs, program.has_initial and not integrator.grid.fixed

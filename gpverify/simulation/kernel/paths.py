@@ -13,7 +13,7 @@ from gpverify.execution import Notify
 from gpverify.simulation.kernel import check
 from gpverify.simulation.kernel.cpu import CpuExecutable
 from gpverify.simulation.kernel.cuda import CudaExecutable
-from gpverify.simulation.kernel.job import Executable, Kernel, Status
+from gpverify.simulation.kernel.job import Executable, Kernel, KernelStatus
 from gpverify.simulation.kernel.program import STAGES, generate
 from gpverify.simulation.kernel.torch_compile import CompiledSteps
 from gpverify.simulation.kernel.tracer import Unsupported
@@ -84,10 +84,10 @@ def build_kernel(integrator: Integrator, target: str = "simd") -> Kernel:
     sources = list(integrator.adapter.signals.values())
     traces, status = kernel.run(points, clock, sources)
     # A fault may lie outside the problem's own points, and then its first steps can still be used.
-    if (status >= Status.FAULT.value).all():
+    if (status >= KernelStatus.FAULT.value).all():
         clock = replace(clock, samples=2)
         traces, status = kernel.run(points, clock, sources)
-    usable = status < Status.FAULT.value
+    usable = status < KernelStatus.FAULT.value
     if not usable.any():
         raise Unsupported("the kernel cannot be checked, since its first step fails everywhere")
     if problem := check.disagreement(integrator, points, clock, traces, usable):

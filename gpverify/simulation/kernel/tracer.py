@@ -208,11 +208,11 @@ class Tracer(TorchFunctionMode):
             with np.errstate(over="ignore"):
                 args = [float(np.float32(a)) if isinstance(a, float) else a for a in args]
         try:
-            found = self._rules[key](Call(self, func, outs), *args, **options)
+            outputs = self._rules[key](Call(self, func, outs), *args, **options)
         except (TypeError, NotImplementedError) as error:
             reason = f'the kernel lacks "{key}" with these arguments'
             raise Unsupported(reason, compilable=True) from error
-        parts = found if isinstance(found, tuple) else (found,)
+        parts = outputs if isinstance(outputs, tuple) else (outputs,)
         for tensor, ids in zip(outs, [self.ids(part) for part in parts], strict=True):
             self.bind(tensor, self._stored(ids, tensor.dtype))
 

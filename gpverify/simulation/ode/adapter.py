@@ -89,13 +89,13 @@ class SystemAdapter:
     @property
     def signals(self) -> dict[str, tuple[str, int | None]]:
         """For each signal's name, the state or output that holds it and its row there."""
-        found: dict[str, tuple[str, int | None]] = {}
+        sources: dict[str, tuple[str, int | None]] = {}
         for name, shape in (self.shapes["initial"] | self.shapes["outputs"]).items():
             if shape:
-                found |= {f"{name}[{row}]": (name, row) for row in range(math.prod(shape))}
+                sources |= {f"{name}[{row}]": (name, row) for row in range(math.prod(shape))}
             else:
-                found[name] = (name, None)
-        return found
+                sources[name] = (name, None)
+        return sources
 
     def initial(self, p: Tensors) -> Tensors:
         """Every state at time 0."""
@@ -228,18 +228,18 @@ class SystemAdapter:
         return conformed
 
     def misshapen(
-        self, method: str, name: str, found: tuple[int, ...], shape: tuple[int, ...], batch: int
+        self, method: str, name: str, returned: tuple[int, ...], shape: tuple[int, ...], batch: int
     ) -> InputError:
-        """The error for a value of shape `found`, where each point's should have `shape`."""
+        """The error for a value of shape `returned`, where each point's should have `shape`."""
         fix = "return one row per point"
-        if found == (batch, *shape, 1):
+        if returned == (batch, *shape, 1):
             fix = "drop the last axis with .squeeze(-1)"
-        elif found == (batch, batch):
+        elif returned == (batch, batch):
             fix = "a (batch, 1) tensor has met a (batch,) one, so .squeeze(-1) the first"
         elif shape:
             fix = "join a vector's components with torch.stack([...], -1)"
         return InputError(
-            f'{self.title(method)}: "{name}" has shape {found} for a batch of {batch} points, '
+            f'{self.title(method)}: "{name}" has shape {returned} for a batch of {batch} points, '
             f"but must have shape {(batch, *shape)}: {fix}"
         )
 

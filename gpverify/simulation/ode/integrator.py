@@ -54,9 +54,9 @@ class Integrator:
     @property
     def warnings(self) -> list[Caveat]:
         """What the user should know of the model and the formulas before anything is simulated."""
-        adapter, found = self.adapter, [*self.specification.warnings, *mixed_lists(self.grid)]
+        adapter, caveats = self.adapter, [*self.specification.warnings, *mixed_lists(self.grid)]
         if not adapter.discrete and not adapter.shapes["derivative"]:
-            found.append(
+            caveats.append(
                 Caveat(
                     Code.EMPTY_DERIVATIVE,
                     f"{adapter.title('derivative')} returns nothing, so update runs at time 0 and "
@@ -64,7 +64,7 @@ class Integrator:
                     "derivative",
                 )
             )
-        return [*found, warning] if (warning := left_training(adapter)) else found
+        return [*caveats, warning] if (warning := left_training(adapter)) else caveats
 
     def row_bytes(self, clock: Clock, signals: int) -> int:
         """A generous estimate of the memory that one point takes to simulate and score."""

@@ -174,8 +174,8 @@ def _between(rows: Integers, formula: Node) -> tuple[Integers, bool]:
     # The opposite shifts are the ends of the windows that start at a row, or at time 0.
     times = [jumps, np.abs(np.fromiter(shifts[formula], np.int64))]
     times += [jumps + shift for shift in nested] + [rows - shift for shift in nested]
-    found = np.concatenate(times if nested else [times[1], jumps[len(rows) :]])
-    return found[(found > 0) & (found < end)], complete
+    instants = np.concatenate(times if nested else [times[1], jumps[len(rows) :]])
+    return instants[(instants > 0) & (instants < end)], complete
 
 
 def _shifts(node: Node) -> list[int]:

@@ -74,10 +74,10 @@ def locate(description: Json, folder: Path) -> Path:
 
 def changes(before: Json, now: Json) -> list[str]:
     """What differs between two descriptions in a way that could change a simulation."""
-    found = [f"its {key}" for key in ("duration", "step", "solver") if before[key] != now[key]]
-    found += space_changes(before, now, converts_units=now["model"]["name"] == "FMU")
-    found += table_changes(before["requirements"], now["requirements"], "requirement")
-    return found + model_changes(before["model"], now["model"])
+    changed = [f"its {key}" for key in ("duration", "step", "solver") if before[key] != now[key]]
+    changed += space_changes(before, now, converts_units=now["model"]["name"] == "FMU")
+    changed += table_changes(before["requirements"], now["requirements"], "requirement")
+    return changed + model_changes(before["model"], now["model"])
 
 
 def unsure_changes(before: Json, now: Json) -> list[str]:

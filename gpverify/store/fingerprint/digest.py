@@ -63,8 +63,12 @@ def _members(value: object) -> list[object]:
         owners = filter(_is_users, value.__mro__)
         return [m for owner in owners for m in vars(owner).values() if isinstance(m, FunctionType)]
     if isinstance(value, nn.Module):
-        own = [*value.parameters(recurse=False), *value.buffers(recurse=False), *value.children()]
-        return [type(value), *own, *_attributes(value)]
+        members = [
+            *value.parameters(recurse=False),
+            *value.buffers(recurse=False),
+            *value.children(),
+        ]
+        return [type(value), *members, *_attributes(value)]
     if callable(value):
         return [type(value), *_attributes(value)]
     return (
@@ -91,18 +95,18 @@ def _captured(function: FunctionType) -> list[object]:
     """Defaults, enclosed variables, and the global tensors, modules and helpers that it reads."""
     steps = list(instructions(function.__code__))
     assigned = {step.argval for step in steps if step.opname in ("STORE_DEREF", "STORE_GLOBAL")}
-    found = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    captured = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # an empty cell
-            found += [] if name in assigned else [cell.cell_contents]
+            captured += [] if name in assigned else [cell.cell_contents]
     if not _is_users(function):  # a decorator's wrapper, perhaps
-        return [member for member in found if callable(member)]
+        return [member for member in captured if callable(member)]
     for name in sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"} - assigned):
         member = function.__globals__.get(name)
         helper = isinstance(member, FunctionType) and member.__globals__ is function.__globals__
         if helper or isinstance(member, nn.Module | Tensor):
-            found.append(member)
-    return found
+            captured.append(member)
+    return captured
 
 
 def instructions(code: CodeType) -> Iterator[dis.Instruction]:

@@ -87,7 +87,7 @@ def named_files(texts: Iterable[str], folders: Iterable[Path]) -> list[Path]:
     """The files and patterns that `texts` name, starting from `folders` or from named folders."""
     names = sorted({w for text in texts if len(text) < _LONGEST for w in words(text)})
     names = [name.replace("\\", "/") for name in names if name.isprintable()]
-    found: dict[str, None] = {}
+    named: dict[str, None] = {}
     bases = seen = set(map(str, folders))
     for _ in range(_NESTING + 1):
         paths = {
@@ -96,10 +96,10 @@ def named_files(texts: Iterable[str], folders: Iterable[Path]) -> list[Path]:
             for name in {*names, *(n.lstrip("/") for n in names)}  # as in `here + "/gain.txt"`
             if name.strip("./")
         }
-        found |= dict.fromkeys(path for path in sorted(paths) if _matches(Path(path)))
+        named |= dict.fromkeys(path for path in sorted(paths) if _matches(Path(path)))
         bases = {path for path in paths if os.path.isdir(path)} - seen
         seen = seen | bases
-    return [Path(path) for path in found if is_users_data(path)]
+    return [Path(path) for path in named if is_users_data(path)]
 
 
 def content_digest(path: Path) -> str | None:

@@ -86,13 +86,13 @@ def texts(source: bytes) -> set[str]:
         and set(map(_called, ast.walk(statement))) <= _MAKES_PATHS
         for node in ast.walk(statement)
     }
-    found = set()
+    constants = set()
     for node in (node for node in nodes if id(node) not in unused):
         if isinstance(node, ast.Constant):
-            found.add(_word(node))
+            constants.add(_word(node))
         elif isinstance(node, ast.JoinedStr):
-            found.add("".join(_word(part) or "*" for part in node.values))
-    return found - {""}
+            constants.add("".join(_word(part) or "*" for part in node.values))
+    return constants - {""}
 
 
 def _module_of(code: CodeType) -> ast.Module:
@@ -112,12 +112,12 @@ def _parse(source: str | bytes) -> ast.Module:
 @lru_cache(maxsize=32)
 def _functions(tree: ast.Module) -> dict[int, list[_Function]]:
     """By first line, which is that of the first decorator if there is one."""
-    found: dict[int, list[_Function]] = {}
+    by_line: dict[int, list[_Function]] = {}
     for node in ast.walk(tree):
         if isinstance(node, _Function):
             first = [*getattr(node, "decorator_list", ()), node][0]
-            found.setdefault(first.lineno, []).append(node)
-    return found
+            by_line.setdefault(first.lineno, []).append(node)
+    return by_line
 
 
 def _is_time(node: ast.AST, tree: ast.Module) -> bool:

@@ -52,11 +52,11 @@ def space_changes(before: Json, now: Json, *, converts_units: bool = False) -> l
         {name: _without(entry, ignored) for name, entry in _declarations(one).items()}
         for one in (before, now)
     )
-    found = table_changes(old, new, "parameter")
-    found = found or table_changes(before["parameters"], now["parameters"], "parameter")
+    changed = table_changes(old, new, "parameter")
+    changed = changed or table_changes(before["parameters"], now["parameters"], "parameter")
     constraints = (dict(sorted(one.get("constraints", {}).items())) for one in (before, now))
-    found += table_changes(next(constraints), next(constraints), "constraint")
-    return found + ["its level"] * (before.get("level") != now.get("level"))
+    changed += table_changes(next(constraints), next(constraints), "constraint")
+    return changed + ["its level"] * (before.get("level") != now.get("level"))
 
 
 def labels_of(description: Json) -> Json:

@@ -62,8 +62,8 @@ def _entry(line: dict[str, Any], dimension: int) -> Entry:
     count = len(status)
     messages = tuple(line.get("messages") or [""] * count)
     replaces = tuple(map(int, line.get("replaces", ())))
-    found = (points.shape, scores.shape, len(messages), len(replaces) or count)
-    if found != ((count, dimension), (count, len(columns)), count, count):
+    sizes = (points.shape, scores.shape, len(messages), len(replaces) or count)
+    if sizes != ((count, dimension), (count, len(columns)), count, count):
         raise ValueError("a row has the wrong length")
     points_, scores_, status_ = map(torch.from_numpy, (points, scores, status))
     return Entry(Samples(points_, scores_, status_, columns, messages), replaces)

@@ -81,8 +81,8 @@ def _lines(grid: Grid, samples: Samples, requirements: Sequence[str]) -> bytes:
     least[:] = np.where(status == Status.DIVERGED, -np.inf, np.nan)
     if (ok := status == Status.OK).any():
         for values, name in zip(least, names, strict=True):
-            own = [column.requirement == name for column in samples.columns]
-            scores = samples.scores.numpy()[:, own]
+            belongs = [column.requirement == name for column in samples.columns]
+            scores = samples.scores.numpy()[:, belongs]
             np.copyto(values, scores[rows, scores.argmin(1)], where=ok)
     spelt = np.stack([_spelt(values) for values in least])
     cells = [
@@ -114,7 +114,7 @@ def _whole_lines(path: Path) -> int:
         end = file.seek(0, os.SEEK_END)
         while end:
             start = file.seek(max(0, end - _CHUNK))
-            if (found := file.read(end - start).rfind(b"\n")) >= 0:
-                return start + found + 1
+            if (newline := file.read(end - start).rfind(b"\n")) >= 0:
+                return start + newline + 1
             end = start
     return 0

@@ -186,15 +186,15 @@ class Run:
         store = self.store
         if store is None or store.retry_from is None:
             return False
-        found = not self.stored()[store.retry_from :].judged.all()
-        if found:
+        has_errors = not self.stored()[store.retry_from :].judged.all()
+        if has_errors:
             self.change()
             self.verifier.forget_fit()
             self._store_state()
             observer.retry(store.retry_from)
             self._restore(store)
         store.mark_retry(None)
-        return found
+        return has_errors
 
     def stored_result(self, full_map: bool | None = None) -> Result | None:
         """The result in the folder, if this very run has been finished before."""

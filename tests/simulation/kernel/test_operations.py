@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from gpverify.simulation.kernel.job import Status
+from gpverify.simulation.kernel.job import KernelStatus
 from gpverify.simulation.kernel.operations import table
 from gpverify.simulation.kernel.primitives import TRANSCENDENTAL
 from tests.simulation.kernel.building import (
@@ -74,7 +74,7 @@ def test_a_point_is_at_fault_just_where_torch_raises(text, good, bad):
     integrator = with_operations([text])
     points = torch.tensor([[a, 1.0] for a in good + bad], dtype=torch.float64)
     _, status = kernel_of(integrator).run(points, integrator.horizon, [])
-    assert status.tolist() == [Status.FINITE] * len(good) + [Status.FAULT] * len(bad)
+    assert status.tolist() == [KernelStatus.FINITE] * len(good) + [KernelStatus.FAULT] * len(bad)
     (function,) = integrator.adapter.system.functions.values()
     function(integrator.adapter.system, *points[: len(good)].T)
     for point in points[len(good) :]:

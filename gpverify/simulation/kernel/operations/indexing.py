@@ -185,9 +185,9 @@ def searchsorted(
         return passes(table[..., None, :], x[..., None]).sum(-1)
     if size <= _COUNTED:
         return passes(table, x[..., None]).sum(-1)
-    found = torch.zeros_like(x, dtype=torch.long)
+    counts = torch.zeros_like(x, dtype=torch.long)
     while size > 1:
         half = size // 2
-        found = torch.where(passes(table[half - 1 :][found], x), found + half, found)
+        counts = torch.where(passes(table[half - 1 :][counts], x), counts + half, counts)
         size -= half
-    return found + passes(table[found], x)
+    return counts + passes(table[counts], x)

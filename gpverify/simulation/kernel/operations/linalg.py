@@ -59,13 +59,13 @@ def einsum(equation: str, *operands: Any) -> Tensor:
 
 def _by_matrix(terms: list[str], tensors: list[Tensor], output: str) -> Tensor | None:
     """A layer's product as `matmul`, whose loop builds far sooner than its terms one by one."""
-    for (own, other), (matrix, x) in ((terms, tensors), (terms[::-1], tensors[::-1])):
-        shared = set(own) & set(other)
-        if len(own) == 2 and len(shared) == 1 and set(own) ^ set(other) == set(output):
+    for (factor, other), (matrix, x) in ((terms, tensors), (terms[::-1], tensors[::-1])):
+        shared = set(factor) & set(other)
+        if len(factor) == 2 and len(shared) == 1 and set(factor) ^ set(other) == set(output):
             (axis,) = shared
-            if x.shape[other.index(axis)] == matrix.shape[own.index(axis)]:
-                product = x.movedim(other.index(axis), -1) @ matrix.movedim(own.index(axis), 0)
-                return product.permute([*map((other + own).replace(axis, "").index, output)])
+            if x.shape[other.index(axis)] == matrix.shape[factor.index(axis)]:
+                product = x.movedim(other.index(axis), -1) @ matrix.movedim(factor.index(axis), 0)
+                return product.permute([*map((other + factor).replace(axis, "").index, output)])
     return None
 
 
@@ -97,13 +97,13 @@ def _eliminate(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def solve_triangular(a: Tensor, b: Tensor, *, upper: bool) -> Tensor:
     """By substitution. The other triangle is not read."""
-    size, found = a.shape[-1], dict[int, Tensor]()
+    size, solved = a.shape[-1], dict[int, Tensor]()
     for i in reversed(range(size)) if upper else range(size):
         rest = b[..., i, :]
-        for j, known in found.items():
+        for j, known in solved.items():
             rest = rest - a[..., i, j, None] * known
-        found[i] = rest / a[..., i, i, None]
-    return torch.stack([found[i] for i in range(size)], -2)
+        solved[i] = rest / a[..., i, i, None]
+    return torch.stack([solved[i] for i in range(size)], -2)
 
 
 def solve(call: Call, a: Tensor, b: Tensor) -> Tensor:

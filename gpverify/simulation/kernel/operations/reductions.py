@@ -116,8 +116,8 @@ def sort(
     """A stable sort without branches: an element's place is the count of those before it."""
     keys = x.movedim(dim, -1)
     places = torch.arange(keys.shape[-1], device=x.device)
-    own, others = keys[..., :, None], keys[..., None, :]
-    low, high = (own, others) if descending else (others, own)
+    each, others = keys[..., :, None], keys[..., None, :]
+    low, high = (each, others) if descending else (others, each)
     before = (low < high) | (high.isnan() & ~low.isnan())
     tied = (low == high) | (high.isnan() & low.isnan())
     rank = (before | (tied & (places < places[:, None]))).sum(-1)

@@ -89,17 +89,19 @@ def contents_of(item: Any) -> dict[Any, Any]:
     if isinstance(item, type):
         return {} if _is_library(item.__module__) else _attributes(item)
     if isinstance(item, nn.Module):
-        own = _attributes(item)
+        attributes = _attributes(item)
         # torch's own layers keep caches in plain attributes.
         if type(item).__module__.startswith("torch."):
-            own = {key: value for key, value in own.items() if key.endswith("_hooks")}
+            attributes = {key: value for key, value in attributes.items() if key.endswith("_hooks")}
         tables = [vars(item).get(table) for table in _MODULE_TABLES]
         members = {key: value for table in tables if table for key, value in table.items()}
         scripted = isinstance(
             item, torch.jit.ScriptModule
         )  # it wraps its members anew at each look
         return (
-            {} if scripted else {k: v for k, v in own.items() if k not in _MODULE_TABLES} | members
+            {}
+            if scripted
+            else {k: v for k, v in attributes.items() if k not in _MODULE_TABLES} | members
         )
     return _attributes(item)
 
@@ -111,15 +113,17 @@ def _is_library(module: str | None) -> bool:
 
 
 def _attributes(item: Any) -> dict[Any, Any]:
-    own = dict(getattr(item, "__dict__", {}))
+    attributes = dict(getattr(item, "__dict__", {}))
     for kind in type(item).__mro__:
         slots = vars(kind).get("__slots__", ())
-        own |= {
+        attributes |= {
             slot: getattr(item, slot, None)
             for slot in ([slots] if isinstance(slots, str) else slots)
         }
     return {
-        k: v for k, v in own.items() if not k.startswith("__") or k in ("__call__", "__wrapped__")
+        k: v
+        for k, v in attributes.items()
+        if not k.startswith("__") or k in ("__call__", "__wrapped__")
     }
 
 
@@ -127,13 +131,13 @@ def _variables(function: FunctionType) -> dict[Any, Any]:
     """A function's closure and, if it is the user's, its defaults and the globals that it names."""
     code = function.__code__
     cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
-    found = {name: _held(cell) for name, cell in cells} | _attributes(function)
+    variables = {name: _held(cell) for name, cell in cells} | _attributes(function)
     if _is_library(function.__module__):
-        return {name: value for name, value in found.items() if isinstance(value, FunctionType)}
+        return {name: value for name, value in variables.items() if isinstance(value, FunctionType)}
     names = code.co_varnames[: code.co_argcount]
-    found |= dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))
-    found |= function.__kwdefaults__ or {}
-    return {name: function.__globals__.get(name) for name in _names(code)} | found
+    variables |= dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))
+    variables |= function.__kwdefaults__ or {}
+    return {name: function.__globals__.get(name) for name in _names(code)} | variables
 
 
 def _held(cell: CellType) -> Any:

@@ -95,10 +95,10 @@ def _examine(adapter: SystemAdapter, grid: Grid, step: float) -> SystemAdapter:
     adapter.inputs.check_names(states)
     methods, returns = ("update", "derivative", "outputs"), []
     for p in ps:
-        own = adapter.copy()
-        x = own.initial(p)
+        private = adapter.copy()
+        x = private.initial(p)
         _check_start(adapter, x)
-        returns.append([own.call(method, t, x, p) for method in methods])
+        returns.append([private.call(method, t, x, p) for method in methods])
     for method, few, more in zip(methods, *returns, strict=True):
         adapter.shapes[method] = _shapes(adapter, method, few, more)
     _check_names(adapter)
@@ -127,11 +127,11 @@ def _shapes(
     for name in few:
         if not isinstance(name, str):
             raise InputError(f"{adapter.title(method)}: names must be text, not {name!r}")
-        found, other = (
+        returned, other = (
             tuple(adapter.tensor(method, name, values.get(name)).shape) for values in (few, more)
         )
-        batched = (found[:1], other[:1]) == tuple((count,) for count in _BATCHES)
-        shape = found[batched:]
+        batched = (returned[:1], other[:1]) == tuple((count,) for count in _BATCHES)
+        shape = returned[batched:]
         if method in ("derivative", "update"):
             if name not in states:
                 raise InputError(
@@ -140,12 +140,12 @@ def _shapes(
                 )
             allowed = [states[name]] if batched else [states[name], (), (1, *states[name])]
             if shape not in allowed or shape != other[batched:]:
-                raise adapter.misshapen(method, name, found, states[name], _BATCHES[0])
+                raise adapter.misshapen(method, name, returned, states[name], _BATCHES[0])
             shape = states[name]
         elif shape != other[batched:] or 0 in shape:
-            sizes = zip(found, other, strict=False)
+            sizes = zip(returned, other, strict=False)
             fixed = tuple(size for size, same in sizes if size == same and size)
-            raise adapter.misshapen(method, name, found, fixed, _BATCHES[0])
+            raise adapter.misshapen(method, name, returned, fixed, _BATCHES[0])
         shapes[name] = shape
     return shapes
 
