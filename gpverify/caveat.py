@@ -67,6 +67,7 @@ class Code(StrEnum):
     FILE_EDITED = "file-edited"
     ENCODING_GUESSED = "encoding-guessed"
     TIME_UNIT_GUESSED = "time-unit-guessed"
+    TIME_STAMP_CHANGED = "time-stamp-changed"
     OPTION_IGNORED = "option-ignored"
     SLOW_PATH = "slow-path"
     NO_WORKERS = "no-workers"

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 from gpverify import Parameter, Problem, load_result, verify
 from gpverify.cli import app
+from gpverify.workflows.ask_tell import ask, tell
 from gpverify.workflows.progress import Display
 from gpverify.workflows.sweep import sweep
 from tests.workflows.fixtures import quick_pictures  # noqa: F401
@@ -134,3 +135,17 @@ def test_progress_never_counts_past_the_certify_budget(points):
     problem = Problem(lambda p: math.sin(9 * p["x"]) - p["y"], box)
     verify(problem, budget=20, certify=1e-4, certify_budget=600, progress=Watched(shown=False))
     assert max(totals) == 600
+
+
+def test_a_failure_between_the_cells_stays_known_once_every_cell_is_simulated(tmp_path):
+    box = {"x": (0, 1, 11), "y": (0, 1, 11)}
+    problem = Problem(lambda p: -1.0 if p["x"] == 0.55 else 1 + p["x"], box, budget=12)
+    (tmp_path / "told.csv").write_text("x,y,robustness\n0.55,0.5,-1\n")
+    folder, options = tmp_path / "run", {"device": "cpu", "display": Display(shown=False)}
+    ask(problem, folder, {}, **options)
+    tell(folder, tmp_path / "told.csv", full_map=False, correct=False, **options)
+    result = verify(problem, certify=1e-9, out=folder)
+    assert (result.satisfied_fraction, result.counterexample_count) == (1, 1)
+    assert result.leading_counterexamples[0].point == {"x": 0.55, "y": 0.5}
+    (low, high), (bottom, top) = result.safe_box.values()
+    assert not (low < 0.55 < high and bottom <= 0.5 <= top)

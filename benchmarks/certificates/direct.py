@@ -31,10 +31,10 @@ class _Observer:
     def __init__(self, data: Dataset, model: Model) -> None:
         self._data, self._model = data, model
 
-    def observe(self, points: Tensor, stage: str, ahead: int = 0) -> Samples:
+    def observe(self, points: Tensor, stage: str, ahead: int = 0) -> list[Samples]:
         scores = self._model(points) if len(points) else points[:, 0]
         self._data.add(samples := Samples.scored(points, scores[:, None], [Column(OVERALL)]))
-        return samples
+        return [samples]
 
 
 def certify(result: Result, model: Model, record: GuaranteeState, seed: int) -> CorrectedMap:

@@ -52,12 +52,13 @@ def map_caveats(
     if surrogate is None:
         return
     yield from _unconfirmed(summary)
-    if unresolved_ties(surrogate) and estimate is None:
+    instead = "use --estimate" if estimate is None else "rely on the estimate"
+    if unresolved_ties(surrogate):
         yield Caveat(
             Code.BOUNDARY_TIES,
             "Some grid points lie exactly on the boundary, so the failure probability between them "
             "and their neighbours is a guess, and its interval is wide. Leave out the points of "
-            "the parameters that have a distribution, or use --estimate.",
+            f"the parameters that have a distribution, or {instead}.",
         )
     if surrogate.exhaustive:
         return
@@ -65,7 +66,7 @@ def map_caveats(
         yield _unseen(surrogate, summary, counts)
     elif summary.level is None:
         yield from _flat(surrogate, summary)
-        yield from _rough(surrogate, summary) if estimate is None else ()
+        yield from _rough(surrogate, summary, instead)
     if summary.level is not None:
         yield from _tail(surrogate, summary.level)
     elif summary.method != DEFAULT_METHOD:
@@ -100,7 +101,9 @@ def _errors(
             f"{percent(rate, 2, ROUND_CEILING)} of all points."
         )
     if surrogate is None or counts.total > len(surrogate.runs):
-        sentences.append("They count as not satisfied, and --retry-errors simulates them again.")
+        if not (summary.unknown_fraction and isinstance(mapped, GPMap)):
+            sentences.append("They count as not satisfied.")
+        sentences.append("--retry-errors simulates them again.")
         for message, _ in mapped.data.messages.most_common(1):
             sentences.append(f"The commonest error was: {shorten(message.splitlines()[0], 300)}")
     yield Caveat(Code.SIMULATOR_ERRORS, " ".join(sentences))
@@ -185,14 +188,14 @@ def _flat(surrogate: Surrogate, summary: Summary) -> Iterator[Caveat]:
         )
 
 
-def _rough(surrogate: Surrogate, summary: Summary) -> Iterator[Caveat]:
+def _rough(surrogate: Surrogate, summary: Summary, instead: str) -> Iterator[Caveat]:
     few = len(surrogate.samples) < _PER_PARAMETER * surrogate.grid.dimension
     doubtful = summary.weighted_error > _DOUBTFUL * summary.failure_probability
     if surrogate.grid.weighted and (few or doubtful):
         yield Caveat(
             Code.ROUGH_MAP,
             "The map is too rough for the failure probability, whose interval may miss the truth. "
-            "Raise the budget, or use --estimate, which does not depend on the map being right.",
+            f"Raise the budget, or {instead}, which does not depend on the map being right.",
         )
 
 

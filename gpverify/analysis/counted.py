@@ -16,7 +16,7 @@ def counted_figures(swept: SweptMap) -> Summary:
     the cells on its two sides, along the parameters that take the values between.
     """
     grid, stored, tally = swept.grid, swept.stored, swept.data
-    counts, passes, fails = tally.counts(), stored == 1, stored == 0
+    counts, passes, fails = tally.on_cells, stored == 1, stored == 0
     total, feasible = counts.total, float(weighted_sum(grid, stored >= 0))
 
     def chance(cells: Tensor) -> float:
@@ -48,7 +48,7 @@ def counted_figures(swept: SweptMap) -> Summary:
             name: RequirementSummary(
                 satisfied_fraction=(scored - counts.broken[name]) / total,
                 binding_fraction=tally.binds[name] / total,
-                failures=counts.breaking(name),
+                failures=tally.counts().breaking(name),
             )
             for name in swept.requirements
         },

@@ -29,6 +29,7 @@ def show_result(
     more: dict[str, Any] | None = None,
 ) -> None:
     """Print `result`, with `more` keys if as JSON, and then apply the gate."""
+    from gpverify.report.protocol import swept
     from gpverify.report.terminal import print_summary
     from gpverify.store.folder import TABLE, RunFolder
 
@@ -45,7 +46,7 @@ def show_result(
         print_json(_keys(result) | {"out": out, "report": report} | gate | (more or {}))
     else:
         print_summary(result, plain_console())
-        if result.surrogate is None:
+        if swept(result):
             say(f"Table: {out / TABLE}")
         say(f"Report: {report}")
     if require is not None:

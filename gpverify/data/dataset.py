@@ -58,7 +58,7 @@ class Dataset:
         self._turns = [] if turns is None else turns
         self.requirements = search.requirements
         self.messages: Counter[str] = Counter()
-        self._count = 0
+        self._count, self._counts = 0, Counts()
         self._points = torch.empty((0, grid.dimension), dtype=torch.float64, device=CPU)
         self._scores = self._points.new_empty((0, len(self.requirements)))
         self._status = torch.empty(0, dtype=torch.int8, device=CPU)
@@ -99,9 +99,12 @@ class Dataset:
 
     def counts(self, *purposes: Purpose) -> Counts:
         """Of the simulations for `purposes`, or else of all."""
-        spans = [span for purpose in purposes for span in self._spans(purpose)]
-        spans = spans if purposes else [range(self._count)]
-        return sum((Counts.of(self.rows(slice(s.start, s.stop))) for s in spans), Counts())
+        if purposes:
+            spans = (slice(s.start, s.stop) for purpose in purposes for s in self._spans(purpose))
+            return sum((Counts.of(self.rows(span)) for span in spans), Counts())
+        if self._counts.total < self._count:
+            self._counts += Counts.of(self.rows(slice(self._counts.total, self._count)))
+        return self._counts
 
     def spent_on(self, purpose: Purpose) -> int:
         """How many simulations were for `purpose`."""
@@ -190,10 +193,10 @@ class Dataset:
             flat.append(self.grid.keys(cells[on_grid]))
         return torch.cat(rows), torch.cat(flat)
 
-    def unsimulated_cells(self) -> Tensor:
-        """The positions in C order of the feasible cells that no row lies on."""
+    def unsimulated_cells(self, simulated: Tensor) -> Tensor:
+        """The positions in C order of the feasible cells, less those that `on_cells` gave."""
         grid, waiting = self.grid, torch.ones(self.grid.size, dtype=torch.bool, device=CPU)
-        waiting[self.on_cells()[1]] = False
+        waiting[simulated] = False
         flat = waiting.nonzero()[:, 0]
         if grid.constraints is None:
             return flat

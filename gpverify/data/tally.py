@@ -28,6 +28,7 @@ class Tally:
     Attributes:
         verdicts: Flat float32: 1, 0 or `NO_VERDICT`, and NaN at a cell that was not simulated.
         binding: Flat: the position of the least robust of `requirements`; -1 for divergence.
+        on_cells: The counts of the cells' own simulations.
         binds: By requirement, the failures at which it is the least robust.
     """
 
@@ -39,7 +40,7 @@ class Tally:
         self.binds: Counter[str] = Counter()
         self.messages: Counter[str] = Counter()
         self.notable = Samples.empty(grid.dimension, CPU)
-        self._counts = Counts()
+        self.on_cells = self._between = Counts()
         self._waiting: list[Samples] = []
         self._rows = 0
 
@@ -50,7 +51,7 @@ class Tally:
 
     def counts(self) -> Counts:
         """How many ended in each way."""
-        return self._counts
+        return self.on_cells + self._between
 
     def add(self, samples: Samples) -> None:
         """Count `samples`, which lie on the grid."""
@@ -63,8 +64,12 @@ class Tally:
         """Bring the attributes up to date with all that was added."""
         samples = Samples.concat([self.notable[:0], *self._waiting])
         self._waiting, self._rows = [], 0
-        robustness, flat = samples.robustness, self._cells(samples)
-        self._counts += Counts.of(samples)
+        self.add_at(samples, self._cells(samples))
+
+    def add_at(self, samples: Samples, flat: Tensor) -> None:
+        """Count at once `samples` on the CPU, which lie on the cells at the positions `flat`."""
+        robustness = samples.robustness
+        self.on_cells += Counts.of(samples)
         self.verdicts[flat] = (robustness > 0).float().masked_fill(robustness.isnan(), NO_VERDICT)
         worst = torch.zeros_like(flat)
         if samples.ok.any():
@@ -76,6 +81,11 @@ class Tally:
         if not samples.judged.all():
             self.messages.update(filter(None, samples.messages))
         self._keep_notable(samples, flat)
+
+    def add_between(self, samples: Samples) -> None:
+        """After `finish`, take simulations that lie between the cells, as a user may have told."""
+        self._between += Counts.of(samples)
+        self.notable = Samples.concat([self.notable, samples])
 
     def _keep_notable(self, samples: Samples, flat: Tensor) -> None:
         """Choose by the cells' own order, so that the order of arrival makes no difference."""

@@ -81,7 +81,7 @@ def one_more_audit(
         if spare[point] < 0:
             waiting.append(row)
     fresh = observer.observe(points[waiting[: max(0, len(points) - len(stored))]], "Auditing")
-    drawn = Samples.concat([stored, fresh]).to(mapped.device)
+    drawn = Samples.concat([stored, *fresh]).to(mapped.device)
     with plain_torch(mapped.device):
         return earlier.plus(drawn, mapped.predict(drawn.points).satisfied)
 

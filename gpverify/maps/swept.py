@@ -19,7 +19,7 @@ class SweptMap(Map):
 
     Args:
         cell_robustness: float64 and shaped like the grid, as robustness.npy holds it.
-        between: Answers in its place for the points that are no cell.
+        between: The map that answers in its place for the points that are no cell.
     """
 
     data: Tally
@@ -35,16 +35,19 @@ class SweptMap(Map):
     def if_complete(cls, predicted: GPMap) -> Self | None:
         """The map of `predicted`'s simulations, if they leave nothing to predict."""
         data, grid = predicted.data, predicted.data.grid
-        # The first test spares a pass over the grid. It has room for `feasible_size` to be off.
-        if 2 * len(data) < grid.feasible_size or not grid.discrete or len(data.unsimulated_cells()):
+        # This spares a pass over the grid, and has room for `feasible_size` to be off.
+        if 2 * len(data) < grid.feasible_size or not grid.discrete:
+            return None
+        rows, cells = data.on_cells()
+        if len(data.unsimulated_cells(cells)):
             return None
         tally = Tally(grid, lambda: data.samples)
         robustness = torch.full((grid.size,), torch.nan, dtype=torch.float64, device=CPU)
-        rows, cells = data.on_cells()
         robustness[cells] = data.robustness(rows)
-        for block in rows.split(_BLOCK):
-            tally.add(data.rows(block))
-        tally.finish()
+        for block, flat in zip(rows.split(_BLOCK), cells.split(_BLOCK), strict=True):
+            tally.add_at(data.rows(block), flat)
+        between = torch.ones(len(data), dtype=torch.bool, device=CPU).index_fill_(0, rows, False)
+        tally.add_between(data.rows(between.nonzero()[:, 0]))
         tally.messages = data.messages
         return cls(tally, robustness.view(grid.shape), predicted)
 

@@ -1,6 +1,6 @@
 """Opening a folder for writing: what may be resumed there, and what is refused."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -37,8 +37,8 @@ class Store:
         description: The problem as run.json holds it.
         earlier: The run.json of the work that is being resumed; empty for a fresh start.
         options: The options in `earlier`.
-        unsure: Values of the model that may have changed, where only simulating again can tell
-            whether that matters. The stored record of the model stands until `confirm`.
+        unchecked_values: Those of the model that may have changed, where only simulating again can
+            tell whether that matters. The stored record of the model stands until `confirm`.
         failed_before: How many simulations an attempt at this same problem ran without a verdict.
     """
 
@@ -51,7 +51,9 @@ class Store:
         self.options: Json = self.earlier.get("options", {})
         self._manifest = self.earlier
         self.failed_before = 0 if self.earlier else _failed_attempt(folder, self.description)
-        self.unsure: list[str] = []
+        self.unchecked_values: list[str] = []
+        self._noted: list[Caveat] = []
+        self._writing = False
         if self.earlier:
             if self.earlier["kind"] != kind:
                 raise InputError(
@@ -67,8 +69,8 @@ class Store:
         if changed := changes(before, now):
             raise self.refusal(changed)
         for doubt in reuse_doubts(before["model"], now["model"]):
-            self._notify(Caveat(Code.MODEL_MAY_HAVE_CHANGED, doubt))
-        self.unsure = unsure_changes(before, now)
+            self.note(Caveat(Code.MODEL_MAY_HAVE_CHANGED, doubt))
+        self.unchecked_values = unsure_changes(before, now)
 
     def refusal(self, changed: Sequence[str], evidence: str = "") -> InputError:
         """The error for a problem in which the `changed` things are not those that were stored."""
@@ -79,10 +81,10 @@ class Store:
         )
 
     def confirm(self, caveat: Caveat) -> None:
-        """Take the model for the stored one despite what is `unsure`, and keep `caveat` on that."""
-        self._notify(caveat)
-        self.keep_caveats([caveat])
-        self.unsure = []
+        """Take the model for the stored one despite `unchecked_values`, with `caveat` on that."""
+        self.note(caveat)
+        self._keep_noted()
+        self.unchecked_values = []
 
     def require_options(self, options: Json) -> None:
         """Refuse `options` that differ from those of the work being resumed."""
@@ -105,14 +107,16 @@ class Store:
         elif labels_of(self.earlier["problem"]) != labels_of(self.description):
             for outdated in (self.folder.picture, self.folder.report):
                 outdated.unlink(missing_ok=True)
-        doubted = {"model": self.earlier["problem"]["model"]} if self.unsure else {}
+        doubted = {"model": self.earlier["problem"]["model"]} if self.unchecked_values else {}
         self._write(
             format=FORMAT,
             kind=self._kind,
             gpverify=__version__,
             problem=self.description | doubted,
             options=options,
+            caveats=[asdict(caveat) for caveat in self.caveats],
         )
+        self._writing = True
         self.log.recover(self._notify)
 
     def save(self, result: Result) -> Result:
@@ -147,10 +151,11 @@ class Store:
         They are stored before the simulations that depend on them go into `log`, which defaults
         to the folder's own.
         """
-        watch = InputWatch(problem, self.description["model"], self.folder.path, self._notify)
+        watch = InputWatch(problem, self.description["model"], self.folder.path, self.note)
 
         def keep(model: Json) -> None:
-            if self._manifest and not self.unsure:  # without a manifest, no work has begun
+            if self._manifest and not self.unchecked_values:  # else no work may have begun
+                self._keep_noted()  # before the record that they are about is replaced
                 self._write(problem=self._manifest["problem"] | {"model": model})
 
         (self.log if log is None else log).before_append = lambda: keep(watch.update(files))
@@ -185,13 +190,19 @@ class Store:
 
     @property
     def caveats(self) -> list[Caveat]:
-        """What the simulator has warned of, in this process or in an earlier one."""
-        return stored_caveats(self._manifest)
+        """Those on the simulations, which were noted in this process or in an earlier one."""
+        return list(dict.fromkeys([*stored_caveats(self._manifest), *self._noted]))
 
-    def keep_caveats(self, caveats: Iterable[Caveat]) -> None:
-        """Add to `caveats`. They concern the stored simulations, and so must outlive a crash."""
-        if (merged := list(dict.fromkeys([*self.caveats, *caveats]))) != self.caveats:
-            self._write(caveats=[asdict(caveat) for caveat in merged])
+    def note(self, caveat: Caveat) -> None:
+        """Show a caveat on the simulations. It is stored with them, and so outlives a crash."""
+        if caveat not in self._noted:
+            self._notify(caveat)
+            self._noted.append(caveat)
+            if self._writing:
+                self._keep_noted()
+
+    def _keep_noted(self) -> None:
+        self._write(caveats=[asdict(caveat) for caveat in self.caveats])
 
     def _write(self, **entries: object) -> None:
         if (manifest := self._manifest | entries) != self._manifest:

@@ -66,8 +66,8 @@ def ask(
     """
     with display, open_store(out, "run", problem, display.notify) as store:
         run = Run(problem, store, given, device, display)
-        if store.unsure:
-            display.notify(reused_despite(store.unsure, "Asking simulates nothing to check that"))
+        if store.unchecked_values:
+            store.note(reused_despite(store, "That was not checked, as ask simulates nothing"))
         run.begin()
         display.progress("Choosing points")
         run.ask()

@@ -32,12 +32,14 @@ def load_result(directory: Path | str, *, device: str | torch.device = "cpu") ->
     also made afresh if the stored one is damaged.
     """
     folder, device = RunFolder(directory), resolve_device(device)
-    if (manifest := folder.read_manifest())["kind"] == "sweep":
+    manifest = folder.read_manifest()
+    noted = stored_caveats(manifest)  # some may be later than the stored result
+    if manifest["kind"] == "sweep":
         if (result := read_sweep(folder, manifest)) is None:
             raise InputError(
                 f"the sweep in {folder.path} is unfinished: repeat its command to go on"
             )
-        return result
+        return with_caveats(result, noted)
     description, options = manifest["problem"], manifest["options"]
     problem = without_model(description)
     state = None
@@ -49,7 +51,7 @@ def load_result(directory: Path | str, *, device: str | torch.device = "cpu") ->
     distinct = rows[first_rows(problem.grid, rows.points)]
     with suppress(DamagedFileError):
         if (result := read_result(folder, problem.grid, distinct, logged)) is not None:
-            return replace(result, reused=True)
+            return replace(with_caveats(result, noted), reused=True)
     command = "ask and tell" if manifest.get("asked") else "run"
     if not rows.judged.any():
         raise InputError(
@@ -63,7 +65,6 @@ def load_result(directory: Path | str, *, device: str | torch.device = "cpu") ->
     result = verifier.result()
     if "bulk" in manifest:
         result = as_far_as_stored(result, folder, problem.grid, manifest["bulk"])
-    noted = stored_caveats(manifest)
     searched = verifier.done or manifest.get("bulk", {}).get("sweep")
     if not searched or manifest.get("retry_from") is not None:
         text = (

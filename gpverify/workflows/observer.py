@@ -46,8 +46,8 @@ class Observer:
     _fresh: int = 0  # of `done`, those that were simulated since `_began`
     _began: float = field(default_factory=time.monotonic)
 
-    def observe(self, points: Tensor, stage: str, ahead: int = 0) -> Samples:
-        """Simulate and keep `points` `(n, d)`. The rows come in the order in which they finished.
+    def observe(self, points: Tensor, stage: str, ahead: int = 0) -> list[Samples]:
+        """Simulate and keep `points` `(n, d)`. Returns the pieces in which they finished.
 
         If anything raises, the work in flight is given up.
 
@@ -55,7 +55,7 @@ class Observer:
             stage: What the progress bar calls this work.
             ahead: About how many simulations are to follow these.
         """
-        pieces = [Samples.empty(points.shape[1], self.device)]
+        pieces = []
         left, total = len(points), self.done + len(points) + ahead
         if left:
             self.show(stage, total)
@@ -68,7 +68,7 @@ class Observer:
                         self.check()
             if self.purpose in (Purpose.CERTIFICATE, Purpose.ESTIMATE):
                 self.check()  # before any of them is counted
-        return Samples.concat(pieces)
+        return pieces
 
     def probe(self, points: Tensor) -> Samples:
         """Simulate `points` `(n, d)` without keeping or counting them."""

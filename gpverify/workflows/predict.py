@@ -10,6 +10,7 @@ from gpverify.errors import InputError
 from gpverify.execution import Notify
 from gpverify.io.tables.table import read_table
 from gpverify.io.tables.told_results import points_inside, read_points
+from gpverify.report.protocol import swept
 from gpverify.store.fingerprint.description import without_model
 from gpverify.store.folder import RunFolder
 from gpverify.workflows.load import load_result
@@ -31,7 +32,7 @@ def predict(directory: Path, path: Path, *, device: str, notify: Notify) -> dict
     answers = [satisfied.long(), probability, result.predicted_robustness(points)]
     if result.summary.level is not None:
         answers.append(result.chance(points))
-    if result.surrogate is None and (count := int((~grid.nearest(points)[1]).sum())):
+    if swept(result) and (count := int((~grid.nearest(points)[1]).sum())):
         notify(
             Caveat(
                 Code.BETWEEN_GRID_POINTS,

@@ -4,8 +4,6 @@ A time stamp in a script must not cost its user the stored simulations, and a ch
 pass for one.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -13,11 +11,13 @@ from gpverify.acquisition.repeats import ROUND_OFF, flipped_verdicts, moved_scor
 from gpverify.caveat import Caveat, Code
 from gpverify.data.dataset import Purpose
 from gpverify.data.samples import Samples
+from gpverify.errors import SimulatorError
 from gpverify.execution import Execution
 from gpverify.numerics import CPU
 from gpverify.problem import Problem
 from gpverify.simulation.factory import open_simulator
 from gpverify.space.points import describe, same_point
+from gpverify.store.fingerprint.comparison import only_clocks_differ
 from gpverify.store.logs.sample_log import SampleLog
 from gpverify.store.writer import Store, some_of
 from gpverify.text import counted, shorten
@@ -26,6 +26,8 @@ from gpverify.workflows.observer import Observer
 from gpverify.workflows.progress import Display
 
 _POINTS = 4  # few, since one simulation may take an hour
+_TOLD_ROUNDING = 1e-2  # relative: results that were told may have been rounded to three figures
+_BEYOND_NOISE = 20  # times the largest change between two repeats, which chance seldom reaches
 _FLOAT32_ROUND_OFF = 1e-3  # relative: the kernel and plain torch differ by up to about this
 
 
@@ -36,41 +38,65 @@ def confirm_model(
     device: str | torch.device,
     display: Display,
 ) -> None:
-    """Settle what `store` is `unsure` of. Raises `InputError` if the model answers otherwise."""
-    if not store.unsure:
+    """Settle the store's `unchecked_values`. Raises `InputError` if the model answers otherwise."""
+    if not store.unchecked_values:
         return
     stored = _varied(store.log)
     if not len(stored):  # points were handed out, and none has a verdict yet
-        store.unsure = []
+        store.unchecked_values = []
         return
     display.progress("Checking the model")
-    round_off = _FLOAT32_ROUND_OFF if execution.precision == "float32" else ROUND_OFF
+    slack = _FLOAT32_ROUND_OFF if execution.precision == "float32" else ROUND_OFF
+    slack = _TOLD_ROUNDING if store.asked else slack
     with open_simulator(problem, execution, device, display.notify) as simulator:
         simulator.expect(len(stored), 1)
         observer = Observer(simulator, Purpose.INSPECTION, display, device_for(problem, device))
-        again = observer.probe(stored.points).to(CPU)
-        if not again.judged.any():  # the machine may be at fault, so the next command tries again
-            error = shorten(again.messages[0].partition("\n")[0], 200)
-            display.notify(
-                reused_despite(store.unsure, f"Simulating to check that failed: {error}")
-            )
+
+        def simulated() -> Samples:
+            samples = observer.probe(stored.points).to(CPU)
+            return samples[same_point(problem.grid, stored.points, samples.points)]
+
+        again = simulated()
+        if not again.judged.any():
+            _unchecked(store, shorten(again.messages[0].partition("\n")[0], 200), display)
             return
-        again = again[same_point(problem.grid, stored.points, again.points)]
         outcome = f"{counted(len(stored), 'stored point')} gave the same scores again"
-        for row in _differing(stored, again, round_off).nonzero()[:1]:
-            if not _differing(again[row], observer.probe(again[row].points).to(CPU), round_off):
-                raise store.refusal(store.unsure, _evidence(problem, stored[row], again[row]))
+        if (differs := _differing(stored, again, slack)).any():
+            third = simulated()
+            steady = differs & ~_differing(again, third, slack)
+            shift = (again.robustness - stored.robustness).abs().nan_to_num(0)
+            noise = (third.robustness - again.robustness).abs().nan_to_num(0).max()
+            for row in (steady | (differs & (shift > _BEYOND_NOISE * noise))).nonzero()[:1]:
+                evidence = _evidence(problem, stored[row], again[row])
+                raise store.refusal(store.unchecked_values, evidence)
             outcome = "The model is not repeatable, so simulating again cannot check that"
-    store.confirm(reused_despite(store.unsure, outcome))
+    store.confirm(reused_despite(store, outcome))
 
 
-def reused_despite(unsure: Sequence[str], outcome: str) -> Caveat:
-    """The caveat that names the `unsure` values, and gives the `outcome` of checking them."""
+def reused_despite(store: Store, outcome: str) -> Caveat:
+    """The caveat that names the `unchecked_values`, and gives the `outcome` of checking them."""
     return Caveat(
-        Code.MODEL_MAY_HAVE_CHANGED,
-        f"The stored simulations are reused, although this may have changed: {some_of(unsure)}. "
-        f"{outcome}. If it bears on the results anywhere, use another folder.",
+        Code.TIME_STAMP_CHANGED if _only_clocks(store) else Code.MODEL_MAY_HAVE_CHANGED,
+        "The stored simulations are reused, although this may have changed: "
+        f"{some_of(store.unchecked_values)}. {outcome}. If it bears on the results anywhere, use "
+        "another folder.",
     )
+
+
+def _unchecked(store: Store, error: str, display: Display) -> None:
+    """Every point gave `error`, which may be the machine's. The next command checks again."""
+    if not _only_clocks(store):
+        raise SimulatorError(
+            f"this may have changed since {store.folder.path} was written: "
+            f"{some_of(store.unchecked_values)}. Points that had worked now fail, so that could "
+            "not be checked. Once the cause is mended, the same command goes on, and gpverify "
+            f"report shows the stored result.\n{error}"
+        )
+    display.notify(reused_despite(store, f"The check could not run: {error}"))
+
+
+def _only_clocks(store: Store) -> bool:
+    return only_clocks_differ(store.earlier["problem"]["model"], store.description["model"])
 
 
 def _varied(log: SampleLog) -> Samples:

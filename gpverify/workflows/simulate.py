@@ -100,7 +100,7 @@ def simulate(
             # Scattered, so that a file that starts where the model fails is not given up.
             order = scattered(len(distinct), points.device)
             try:
-                samples = observer.observe(distinct[order], "Simulating")
+                samples = Samples.concat(observer.observe(distinct[order], "Simulating"))
                 display.progress("Checking the scores")
                 simulator.check(samples)
                 traces = simulator.traces(distinct) if traced else []

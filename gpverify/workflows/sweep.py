@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from gpverify.assess import assess_sweep, with_caveats
-from gpverify.caveat import Caveat
 from gpverify.data.dataset import Purpose
 from gpverify.data.samples import Samples, Status
 from gpverify.data.tally import Tally
@@ -78,14 +77,13 @@ def sweep(
         if stored is not None and not (retry_errors and stored.summary.errors):
             store.begin(options)
             display.note(reuse_notice(out))
-            stored = with_caveats(stored, display.caveats)
-            return stored if are_whole(store.folder) else store.save(stored)
+            result = with_caveats(stored, [*store.caveats, *display.caveats])
+            current = result.summary == stored.summary and are_whole(store.folder)
+            return result if current else store.save(result)
         display.progress("Checking the model")
         logged = store.log.counts.logged if store.earlier else 0
         sweeper = _Sweeper(grid, store, home, display)
-        with open_simulator(
-            problem, execution, device, sweeper.notify, watch_files=True
-        ) as simulator:
+        with open_simulator(problem, execution, device, store.note, watch_files=True) as simulator:
             simulator.expect(grid.feasible_size, -(-grid.size // options["block"]))
             store.begin(options)
             with store.watching(problem, simulator.files):
@@ -116,13 +114,6 @@ class _Sweeper:
     def __init__(self, grid: Grid, store: Store, device: torch.device, display: Display) -> None:
         self._grid, self._store, self._device, self._display = grid, store, device, display
         self._stored: Iterator[Samples] = iter(())
-        self._caveats: list[Caveat] = []  # the simulator's
-
-    def notify(self, caveat: Caveat) -> None:
-        """Take a caveat on the simulations, which is stored with them."""
-        if caveat not in self._caveats:
-            self._display.notify(caveat)
-            self._caveats.append(caveat)
 
     def run(
         self, simulator: Simulator, block: int, retry_errors: bool
@@ -130,7 +121,6 @@ class _Sweeper:
         """The map, and how well rtamt agrees with the scores."""
         grid, store, device = self._grid, self._store, self._device
         observer = Observer(simulator, Purpose.SWEEP, self._display, device, store.log)
-        observer.keep = lambda _: store.keep_caveats(self._caveats)
         observer.works = partial(self._works, observer)
         self._resume(observer, retry_errors)
         tally, to_check = Tally(grid, store.log.read), Samples.empty(grid.dimension, device)
@@ -149,7 +139,6 @@ class _Sweeper:
                 observer.check(last=True)
             self._display.progress("Checking the scores")
             agreement = simulator.check(to_check)
-        store.keep_caveats(self._caveats)
         tally.finish()
         return SweptMap(tally, open_map(store.folder.truth, grid.shape)), agreement
 
@@ -194,7 +183,7 @@ class _Sweeper:
         if observer.done < goal:
             self._stored = iter(())
             waiting[self._positions(Samples.concat(pieces), flat)] = False
-            pieces.append(observer.observe(points[waiting], _STAGE, grid.feasible_size - goal))
+            pieces += observer.observe(points[waiting], _STAGE, grid.feasible_size - goal)
         samples, robustness = Samples.concat(pieces), points.new_full(flat.shape, torch.nan)
         robustness[self._positions(samples, flat)] = samples.robustness
         return samples, robustness

@@ -21,8 +21,8 @@ from gpverify.cli import app
 # docs/api.md calls these internal.
 INTERNAL = {
     "Verifier": "record state restore forget_fit repeat_warnings replay reserved",
-    "Result": "surrogate state restore evidence correction leading_counterexamples predictor fitted "
-    "assurance by_chance counts error_counts",
+    "Result": "surrogate state restore evidence correction leading_counterexamples predictor "
+    "fitted assurance by_chance counts error_counts",
 }
 # The versions of libraries, and the notes of `doctor`, that only some machines have.
 OPTIONAL = {"rtamt", "cuda-bindings", "triton", "distributed", "fmpy", "gpu"}

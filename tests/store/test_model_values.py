@@ -208,6 +208,9 @@ BOOKKEEPING = {
     'S["job"]': """
         S = {"job": X, "year": time.strftime("%Y")}
         model = lambda p: len(open(f"{S['job']}.txt").read()) * p["a"]""",
+    'S["deadline"]': """
+        S = {"deadline": time.time() + 99}
+        model = lambda p: -1 if time.time() > S["deadline"] else 1""",
     "BEGAN": "BEGAN = time.perf_counter()\nmodel = lambda p: p['a'] + 0 * BEGAN",
     "X": "def model(p):\n    print(2 * X)\n    return 1",
     "model._id": """
@@ -364,3 +367,28 @@ def test_what_an_earlier_release_did_not_record_is_doubted(load, tmp_path):
     assert changes(before, now) == []
     assert unsure_changes(before, now) == ["the value of COUNT[0]", "the value of SETTINGS"]
     assert 'TABLE["k"][0]' in changes(before, describe(load(RELEASED, 2.5), tmp_path, before))[0]
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        "[np, torch][X]",
+        "np.zeros(3, [np.int64, np.float64][X])",
+        "np.ma.masked_array([1.0, 9.0], [0, X], fill_value=9.0)",
+    ],
+)
+def test_what_has_the_same_bytes_and_is_another_thing_is_doubted(compare, held):
+    source = f"HELD = {held}\nmodel = lambda p: use(HELD)"
+    assert compare(source, 0, 0) == ([], [])
+    assert any("HELD" in change for changed in compare(source, 0, 1) for change in changed)
+
+
+@pytest.mark.parametrize(
+    ("held", "use"),
+    [("str(X)", 'S["it"] != "1"'), ("X", 'S["it"] > 1'), ("np.full(2, X)", 'np.sum(S["it"])')],
+)
+def test_what_is_compared_or_is_an_array_is_refused_beside_a_time_stamp(compare, held, use):
+    source = f'S = {{"it": {held}, "started": time.time()}}\nmodel = lambda p: float({use})'
+    assert compare(source, 1, 1) == ([], ['the value of S["started"]'])
+    (refusal,), _ = compare(source, 1, 2)
+    assert 'S["it"]' in refusal

@@ -7,8 +7,10 @@ import time
 
 import pytest
 
-from gpverify import InputError, Problem, load_result, verify
+from gpverify import InputError, Problem, SimulatorError, load_result, verify
+from gpverify.workflows.ask_tell import ask, tell
 from gpverify.workflows.audit import audit
+from gpverify.workflows.progress import Display
 from gpverify.workflows.sweep import sweep
 
 pytestmark = pytest.mark.usefixtures("quick_pictures")
@@ -35,7 +37,7 @@ def plant(p):
     if PLANT["note"] == "down":
         raise RuntimeError("no licence")
     noise = 1e-3 * random.random() if PLANT["noise"] else 0
-    return {"soft": 0.77, "stiff": 0.33}[PLANT["mode"]] - p["x"] + noise
+    return {"soft": 0.76543, "stiff": 0.33}[PLANT["mode"]] - p["x"] + noise
 
 
 def problem(mode="soft", note="", noise=""):
@@ -58,6 +60,7 @@ def test_a_script_with_a_time_stamp_resumes_and_one_with_another_gain_does_not(t
     assert first.stdout.startswith("False")
     assert again.stdout.startswith("True")
     assert 'may have changed: the value of SETTINGS["label"]' in again.stdout
+    assert "[time-stamp-changed]" in again.stdout
     assert changed.returncode
     assert 'SETTINGS["gain"]' in changed.stderr
 
@@ -96,9 +99,49 @@ def test_a_model_that_never_repeats_itself_goes_on_and_says_that_it_was_not_chec
     assert any("cannot check" in text for text in result.warnings)
 
 
-def test_a_check_that_cannot_be_made_is_said_and_is_made_the_next_time(tmp_path):
+def test_a_check_that_cannot_be_made_stops_the_command_and_is_made_the_next_time(tmp_path):
     verify(problem(), out=tmp_path)
-    result = verify(problem(mode="stiff", note="down"), out=tmp_path)
-    assert any("check that failed: RuntimeError: no licence" in text for text in result.warnings)
+    with pytest.raises(SimulatorError, match=r"(?s)could not be checked.*no licence"):
+        verify(problem(mode="stiff", note="down"), out=tmp_path)
     with pytest.raises(InputError, match="answers otherwise"):
         verify(problem(mode="stiff"), out=tmp_path)
+
+
+def test_a_change_far_beyond_a_models_noise_is_refused(tmp_path):
+    verify(problem(noise="on"), out=tmp_path)
+    with pytest.raises(InputError, match="answers otherwise"):
+        verify(problem(noise="on", mode="stiff"), out=tmp_path)
+
+
+@pytest.mark.parametrize("later", ["sweep", "audit"])
+def test_the_caveat_outlives_the_command_that_checked(later, tmp_path):
+    if later == "sweep":
+        for note in ("", "b", "b"):
+            result = sweep(problem(note=note), tmp_path)
+        assert "model-may-have-changed" in codes(result)
+    else:
+        verify(problem(), out=tmp_path)
+        audit(tmp_path, 5, problem=problem(note="b"))
+    assert "model-may-have-changed" in codes(load_result(tmp_path))
+
+
+def told(folder, **settings):
+    """Ask for a batch and tell its results, rounded as a test rig might."""
+    model, quiet = problem(**settings), Display(shown=False)
+    points = ask(model, folder, {"initial": 6, "batch": 3}, device="cpu", display=quiet).pending[
+        "x"
+    ]
+    table = folder.with_name("told.csv")
+    table.write_text("x,robustness\n" + "".join(f"{x},{plant({'x': x}):.3g}\n" for x in points))
+    tell(folder, table, device="cpu", full_map=False, correct=False, display=Display(shown=False))
+
+
+def test_ask_cannot_check_a_doubted_value_and_the_folder_says_so(tmp_path):
+    told(tmp_path / "run")
+    told(tmp_path / "run", mode="stiff")
+    assert "model-may-have-changed" in codes(load_result(tmp_path / "run"))
+
+
+def test_results_that_were_told_in_rounded_form_are_no_sign_of_a_change(tmp_path):
+    told(tmp_path / "run")
+    assert verify(problem(note="b"), out=tmp_path / "run").simulations == 12

@@ -42,11 +42,11 @@ class SafeRanges:
 def safe_ranges(mapped: Map, certificate: Certificate | None) -> SafeRanges:
     """The safe ranges of `mapped`, which keep clear of every simulation that did not pass."""
     if isinstance(mapped, SweptMap):
-        cells_alone, nothing = (
-            SweptMap(mapped.data, mapped.cell_robustness),
-            mapped.data.notable[:0],
-        )
-        return _ranges(cells_alone, "simulated", None, nothing.points, nothing.points)
+        cells_alone, notable = SweptMap(mapped.data, mapped.cell_robustness), mapped.data.notable
+        between = notable.points[
+            ~(notable.robustness > 0) & ~mapped.grid.nearest(notable.points)[1]
+        ]
+        return _ranges(cells_alone, "simulated", None, between, between[:0])
     assert isinstance(mapped, GPMap)
     surrogate, samples = mapped.surrogate, mapped.data.samples
     basis = "certified" if certificate and certificate.met else "predicted"

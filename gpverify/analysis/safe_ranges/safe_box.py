@@ -93,9 +93,7 @@ def _stored_safe(mapped: Map, unsafe: Tensor, least: float) -> Flags | None:
     if mapped.stored is None:
         return None
     safe: Flags = mapped.stored.cpu().numpy() >= np.float32(max(SURE, least))
-    cells, on_grid = mapped.grid.nearest(unsafe)
-    between = mapped.grid.continuous or not mapped.grid.discrete
-    safe[*cells[on_grid | between].cpu().numpy().T] = False
+    safe[*mapped.grid.nearest(unsafe)[0].cpu().numpy().T] = False
     return safe
 
 

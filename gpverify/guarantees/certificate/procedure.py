@@ -69,7 +69,8 @@ class Certifier:
         self._data.begin(Purpose.CERTIFICATE)
         self._save()
         if state.sweep and cells is None:  # no map was made, since none is needed
-            self._simulate_cells(self._data.unsimulated_cells(), "Simulating every cell", 0)
+            waiting = self._data.unsimulated_cells(self._data.on_cells()[1])
+            self._simulate_cells(waiting, "Simulating every cell", 0)
             return
         while self._room() and not (state.best and state.best.bound <= self._target):
             if cells is not None and self._sweep_pays(left := cells.remaining()):

@@ -57,7 +57,7 @@ def calibration_bound(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
 def _product_sd(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
     """Cubic interpolation, whose remainder's prior variance is made of products over the axes."""
     nodes, spreads = [], []
-    shared = unshared = axes[0].new_ones(())
+    shared = of_nodes = axes[0].new_ones(())
     for axis, (values, count) in enumerate(zip(axes, _node_counts(gp, axes), strict=True)):
         coarse = values[
             torch.arange(count, device=values.device) * (len(values) - 1) // max(1, count - 1)
@@ -67,11 +67,11 @@ def _product_sd(gp: GaussianProcess, axes: list[Tensor]) -> Tensor:
         cross = gp.kernel(values[:, None], coarse[:, None], along)
         among = gp.kernel(coarse[:, None], coarse[:, None], along)
         shared = shared[..., None] * (weights * cross).sum(1)
-        unshared = unshared[..., None] * (weights * (weights @ among)).sum(1)
+        of_nodes = of_nodes[..., None] * (weights * (weights @ among)).sum(1)
         nodes.append(coarse)
         spreads.append(weights.abs())
     sd = (gp.latent(pairings(nodes, axes[0].device))[1] + _ROUND_OFF).sqrt()
-    remainder = unshared.add_(shared, alpha=-2).add_(1).clamp_(min=0).add_(_ROUND_OFF).sqrt_()
+    remainder = of_nodes.add_(shared, alpha=-2).add_(1).clamp_(min=0).add_(_ROUND_OFF).sqrt_()
     return _spread(sd, spreads).add_(remainder.flatten())
 
 

@@ -37,6 +37,11 @@ def unsure_model_changes(old: Json, new: Json) -> list[str]:
     ]
 
 
+def only_clocks_differ(old: Json, new: Json) -> bool:
+    """Whether each of the `unsure_model_changes` is a clock's reading."""
+    return set(_doubted(upgraded(old, new), new)) <= set(map(_shown, new["clocks"]))
+
+
 def differing(old: Json, new: Json) -> list[str]:
     """The names whose digests differ between two tables, or that only one of them has."""
     return [name for name in old | new if old.get(name, "") != new.get(name, "")]
@@ -54,6 +59,7 @@ def _doubted(old: Json, new: Json) -> list[str]:
         refused = set(_replaced(old["values"], new["values"])) - set(old["written"])
         names += [name for name in differing(old["values"], new["values"]) if name not in refused]
         names += differing(old["incidental"], new["incidental"])
+        names += differing(old["kinds"], new["kinds"])
     shown = set(map(_shown, names))
     # A container stands for its members.
     return sorted(

@@ -58,6 +58,13 @@ def content(value: Any) -> bytes | None:
     return str(value.__name__ if named else type(value).__name__).encode()
 
 
+def kind_of(value: Any) -> str:
+    """What tells an array from others of the same `content`; empty for one of plain floats."""
+    if isinstance(value, np.ma.MaskedArray):
+        return hashlib.sha256(np.ma.getmaskarray(value).tobytes()).hexdigest()[:16]
+    return str(value.dtype) if isinstance(value, ARRAYS) and "float" not in str(value.dtype) else ""
+
+
 class _DataPickler(pickle.Pickler):
     def reducer_override(self, value: object) -> NoReturn:
         raise pickle.PicklingError  # it is called for all but Python's plain data

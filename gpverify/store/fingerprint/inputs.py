@@ -55,6 +55,8 @@ def describe_model(problem: Problem, folder: Path, earlier: Json) -> Json:
         "data": table.entries,
         "values": inputs.memory.values,
         "incidental": inputs.memory.incidental,
+        "kinds": inputs.memory.kinds,
+        "clocks": list(filter(inputs.memory.reader.is_clock_reading, inputs.memory.incidental)),
         "written": [],
         "state": _state(inputs.memory),
         "code": {PYTHON: inputs.memory.reader.code},
@@ -63,10 +65,10 @@ def describe_model(problem: Problem, folder: Path, earlier: Json) -> Json:
     if earlier:
         earlier = upgraded(earlier, entry)
         entry["written"] = earlier["written"]
-        as_it_began = all(earlier[key] == entry[key] for key in ("values", "incidental"))
+        as_it_began = all(earlier[key] == entry[key] for key in ("values", "incidental", "kinds"))
         # A new process finds the model as it began, and the same process as it was left.
         if as_it_began or earlier["state"] == entry["state"]:
-            entry |= {key: earlier[key] for key in ("values", "incidental", "state")}
+            entry |= {key: earlier[key] for key in ("values", "incidental", "kinds", "state")}
     return entry
 
 
@@ -198,5 +200,5 @@ def _memory_of(problem: Problem) -> ModelValues:
 
 
 def _state(memory: ModelValues) -> str:
-    tables = json.dumps([memory.values, memory.incidental], sort_keys=True)
+    tables = json.dumps([memory.values, memory.incidental, memory.kinds], sort_keys=True)
     return hashlib.sha256(tables.encode()).hexdigest()[:16]

@@ -65,12 +65,36 @@ def operands(code: CodeType) -> set[str]:
                 continue
             elif isinstance(part, ast.Name | ast.Attribute | ast.Subscript):
                 if in_arithmetic and not _is_time(part, tree):
-                    paths.add(re.sub(r"^self(?=\.)|'", "", ast.unparse(part)))
+                    paths.add(_path(part))
                 in_arithmetic = False
             elif not isinstance(part, ast.UnaryOp | ast.Assign | ast.AnnAssign):
                 in_arithmetic = False
             waiting += [(child, in_arithmetic) for child in ast.iter_child_nodes(part)]
     return paths
+
+
+def read_within(code: CodeType, kind: type[ast.AST]) -> set[str]:
+    """The values that a function needs inside nodes of `kind`, spelled as by `operands`.
+
+    A node that involves a time is passed over.
+    """
+    tree = _module_of(code)
+    functions = _functions(tree).get(code.co_firstlineno, [])
+    nodes = (
+        n for function in functions for n in _effective(function, set()) if isinstance(n, kind)
+    )
+    return {
+        _path(part)
+        for node in nodes
+        if not any(_is_time(term, tree) for term in _terms(node))
+        for part in ast.walk(node)
+        if isinstance(part, ast.Name | ast.Attribute | ast.Subscript)
+    }
+
+
+def clock_words(code: CodeType) -> set[str]:
+    """The variables, and after a dot the keys, that a function's module sets from a clock."""
+    return _clock_words(_module_of(code))
 
 
 def texts(source: bytes) -> set[str]:
@@ -118,6 +142,18 @@ def _functions(tree: ast.Module) -> dict[int, list[_Function]]:
             first = [*getattr(node, "decorator_list", ()), node][0]
             by_line.setdefault(first.lineno, []).append(node)
     return by_line
+
+
+def _path(node: ast.AST) -> str:
+    return re.sub(r"^self(?=\.)|'", "", ast.unparse(node))
+
+
+def _terms(node: ast.AST) -> Iterator[ast.AST]:
+    """`node` and its parts, without the containers that they are taken from."""
+    yield node
+    if not isinstance(node, ast.Attribute | ast.Subscript):
+        for child in ast.iter_child_nodes(node):
+            yield from _terms(child)
 
 
 def _is_time(node: ast.AST, tree: ast.Module) -> bool:

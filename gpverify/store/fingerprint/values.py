@@ -25,6 +25,7 @@ from gpverify.store.fingerprint.content import (
     TEXTS,
     author,
     content,
+    kind_of,
     plain_data,
     text_of,
 )
@@ -58,6 +59,7 @@ class ModelValues:
     Attributes:
         values: Digests by name, such as `GAINS['kp']` or `model.policy`, of what plainly matters.
         incidental: Digests of the rest, with `None` for what is unreadable or too large.
+        kinds: What no digest shows: which library a variable holds, an array's type and its mask.
         reader: What was learnt from the code of the user's functions.
         texts: The texts and paths that were met, of which some may name files.
     """
@@ -65,6 +67,7 @@ class ModelValues:
     def __init__(self, model: object) -> None:
         self.reader = CodeReader()
         self.texts: set[str] = set()
+        self.kinds: dict[str, str] = {}
         self._evident: dict[str, Any] = defaultdict(hashlib.sha256)
         self._incidental: dict[str, Any] = defaultdict(hashlib.sha256)
         self._unrecorded: set[str] = set()
@@ -79,6 +82,7 @@ class ModelValues:
             self._waiting = self._deferred
             self._waiting += ((*variable, 0, "") for variable in self.reader.other_variables())
         self.texts |= self.reader.texts
+        self.kinds |= self.reader.libraries
         self.values = {name: digest.hexdigest()[:16] for name, digest in self._evident.items()}
         self.incidental: dict[str, str | None] = {
             **{name: digest.hexdigest()[:16] for name, digest in self._incidental.items()},
@@ -96,6 +100,8 @@ class ModelValues:
                 elif not self._record_deferred(name, value, library):
                     continue
                 if type(value) not in _SCALARS:
+                    if not library and (kind := kind_of(value)):
+                        self.kinds[name] = kind
                     self._visit(*item)
             except Exception:  # such as a closed archive, or weights that have no storage
                 self._unrecorded.add(library or name)
@@ -134,9 +140,8 @@ class ModelValues:
             return False
         self._objects_left -= 1
         self._numbers_left -= numbers
-        number = isinstance(value, (int, *REALS, *ARRAYS)) and not isinstance(value, bool)
         alone = not library and name not in self._incidental and name not in self._evident
-        if number and alone and self.reader.computes_with(name):
+        if alone and not isinstance(value, bool) and self.reader.plainly_uses(name, value):
             self._evident[name].update(self._portable(value))
         else:
             self._incidental[library or name].update(self._portable(value))

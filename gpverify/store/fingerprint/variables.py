@@ -1,7 +1,9 @@
 """Reads the user's functions and classes for the variables that they lead to."""
 
+import ast
 import hashlib
 import os
+import re
 import sys
 from collections import deque
 from collections.abc import Iterator
@@ -10,10 +12,10 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 
 from gpverify.simulation.tracebacks import origin
-from gpverify.store.fingerprint.content import author, code_digest, text_of
+from gpverify.store.fingerprint.content import ARRAYS, REALS, author, code_digest, text_of
 from gpverify.store.fingerprint.digest import instructions
 from gpverify.store.fingerprint.members import Members, closure_of, defaults_of
-from gpverify.store.fingerprint.source import idle_words, operands
+from gpverify.store.fingerprint.source import clock_words, idle_words, operands, read_within
 
 # Python sets these in every module or class.
 _IMPLICIT = {*vars(ModuleType("")), "__file__", "__cached__", "__builtins__", "__path__"}
@@ -30,6 +32,7 @@ class CodeReader:
         incidental_code: Digests of the functions that were read after the first pass.
         texts: The texts that the functions spell, of which some may name files.
         environment: Short digests of the environment variables that the functions read.
+        libraries: The name of the library's module that a variable holds.
         folders: Those of the user's source files that were met.
     """
 
@@ -40,11 +43,14 @@ class CodeReader:
         self.incidental_code: dict[str, str] = {}
         self.texts: set[str] = set()
         self.environment: dict[str, str] = {}
+        self.libraries: dict[str, str] = {}
         self.folders: dict[Path, None] = {}
         self._spelled: set[str] = set()  # every name in any function
         self._needed: set[str] = set()  # names that some function needs
         self._idle: set[str] = set()  # and that some function has no need of
         self._evident_code: list[CodeType] = []
+        self._read: dict[type[ast.AST], set[str]] = {}
+        self._stamps: set[str] = set()  # variables and keys that are set from a clock
         self._names = {"model"}
         self._given: dict[tuple[str, int], object] = {}
         self._deferred: Members = []
@@ -55,10 +61,31 @@ class CodeReader:
         """Whether an attribute of one of the user's objects plainly matters."""
         return attribute in self._needed or not (attribute[:1] == "_" or attribute in self._idle)
 
-    def computes_with(self, name: str) -> bool:
-        """Whether a function works out its answer by arithmetic on the value called `name`."""
+    def plainly_uses(self, name: str, value: object) -> bool:
+        """Whether a function does more with `value`, called `name`, than one does with a label.
+
+        That is arithmetic with a number, comparing a number or a text, or any use of an array.
+        """
+        if isinstance(value, ARRAYS) and value.ndim:
+            uses = (
+                self._read_within(ast.Subscript) | self._read_within(ast.Attribute) | self._operands
+            )
+        elif isinstance(value, (int, *REALS, *ARRAYS)):
+            uses = self._read_within(ast.Compare) | self._operands
+        else:
+            uses = self._read_within(ast.Compare) if isinstance(value, str) else set()
         name = name.replace("'", "")
-        return name in self._operands or name[name.find(".") :] in self._operands
+        return name in uses or name[name.find(".") :] in uses
+
+    def _read_within(self, kind: type[ast.AST]) -> set[str]:
+        if kind not in self._read:
+            self._read[kind] = {p for code in self._evident_code for p in read_within(code, kind)}
+        return self._read[kind]
+
+    def is_clock_reading(self, name: str) -> bool:
+        """Whether the source gives the value called `name` a clock's reading."""
+        last = re.sub(r"^.*(\.|\[')|'\]?$", lambda cut: "." * bool(cut[1]), name)
+        return last in self._stamps
 
     @cached_property
     def _operands(self) -> set[str]:
@@ -68,6 +95,8 @@ class CodeReader:
         """Note that any function may be handed `module`, and read a variable of it."""
         if author(module) == "user":
             self._modules.setdefault(module, name)
+        else:
+            self.libraries.setdefault(name, module.__name__)
 
     def other_variables(self) -> Members:
         """End the first pass, and give the variables that have not been given yet."""
@@ -113,6 +142,7 @@ class CodeReader:
             self.texts |= set(_texts(code)) - idle
             if Path(code.co_filename).is_file():
                 self.folders[Path(code.co_filename).resolve().parent] = None
+        self._stamps |= clock_words(code)
         if constructs:  # what it read has become attributes
             return []
         self._evident_code += [code] if self.first_pass else []
@@ -150,7 +180,7 @@ class CodeReader:
                 self.variables.append((self._named(name, value), value))
 
     def _named(self, name: str, value: object) -> str:
-        """`name`, marked as often as it takes to be new."""
+        """`name`, with primes after it if other variables have had that name."""
         self._given[_key(name, value)] = value
         while name in self._names:
             name += "'"

@@ -21,6 +21,7 @@ def upgraded(old: Json, new: Json) -> Json:
         "values": {name: digest for name, digest in values.items() if digest},
         "written": [name for name, digest in values.items() if not digest],
         "incidental": {},
+        "kinds": new["kinds"],
         "state": None,
     }
 

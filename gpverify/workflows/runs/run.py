@@ -12,10 +12,10 @@ from torch import Tensor
 from gpverify import constants
 from gpverify.acquisition.repeats import next_repeat, planned_repeats, repeat_warnings
 from gpverify.assess import with_caveats
-from gpverify.caveat import Caveat
 from gpverify.data.figures import Trace
 from gpverify.data.samples import Samples
 from gpverify.errors import DamagedFileError
+from gpverify.execution import Notify
 from gpverify.numerics import plain_torch
 from gpverify.problem import Problem
 from gpverify.report.protocol import traced_points
@@ -54,6 +54,7 @@ class Run:
     Attributes:
         store: The locked folder, if there is one.
         verifier: It is replaced when errors are retried.
+        notify: Takes a caveat on the simulations.
         changed: Whether any simulation has been added or replaced since the run was opened.
         after_search: The certificate and the estimate.
         pace: Seconds a simulation, if the search has run any in this process.
@@ -85,7 +86,7 @@ class Run:
         self._simulates = simulates
         self._state: Json | None = None
         self.changed = self._begun = self._state_lost = False
-        self._caveats: list[Caveat] = []  # the simulator's
+        self.notify: Notify = store.note if store else display.notify
         if store is not None and store.earlier:
             self._restore(store)
 
@@ -133,19 +134,10 @@ class Run:
         if self.store is None or self._begun:
             return
         self.store.begin(self._options)
-        self.store.keep_caveats(self._caveats)
         self._begun = True
         if self._state_lost and (self.verifier.spent or self.store.asked):
             self._rebuilding(self.store.folder.state)
             self._store_state()
-
-    def notify(self, caveat: Caveat) -> None:
-        """Take a caveat on the simulations, which is stored with them."""
-        if caveat not in self._caveats:
-            self._display.notify(caveat)
-            self._caveats.append(caveat)
-            if self.store is not None and self._begun:
-                self.store.keep_caveats([caveat])
 
     def ask(self) -> Tensor:
         """The pending points `(q, d)`, stored before any of them is simulated."""
