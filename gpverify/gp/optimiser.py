@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import Bounds, minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
@@ -51,6 +50,9 @@ def least_loss(
         return value / count, (gradient + offset / spread) / count
 
     options = TOLERANCES | {"maxfun": _EVALUATIONS + len(first), "maxls": _LINE_STEPS}
+    # Reading a result needs no optimiser, which is slow to import. It must precede the limit.
+    from scipy.optimize import Bounds, minimize
+
     # SciPy's own BLAS threads would spin against torch's (SciPy's issue 22438).
     with _thread_pools().limit(limits=1, user_api="blas"):
         guess, bounds = first.clip(low, high), Bounds(low, high)

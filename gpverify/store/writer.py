@@ -15,6 +15,7 @@ from gpverify.problem import Problem
 from gpverify.result import Result
 from gpverify.simulation.file_watch import FileWatch
 from gpverify.space.grid import Grid
+from gpverify.store.fingerprint.comparison import only_clocks_differ
 from gpverify.store.fingerprint.description import changes, describe, unsure_changes
 from gpverify.store.fingerprint.inputs import InputWatch, reuse_doubts
 from gpverify.store.fingerprint.space import labels_of
@@ -78,6 +79,20 @@ class Store:
             f"{self.description['name']} is not the problem that was simulated in "
             f"{self.folder.path}. Changed: {some_of(changed)}. {evidence}Undo that, or start again "
             "with another --out or by deleting the folder"
+        )
+
+    @property
+    def only_clocks_differ(self) -> bool:
+        """Whether each of the `unchecked_values` is a clock's reading."""
+        return only_clocks_differ(self.earlier["problem"]["model"], self.description["model"])
+
+    def reused_despite(self, outcome: str) -> Caveat:
+        """The caveat that names the `unchecked_values`, with the `outcome` of checking them."""
+        return Caveat(
+            Code.TIME_STAMP_CHANGED if self.only_clocks_differ else Code.MODEL_MAY_HAVE_CHANGED,
+            "The stored simulations are reused, although this may have changed: "
+            f"{some_of(self.unchecked_values)}. {outcome}. If it bears on the results anywhere, "
+            "use another folder.",
         )
 
     def confirm(self, caveat: Caveat) -> None:

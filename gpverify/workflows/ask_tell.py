@@ -21,7 +21,6 @@ from gpverify.store.folder import Json, RunFolder, free_name
 from gpverify.store.writer import Store, open_store
 from gpverify.workflows.load import run_manifest
 from gpverify.workflows.progress import Display
-from gpverify.workflows.recheck import reused_despite
 from gpverify.workflows.runs.run import Run
 
 
@@ -67,7 +66,7 @@ def ask(
     with display, open_store(out, "run", problem, display.notify) as store:
         run = Run(problem, store, given, device, display)
         if store.unchecked_values:
-            store.note(reused_despite(store, "That was not checked, as ask simulates nothing"))
+            store.note(store.reused_despite("That was not checked, as ask simulates nothing"))
         run.begin()
         display.progress("Choosing points")
         run.ask()

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from gpverify.acquisition.repeats import ROUND_OFF, flipped_verdicts, moved_scores
-from gpverify.caveat import Caveat, Code
 from gpverify.data.dataset import Purpose
 from gpverify.data.samples import Samples
 from gpverify.errors import SimulatorError
@@ -17,7 +16,6 @@ from gpverify.numerics import CPU
 from gpverify.problem import Problem
 from gpverify.simulation.factory import open_simulator
 from gpverify.space.points import describe, same_point
-from gpverify.store.fingerprint.comparison import only_clocks_differ
 from gpverify.store.logs.sample_log import SampleLog
 from gpverify.store.writer import Store, some_of
 from gpverify.text import counted, shorten
@@ -70,33 +68,19 @@ def confirm_model(
                 evidence = _evidence(problem, stored[row], again[row])
                 raise store.refusal(store.unchecked_values, evidence)
             outcome = "The model is not repeatable, so simulating again cannot check that"
-    store.confirm(reused_despite(store, outcome))
-
-
-def reused_despite(store: Store, outcome: str) -> Caveat:
-    """The caveat that names the `unchecked_values`, and gives the `outcome` of checking them."""
-    return Caveat(
-        Code.TIME_STAMP_CHANGED if _only_clocks(store) else Code.MODEL_MAY_HAVE_CHANGED,
-        "The stored simulations are reused, although this may have changed: "
-        f"{some_of(store.unchecked_values)}. {outcome}. If it bears on the results anywhere, use "
-        "another folder.",
-    )
+    store.confirm(store.reused_despite(outcome))
 
 
 def _unchecked(store: Store, error: str, display: Display) -> None:
     """Every point gave `error`, which may be the machine's. The next command checks again."""
-    if not _only_clocks(store):
+    if not store.only_clocks_differ:
         raise SimulatorError(
             f"this may have changed since {store.folder.path} was written: "
             f"{some_of(store.unchecked_values)}. Points that had worked now fail, so that could "
             "not be checked. Once the cause is mended, the same command goes on, and gpverify "
             f"report shows the stored result.\n{error}"
         )
-    display.notify(reused_despite(store, f"The check could not run: {error}"))
-
-
-def _only_clocks(store: Store) -> bool:
-    return only_clocks_differ(store.earlier["problem"]["model"], store.description["model"])
+    display.notify(store.reused_despite(f"The check could not run: {error}"))
 
 
 def _varied(log: SampleLog) -> Samples:

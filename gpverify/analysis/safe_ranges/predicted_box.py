@@ -9,7 +9,6 @@ cut too much, so each face is then moved out as far as it will go. Coordinates a
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from scipy.optimize import LinearConstraint, minimize
 
 from gpverify.analysis.safe_ranges.probe import Probe
 from gpverify.numerics import Floats
@@ -85,6 +84,8 @@ def _inscribed(
     box: Floats, centre: Floats, normals: Floats, offsets: Floats, steps: Floats, size: Size
 ) -> Floats:
     """The largest box round `centre` whose farthest corner is behind each plane."""
+    from scipy.optimize import LinearConstraint, minimize  # slow to import, and seldom needed
+
     scale, middle = steps[:, None], (centre / steps).repeat(2)
     corners = np.stack([normals.clip(max=0), normals.clip(min=0)], 2).reshape(len(normals), -1)
     away = (box / scale).ravel() - middle

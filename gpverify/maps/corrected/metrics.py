@@ -10,8 +10,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpverify.gp.hyperparameters import typical_size
@@ -34,6 +32,8 @@ class Index:
     """A search for the nearest of `places` `(n, axes)`, which are weighted already."""
 
     def __init__(self, places: Tensor) -> None:
+        from scipy.spatial import KDTree  # slow to import, and seldom needed
+
         self.places = places
         self._tree = KDTree(places.numpy(), leafsize=32, balanced_tree=False)
 
@@ -54,6 +54,8 @@ def first_metric(
     An axis matters if the GPs vary fast along it, or if their errors at `points` do. For the
     latter, the squared differences between neighbours are fitted by a sum over the axes.
     """
+    from scipy.optimize import nnls  # slow to import, and seldom needed
+
     failing = [gp for gp in surrogate.gps if (gp.targets <= 0).any()] or surrogate.gps
     rates = torch.stack([1 / gp.lengthscales for gp in failing]).amax(0).to(CPU)
     rates, units = rates / rates.max(), surrogate.grid.unit(points)

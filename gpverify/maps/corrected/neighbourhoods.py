@@ -1,10 +1,10 @@
 """Simulations arranged so that a local GP can judge any point by its nearest ones."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpverify.data.dataset import point_keys
@@ -185,12 +185,14 @@ class Neighbourhoods:
         return in_blocks(block, points, _BLOCK)
 
     @cached_property
-    def _reaches(self) -> list[tuple[KDTree, float, float]]:
+    def _reaches(self) -> list[tuple[Any, float, float]]:
         """The mistakes in groups, each with the distance and the margin up to which they count.
 
         A mistake casts doubt on its own neighbourhood, but not where the GPs' margin is far larger
         than the one that it proved wrong. Both limits are rounded up, to make the groups few.
         """
+        from scipy.spatial import KDTree  # slow to import, and seldom needed
+
         places, sizes = self.places[self.mistaken], self.margins[self.mistaken].abs()
         radii = in_blocks(lambda block: self.nearest(block, self.size)[0][:, -1], places, _BLOCK)
         sizes = sizes.clamp(min=float(sizes.median())) * _MARGIN_REACH
