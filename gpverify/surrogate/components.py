@@ -19,6 +19,7 @@ from gpverify.surrogate.error_region import chance_loss, error_data, errors_clus
 from gpverify.surrogate.leave_one_out import passing_chances
 from gpverify.surrogate.model import ComponentSpec, training_data
 from gpverify.surrogate.model_selection import (
+    best_classifier,
     classifier_if_better,
     fit_classifier,
     fit_flexible,
@@ -109,7 +110,7 @@ def error_region(
     kept = thin(values, settings.verdict_rows)
     inputs, values = inputs[kept], values[kept]
     start = next((spec.hyper for spec in previous if spec.errors), None)
-    hyper = _try(fit_classifier, grid, inputs, values, start, notify, settings)
+    hyper = _try(best_classifier, grid, inputs, values, start, notify, settings)
     if hyper.classifier and not errors_cluster(grid, samples):
         sites = expectation_propagation(hyper.correlation(inputs, inputs), values > 0, hyper.nugget)
         if -float(sites.log_evidence) > chance_loss(values):

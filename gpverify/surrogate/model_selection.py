@@ -88,7 +88,7 @@ def classifier_if_better(
     own = passing_chances(inputs, values, signs) - satisfied.double()
     margin = 1.0 if tied or (start and start.classifier) else settings.signs_win
     wins = own.square().sum() < margin * misses.square().sum()
-    return fit_classifier(inputs, values, signs, listed, settings) if wins else None
+    return best_classifier(inputs, values, signs, listed, settings) if wins else None
 
 
 def fit_classifier(
@@ -98,9 +98,19 @@ def fit_classifier(
     listed: Listed = (),
     settings: Settings = SETTINGS,
 ) -> Hyperparameters:
-    """A model of the signs of `values` alone."""
+    """The `best_classifier` of `values` `(n,)`, fitted on about `settings.verdict_rows` of them."""
     rows = thin(values, settings.verdict_rows)
-    inputs, values = inputs[rows], values[rows]
+    return best_classifier(inputs[rows], values[rows], start, listed, settings)
+
+
+def best_classifier(
+    inputs: Tensor,
+    values: Tensor,
+    start: Hyperparameters | None,
+    listed: Listed,
+    settings: Settings,
+) -> Hyperparameters:
+    """The best model of the signs of all the `values` `(n,)` at unit `inputs` `(n, d)`."""
     fits = [_fit_signs(inputs, values, _sign_guess(inputs, start, listed), settings)]
     others = smoothness_candidates(fits[0][0])
     if len(values) < settings.ragged_from:

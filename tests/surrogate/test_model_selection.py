@@ -1,16 +1,20 @@
 """Which model the default method chooses, on functions whose right model is known."""
 
+from dataclasses import replace
+
 import torch
 
 from gpverify.estimation.sensitivity import predicted_robustness
 from gpverify.gp.posterior import GaussianProcess
 from gpverify.numerics import plain_torch
 from gpverify.samples import Column, Samples
+from gpverify.surrogate import model_selection
 from gpverify.surrogate.clause_groups import group_columns
 from gpverify.surrogate.components import learn
 from gpverify.surrogate.model import Surrogate
 from gpverify.surrogate.model_selection import classifier_if_better, fit_classifier, fit_flexible
 from gpverify.surrogate.settings import SETTINGS
+from gpverify.surrogate.subsets import thin
 from tests.surrogate.known import CPU, box, every_point, scattered, wave
 
 TESTS = scattered(4000, seed=1)
@@ -116,3 +120,18 @@ def test_separate_peaks_in_time_get_separate_gps():
     scores = torch.stack([0.7 - points[:, 0], idle, 0.7 - points[:, 1], idle], 1)
     groups = group_columns(scores, columns, torch.eye(100, dtype=torch.float64))
     assert not any({0, 2} <= set(group) for group in groups)
+
+
+def test_a_classifier_is_fitted_on_the_samples_that_it_was_judged_on(monkeypatch):
+    sizes, fit_verdicts = set(), model_selection.fit_verdicts
+
+    def counting(inputs, *others):
+        sizes.add(len(inputs))
+        return fit_verdicts(inputs, *others)
+
+    monkeypatch.setattr(model_selection, "fit_verdicts", counting)
+    inputs = scattered(200)
+    inputs[20:, 1] += 0.9 * wave(inputs)[20:]
+    margins = wave(inputs) + wave(inputs).sign()
+    assert fit_flexible(inputs, margins, None, (), replace(SETTINGS, verdict_rows=60)).classifier
+    assert sizes == {len(thin(margins, 60))}
