@@ -13,7 +13,7 @@ from gpverify.gp.posterior import GaussianProcess
 from gpverify.grid import Grid
 from gpverify.samples import Samples, Status
 from gpverify.surrogate.error_region import error_data
-from gpverify.surrogate.subsets import informative
+from gpverify.surrogate.subsets import Subset, informative
 from gpverify.surrogate.ties import scaled
 
 
@@ -93,7 +93,9 @@ class Surrogate:
     Attributes:
         full_grid, runs: `grid` and `samples` as the simulator has them: with a seed, if any.
         settled: The samples whose verdict is that of their point, which a random model's is not.
-        rows: For each GP, the rows of its component's `data` that it is given.
+        subsets: For each GP, the rows of its component's `data` that were chosen at the last fit.
+            A random model has none, as its GPs take every run.
+        rows: For each GP, the rows that it is given: those of its subset, and all later ones.
         level: The share of a random model's runs that must pass.
     """
 
@@ -112,8 +114,7 @@ class Surrogate:
         # The same data under product kernels, whose means are cheap on subgrids.
         self.proxy_gps: list[GaussianProcess] = []
         self.rows: list[Tensor] = []
-        self._counts: list[int] = []
-        self._extended = False
+        self.subsets: list[Subset] = []
         self._condition(known)
         robustness = samples.robustness
         self.passes, self.failures = int((robustness > 0).sum()), int((robustness <= 0).sum())
@@ -122,13 +123,12 @@ class Surrogate:
         for index, spec in enumerate(self.components):
             inputs, values = spec.data(self.grid, self.samples)
             if known is None:
-                rows = informative(inputs, values, spec.hyper, spec.sure)
+                subset = Subset(informative(inputs, values, spec.hyper, spec.sure), len(values))
             else:
-                new = torch.arange(known._counts[index], len(values), device=self.device)
-                rows = torch.cat([known.rows[index], new])
-                self._extended |= spec.sure is not None
+                subset = known.subsets[index]
+            rows = subset.rows(len(values))
+            self.subsets.append(subset)
             self.rows.append(rows)
-            self._counts.append(len(values))
             data = inputs[rows], values[rows]
             gp = proxy = GaussianProcess(*data, spec.hyper, known.gps[index] if known else None)
             if spec.hyper.radial:
@@ -139,7 +139,11 @@ class Surrogate:
 
     def final(self) -> "Surrogate":
         """The surrogate that its components and samples alone give, as a run folder rebuilds it."""
-        provisional = self._extended or any(gp.provisional for gp in self.gps)
+        # A rebuilt surrogate chooses among all the samples, the latest ones too.
+        provisional = any(gp.provisional for gp in self.gps) or any(
+            spec.sure is not None and len(rows) > len(subset.chosen)
+            for spec, subset, rows in zip(self.components, self.subsets, self.rows, strict=False)
+        )
         return type(self)(self.full_grid, self.runs, self.components) if provisional else self
 
     @property

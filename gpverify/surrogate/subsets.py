@@ -1,5 +1,7 @@
 """Which samples a GP can do without, as its costs grow with their square and their cube."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,18 @@ from gpverify.gp.posterior import GaussianProcess
 # Stored runs are rebuilt with these, so they are part of the format.
 _ALWAYS_KEPT = 4  # one sample in this many, which is enough to foretell the plain ones
 _FEW = 200  # samples, up to which leaving some out saves less than finding them costs
+
+
+class Subset(NamedTuple):
+    """The positions `chosen` `(k,)` among the first `considered` rows of a GP's data."""
+
+    chosen: Tensor
+    considered: int
+
+    def rows(self, count: int) -> Tensor:
+        """The positions to use among `count` rows: the chosen ones, and all that came later."""
+        later = torch.arange(self.considered, count, device=self.chosen.device)
+        return torch.cat([self.chosen, later])
 
 
 def thin(values: Tensor, most: int) -> Tensor:

@@ -37,3 +37,10 @@ def test_a_grown_surrogate_ends_as_the_one_that_a_run_folder_rebuilds():
     rebuilt = Surrogate(GRID, shuffled, [ComponentSpec.from_json(SPEC.to_json())])
     found = grown.final().probability(TESTS)
     torch.testing.assert_close(found, rebuilt.probability(TESTS), atol=1e-6, rtol=0)
+
+
+def test_a_surrogate_that_gained_no_sample_is_final():
+    surrogate = Surrogate(GRID, SAMPLES, [SPEC])
+    same = Surrogate(GRID, SAMPLES, [SPEC], surrogate)
+    assert surrogate.final() is surrogate
+    assert same.final() is same
