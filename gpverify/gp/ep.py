@@ -20,10 +20,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-LONE = 1.645
-"""Standard deviations, or 95 % of confidence, that a verdict defies if it stands alone."""
-
-_SHARP = 1e-6  # a nugget that flips no verdict
 _DAMPING = 0.6  # of the full step: updating all sites at once oscillates without it
 _SWEEPS = 40  # a cap, as each sweep costs a Cholesky factorisation
 _EP_TOL = 0.02  # largest change of a leave-one-out probability in a sweep
@@ -79,22 +75,6 @@ def expectation_propagation(
     joint = -factor.diagonal().log().sum() - 0.5 * (targets - prior) @ weights
     singles = 0.5 * (diagonal.log() - weights**2 / diagonal).sum()
     return Sites(targets, noise, joint - singles + torch.special.log_ndtr(z).sum(), precision)
-
-
-def verdict_sites(covariance: Tensor, satisfied: Tensor, nugget: float) -> tuple[Tensor, Tensor]:
-    """Targets and noise `(n,)` of a classifier whose `nugget` explains no lone failure.
-
-    Raggedness flips verdicts at the boundary. A failure where the others are sure of a pass is
-    the first sign of an island, and the latent function itself must go below 0 there.
-    """
-    sites = expectation_propagation(covariance, satisfied, nugget)
-    diagonal = sites.precision.diagonal()
-    mean = sites.targets - sites.precision @ sites.targets / diagonal
-    lone = ~satisfied & (mean > LONE * (1 / diagonal - sites.noise + nugget).sqrt())
-    if nugget > _SHARP and lone.any():
-        nuggets = torch.full_like(mean, nugget).masked_fill_(lone, _SHARP)
-        sites = expectation_propagation(covariance, satisfied, nuggets)
-    return sites.targets, sites.noise
 
 
 def further_sites(

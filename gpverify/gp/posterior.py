@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from gpverify.gp.calibration import Calibration
-from gpverify.gp.ep import LONE, further_sites, verdict_sites
+from gpverify.gp.ep import further_sites
 from gpverify.gp.hyperparameters import Hyperparameters
 from gpverify.gp.listed import embedded
+from gpverify.gp.lone_failures import SURE_Z, promises_pass, verdict_sites
 from gpverify.gp.radial_kernels import radial_product
 from gpverify.numerics import in_blocks
 
@@ -97,12 +98,12 @@ class GaussianProcess:
             return False
         # Sites that a verdict contradicts must give way, or the mean swings wildly around them.
         mean, sd = self.moments(inputs[old:])
-        return bool((mean.where(satisfied[old:], -mean) > -LONE * sd / self.spread).all())
+        return bool((mean.where(satisfied[old:], -mean) > -SURE_Z * sd / self.spread).all())
 
     def _sites(self, satisfied: Tensor, known: "GaussianProcess | None") -> tuple[Tensor, Tensor]:
         """Targets and noise `(n,)`. New verdicts take the posterior of `known` as their prior."""
         if known is None:
-            return verdict_sites(self.kernel(self.inputs), satisfied, self.hyper.nugget)
+            return verdict_sites(self.kernel(self.inputs), satisfied, self.hyper)
         new, verdicts = self.inputs[len(known.inputs) :], satisfied[len(known.inputs) :]
         if not len(new):
             return known.targets, known.noise
@@ -195,6 +196,11 @@ class GaussianProcess:
         """Mean and standard deviation `(m,)` of what a simulation at `points` would give."""
         mean, variance = self.latent(points)
         return mean, (variance + self.hyper.nugget).sqrt() * self.calibration(points)
+
+    def would_be_lone(self, failures: Tensor) -> Tensor:
+        """`(m,)` bool: whether new `failures`, at these unit points `(m, d)`, are lone ones."""
+        mean, variance = self.latent(failures)
+        return promises_pass(self.hyper, self.targets, mean, (variance + self.hyper.nugget).sqrt())
 
     def covariance(self, points: Tensor) -> Tensor:
         """`(m, m)` posterior covariance with the nugget, before calibration."""

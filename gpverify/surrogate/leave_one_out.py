@@ -7,22 +7,23 @@ import torch
 from torch import Tensor
 
 from gpverify.gp.hyperparameters import Hyperparameters
+from gpverify.gp.lone_failures import promises_pass
 from gpverify.gp.posterior import GaussianProcess
 
 
-def boundary_error(
-    inputs: Tensor, values: Tensor, hyper: Hyperparameters, clear: float = math.inf
-) -> float:
-    """The mean error, on a scale that flattens out away from robustness 0.
+def boundary_error(inputs: Tensor, values: Tensor, hyper: Hyperparameters) -> float:
+    """A regression's mean leave-one-out error on `values` `(n,)` at unit `inputs` `(n, d)`.
 
-    It is infinite if the model takes a failure for noise where the other samples promise a margin
-    of `clear`. That is how an island first shows, and ignoring it would cost next to no error.
+    The scale flattens out away from robustness 0, and a coin would score about 1. The error is
+    infinite if the regression takes a lone failure for noise.
     """
     gp = GaussianProcess(inputs, values, replace(hyper, calibrated=0))
-    guesses = hyper.unwarp(gp.leave_one_out()[0])
-    still_passes = gp.targets > gp.noise * gp.weights
-    if ((values <= 0) & (guesses >= clear) & still_passes).any():
+    mean, sd = gp.leave_one_out()
+    lone = (values <= 0) & promises_pass(hyper, gp.targets, mean, sd)
+    fitted_targets = gp.targets - gp.noise * gp.weights
+    if (fitted_targets[lone] > 0).any():
         return math.inf
+    guesses = hyper.unwarp(mean)
     width = values.abs().quantile(0.15).clamp(min=1e-6 * hyper.noise_scale)
     return float(((guesses / width).tanh() - (values / width).tanh()).abs().mean())
 

@@ -54,8 +54,6 @@ def fit_regression(
     # The typical size shrinks as samples crowd at the boundary; the largest value does not.
     warp_scales = (1e-2 * min([size, *sides]), max(100 * size, 30 * float(some.abs().max())))
 
-    clear = settings.jump * float(values.max().abs())
-
     def is_noisy(hyper: Hyperparameters) -> bool:
         return hyper.noise_coef > 2 * settings.interpolating_coefs[1]
 
@@ -71,9 +69,7 @@ def fit_regression(
 
     @cache
     def error(hyper: Hyperparameters) -> float:
-        return boundary_error(inputs, values, hyper, clear) * (
-            settings.caution if is_noisy(hyper) else 1
-        )
+        return boundary_error(inputs, values, hyper) * (settings.caution if is_noisy(hyper) else 1)
 
     fresh = Hyperparameters(
         kernel="matern52",
@@ -102,7 +98,7 @@ def fit_regression(
     if start is not None and len(values) > settings.all_kernels_rows:
         others = [others[turn % len(others)]]
     best = min([best, *map(fit, others)], key=error)
-    if math.isinf(error(best)):
+    if math.isinf(error(best)):  # every candidate takes a lone failure for noise
         least = settings.interpolating_coefs[0]
         best = fit(replace(fresh, kernel="matern32"), (least, 10 * least))
     # More samples must not make the model much worse, as a likelihood's other optimum can.

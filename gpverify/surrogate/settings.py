@@ -17,8 +17,6 @@ class Settings:
 
     growth: float = 1.4
     """Of the samples between fits, so that all fits together cost about two of the last."""
-    surprise: float = 0.999
-    """Confidence in a pass which, if that point fails, calls for a fit at once."""
     fit_rows: int = 300
     """That set a regression's hyperparameters. The cost is cubic, and more give no better map."""
     verdict_rows: int = 450

@@ -84,13 +84,23 @@ class Learner:
                 values = spec.data(self.grid, samples)[1]
                 if ((values > spec.hyper.threshold) & (values <= 0)).any():
                     return True
-        if self.per_clause and self.level is None and self.surrogate and self.surrogate.failures:
-            new = samples[len(self.surrogate.samples) :]
-            failed = new.points[new.robustness <= 0]
-            if len(failed) and self.surrogate.probability(failed).max() > self.settings.surprise:
-                return True
+        if self.per_clause and self.level is None and self._meets_lone_failure(samples):
+            return True
         mapped = any(spec.errors for spec in self.components)
         return not mapped and errors_cluster(self.grid.without_seed, samples)
+
+    def _meets_lone_failure(self, samples: Samples) -> bool:
+        """Whether one of `samples` that the surrogate has not seen is a lone failure to some GP."""
+        if self.surrogate is None:
+            return False
+        unseen = samples[len(self.surrogate.samples) :]
+        for spec, gp in zip(self.components, self.surrogate.gps, strict=True):
+            inputs, values = spec.data(self.grid, unseen)
+            failures = inputs[values <= 0]
+            # A stray error of the simulator is no failure, and marks no island.
+            if len(failures) and not spec.errors and gp.would_be_lone(failures).any():
+                return True
+        return False
 
     def _columns_fit(self, samples: Samples) -> bool:
         covered = sum(len(spec.columns) for spec in self.components)

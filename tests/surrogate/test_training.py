@@ -100,6 +100,24 @@ def test_a_new_kind_of_outcome_is_fitted_at_once(news):
     assert learner.updated(samples, pytest.fail).fitted == 40
 
 
+@pytest.mark.parametrize("shape", [torch.clone, torch.sign], ids=["margins", "verdicts"])
+@pytest.mark.parametrize(("height", "fitted"), [(0.1, 41), (0.9, 40)], ids=["lone", "expected"])
+def test_only_a_lone_failure_is_fitted_at_once(shape, height, fitted):
+    samples = scored(shape(wave(POINTS)))
+    point = POINTS.new_tensor([[0.3, height]])
+    failure = Samples.scored(point, shape(POINTS.new_tensor([[-0.2]])), samples.columns)
+    learner = learnt(samples, True).updated(Samples.concat([samples, failure]), pytest.fail)
+    assert learner.fitted == fitted
+
+
+def test_a_lone_failure_is_fitted_at_once_where_another_requirement_is_in_doubt():
+    points = torch.cat([POINTS, POINTS.new_tensor([[0.3, 0.1]])])
+    scores = torch.stack([wave(points), points[:, 0] - 0.3], 1)
+    scores[-1] = scores.new_tensor([-0.2, 1e-6])
+    samples = Samples.scored(points, scores, [Column("wave"), Column("left")])
+    assert learnt(samples[:40], True).updated(samples, pytest.fail).fitted == 41
+
+
 @pytest.mark.parametrize("stand_in", [-1e6, -1e200])
 def test_a_plateau_far_beyond_the_other_values_is_fitted(stand_in):
     values = wave(POINTS)
