@@ -196,15 +196,15 @@ def _answers(records: Records) -> str:
             (p.high - p.low) * n / (n - 1)
             for p, n in zip(grid.parameters.values(), grid.shape, strict=True)
         )
-        found = [1 - share if grid.weighted else share * area for share in shares]
-        misses = [abs(value / case.published - 1) for value in found]
+        answers = [1 - share if grid.weighted else share * area for share in shares]
+        misses = [abs(value / case.published - 1) for value in answers]
         rows.append(
             [
                 f"`{name}`",
                 "failure probability" if grid.weighted else "area",
                 case.problem.budget,
                 f"{case.published:.4g}",
-                f"{mean(found):.4g}",
+                f"{mean(answers):.4g}",
                 _percent(mean(misses)),
                 _percent(max(misses)),
             ]

@@ -25,7 +25,7 @@ from gpverify.surrogate.training import Learner
 FIXED = "paper-fixed"
 """The paper's method with the hyperparameters of the initial set kept to the end."""
 
-MAPPED = ("lookahead", "paper")
+MAPPED = ("lookahead", "paper", *VARIANTS)
 """The methods whose whole result is computed and judged. The others' confidence is sampled."""
 
 CHECKPOINTS = (0.4, 0.6, 0.8)  # of the budget; the initial set and the end are measured too
@@ -68,16 +68,16 @@ def run_trial(
 
     if method in MAPPED:
         result = verifier.result()
-        found = {"seconds": time.process_time() - started - judging} | _judge(result, truth)
+        record = {"seconds": time.process_time() - started - judging} | _judge(result, truth)
         if method == "lookahead":
-            found["plain"]["unwidened"] = _unwidened(result, verifier._n_space_filling)
+            record["plain"]["unwidened"] = _unwidened(result, verifier._n_space_filling)
     else:
         surrogate = verifier._learner.updated(verifier._dataset.in_order(), print).surrogate
         assert surrogate is not None
         seconds = time.process_time() - started - judging
         measures = _judge_sample(surrogate, truth) | {"error": _error(surrogate, truth)}
-        found = {"seconds": seconds, "weighted": measures}
-    return found | {"curve": [*curve, (budget, found["weighted"]["error"])]}
+        record = {"seconds": seconds, "weighted": measures}
+    return record | {"curve": [*curve, (budget, record["weighted"]["error"])]}
 
 
 def _judge(result: Result, truth: Truth) -> dict[str, Any]:
