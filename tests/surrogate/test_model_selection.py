@@ -123,15 +123,15 @@ def test_separate_peaks_in_time_get_separate_gps():
 
 
 def test_a_classifier_is_fitted_on_the_samples_that_it_was_judged_on(monkeypatch):
-    sizes, fit_verdicts = set(), model_selection.fit_verdicts
+    fitted_on, fit_verdicts = [], model_selection.fit_verdicts
 
-    def counting(inputs, *others):
-        sizes.add(len(inputs))
+    def recording(inputs, *others):
+        fitted_on.append(inputs)
         return fit_verdicts(inputs, *others)
 
-    monkeypatch.setattr(model_selection, "fit_verdicts", counting)
+    monkeypatch.setattr(model_selection, "fit_verdicts", recording)
     inputs = scattered(200)
     inputs[20:, 1] += 0.9 * wave(inputs)[20:]
     margins = wave(inputs) + wave(inputs).sign()
-    assert fit_flexible(inputs, margins, None, (), replace(SETTINGS, verdict_rows=60)).classifier
-    assert sizes == {len(thin(margins, 60))}
+    assert fit_flexible(inputs, margins, None, (), replace(SETTINGS, verdict_rows=50)).classifier
+    assert all(torch.equal(seen, inputs[thin(margins, 50)]) for seen in fitted_on)
