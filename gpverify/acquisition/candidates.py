@@ -94,10 +94,10 @@ class Candidates(Model):  # type: ignore[misc]
     def fantasies(self) -> list[tuple[Tensor, FantasyPosterior]]:
         """For each GP, the rows that it leaves in doubt and its covariance among them."""
         doubts = self.z.abs().maximum(-self.z.amin(1, keepdim=True)) <= self.cutoff
-        rows = [own.nonzero()[:, 0] for own in doubts.T]
+        rows = [in_doubt.nonzero()[:, 0] for in_doubt in doubts.T]
         return [
-            (own, FantasyPosterior(gp, self.points[own], z[own]))
-            for gp, own, z in zip(self.gps, rows, self.z.T, strict=True)
+            (gp_rows, FantasyPosterior(gp, self.points[gp_rows], z[gp_rows]))
+            for gp, gp_rows, z in zip(self.gps, rows, self.z.T, strict=True)
         ]
 
     def add(self, row: Tensor) -> None:

@@ -27,7 +27,7 @@ def predicted_failures(
     """
     grid, samples = surrogate.grid, surrogate.samples
     scores = samples.by_requirement().values()
-    unbroken = [index for index, own in enumerate(scores) if (own[samples.ok] > 0).all()]
+    unbroken = [index for index, values in enumerate(scores) if (values[samples.ok] > 0).all()]
     if not unbroken or not surrogate.passes:
         return candidates[:0]
 
@@ -54,5 +54,5 @@ def predicted_failures(
         value, row = values[:, column].min(0)
         if value <= 0:
             chosen.append(near[row[None]])
-    found = torch.cat(chosen)
-    return found[distinct(grid, found, taken)] if len(found) else found
+    worst_cells = torch.cat(chosen)
+    return worst_cells[distinct(grid, worst_cells, taken)] if len(worst_cells) else worst_cells

@@ -13,9 +13,10 @@ from gpverify.surrogate.settings import Settings
 def probes(
     surrogate: Surrogate, taken: Tensor, count: int, generator: torch.Generator, settings: Settings
 ) -> Tensor:
-    """`count` cells of either verdict and any weight, where it rests most on extrapolation.
+    """Up to `count` cells `(q, d)` whose predicted verdict rests most on extrapolation.
 
-    `taken` holds the keys of the cells that are simulated or already chosen.
+    They may have either verdict and any weight. `taken` holds the keys of the cells that are
+    simulated or already chosen.
     """
     grid = surrogate.grid
     draws = enough_draws(grid, settings.exploration_candidates * count)

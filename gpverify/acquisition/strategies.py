@@ -41,7 +41,7 @@ class AcquisitionContext:
     """What a rule chooses from.
 
     Attributes:
-        sample: Weighted points that stand in for the grid, with the GPs' moments at them.
+        sample: Weighted points that represent the whole grid, with the GPs' moments at them.
         taken: The keys of the cells that are already simulated.
         round: How many batches came before this one.
     """
@@ -65,7 +65,7 @@ class AcquisitionContext:
         return Candidates(self.surrogate.gps, self.sample.units[rows], *moments, cutoff)
 
     def scores(self, acquisition: type[PointScore]) -> Tensor:
-        """`(m,)` of the sample's points."""
+        """The score `(m,)` that `acquisition` gives each of the sample's points."""
         model = self.candidates()
         scores: Tensor = acquisition(model)(model.inputs)
         return scores

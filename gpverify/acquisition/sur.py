@@ -48,8 +48,8 @@ class UncertaintyReduction(AcquisitionFunction):  # type: ignore[misc]
         # GP adds its own term, and only at the points that it leaves in doubt.
         chances, weights = torch.special.ndtr(model.z), weights / weights.max()
         self._stakes = [
-            (weights[rows] * (chances[rows].prod(1) / own[rows]).square()).float()
-            for (rows, _), own in zip(model.fantasies, chances.T, strict=True)
+            (weights[rows] * (chances[rows].prod(1) / gp_chances[rows]).square()).float()
+            for (rows, _), gp_chances in zip(model.fantasies, chances.T, strict=True)
         ]
         # Where nothing is in doubt all gains are 0, and the least sure points win.
         self._ties = -1e-20 * model.z.amin(1).abs()

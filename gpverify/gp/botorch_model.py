@@ -58,8 +58,8 @@ class _ExactModels(ModelListGP):  # type: ignore[misc]
         """The models given `Y` `(..., q, outputs)`, with their nuggets unless `noise` is given."""
         nuggets = Y.new_tensor([model.nugget for model in self.models])
         kwargs.setdefault("noise", nuggets.expand_as(Y))
-        for model, own in zip(self.models, X, strict=False):
-            model.posterior(own)  # GPyTorch updates the caches of a prediction
+        for model, points in zip(self.models, X, strict=False):
+            model.posterior(points)  # GPyTorch updates the caches of a prediction
         with exact():
             return super().condition_on_observations(X, Y, **kwargs)
 

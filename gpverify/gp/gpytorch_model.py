@@ -92,8 +92,10 @@ class Correlation(Kernel):  # type: ignore[misc]
             return whole
         product: Tensor = left.new_ones(())
         for axis in range(len(self.log_lengthscales)):
-            own = [column for column, its in enumerate(self.axes) if its == axis]
-            product = product * self.unit.forward(left[..., own], right[..., own], diag=diag)
+            axis_columns = [column for column, its in enumerate(self.axes) if its == axis]
+            product = product * self.unit.forward(
+                left[..., axis_columns], right[..., axis_columns], diag=diag
+            )
         return product
 
 

@@ -52,7 +52,7 @@ def levels(points: Tensor) -> Levels:
 def _distances(
     here: Tensor, there: Tensor, lengthscale: Tensor, order: float, count: int
 ) -> Tensor:
-    """`(m, n)` on one axis, which lists `count` values or is ordered."""
+    """The distances `(m, n)` along one axis, which lists `count` values or is ordered."""
     scale = (1 if math.isinf(order) else math.sqrt(2 * order)) / lengthscale
     if count:
         return ((here * (count - 1)).round()[:, None] != (there * (count - 1)).round()) * scale
@@ -80,7 +80,7 @@ def decay_of_squares(squares: Tensor, order: float) -> Tensor:
 
 
 def squared_distances(left: Tensor, right: Tensor) -> Tensor:
-    """`(m, n)` from `left` `(m, d)` to `right` `(n, d)`, by one matrix product."""
+    """Squared distances `(m, n)` from `left` `(m, d)` to `right` `(n, d)`, by one product."""
     squares = torch.addmm(right.square().sum(1), left, right.T, alpha=-2)
     return squares.add_(left.square().sum(1, keepdim=True))
 
@@ -117,11 +117,11 @@ def correlation(
         for axis, (((values, which), there, scale, count), table) in enumerate(
             zip(axes, tables, strict=True)
         ):
-            own = which[start : start + rows]
+            block_levels = which[start : start + rows]
             if table is None:
-                factor = decay(_distances(values[own], there, scale, order, count), order)
+                factor = decay(_distances(values[block_levels], there, scale, order, count), order)
             else:
-                factor = table.index_select(0, own)
+                factor = table.index_select(0, block_levels)
             block.mul_(factor) if axis else block.copy_(factor)
         block.clamp_(min=_NEGLIGIBLE)
     return result

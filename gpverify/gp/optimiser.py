@@ -19,7 +19,8 @@ from gpverify.gp.hyperparameters import Hyperparameters, Range
 from gpverify.gp.kernels import Array
 
 Loss = Callable[[Hyperparameters], tuple[float, Array]]
-"""Nats, and their gradient by the log lengthscales, `metric_offdiag` and the other fields' logs."""
+"""Gives a loss in nats, and its gradient by the log lengthscales, `metric_offdiag` and the logs of
+the other fields."""
 
 # On a loss per sample. Loose, as hyperparameters within a fraction of a nat give the same map.
 TOLERANCES = {"ftol": 1e-4, "gtol": 2e-3}
@@ -30,7 +31,7 @@ _LINE_STEPS = 6
 def least_loss(
     loss: Loss, count: int, start: Hyperparameters, ranges: Mapping[str, Range]
 ) -> tuple[Hyperparameters, float]:
-    """The kernel, and the fields in `ranges`, at the least sum of `loss` and the priors; and that.
+    """The kernel and the fields in `ranges` that minimise `loss` plus the priors, and that sum.
 
     `loss` is of `count` samples.
     """
@@ -88,7 +89,7 @@ def _limits_and_priors(dimension: int, n_offdiag: int) -> tuple[tuple[float, ...
 
 @cache
 def _thread_pools() -> Any:
-    """Found once, as the search of the loaded libraries takes as long as a small fit."""
+    """The loaded thread pools. They are looked up once, as that takes as long as a small fit."""
     return ThreadpoolController()
 
 

@@ -59,9 +59,8 @@ class GaussianProcess:
             self.provisional = known.provisional + len(inputs) - len(known.inputs)
         self.factor: Tensor = self._factor(known)
         self.weights = self.solve(self.targets[:, None])[:, 0]
-        self.spread = (
-            hyper.verdict_spread if hyper.classifier else 1.0
-        )  # stands in for a calibration
+        # A classifier has this factor in place of a calibration.
+        self.spread = hyper.verdict_spread if hyper.classifier else 1.0
         self._calibration: Calibration | None = None
         if hyper.calibrated:
             self._precisions: Tensor = self._precision_diagonal(known)
@@ -87,7 +86,7 @@ class GaussianProcess:
         return errors.abs() / strict.where(wrong, variance).sqrt()
 
     def _left_out_variance(self, precisions: Tensor) -> Tensor:
-        """`(n,)` at each input, given the others: with the nugget and no other noise."""
+        """The variance `(n,)` at each input given the others, with no noise but the nugget."""
         variance: Tensor = (1 / precisions - self.noise).clamp(min=0) + self.hyper.nugget
         return variance
 

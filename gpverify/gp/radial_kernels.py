@@ -34,7 +34,7 @@ from gpverify.numerics import in_blocks
 
 
 def offdiag_count(dimension: int) -> int:
-    """One for each pair of axes."""
+    """How many off-diagonal entries a full metric has: one for each pair of axes."""
     return dimension * (dimension - 1) // 2
 
 

@@ -120,8 +120,8 @@ def _between_peaks(
     counts = decisive[near].bincount(minlength=scores.shape[1]).tolist()
     least = max(3, peak_share * sum(counts))
     for index, piece in enumerate(pieces):
-        own = [counts[column] for column in piece]
-        for position, count in enumerate(own):
-            if not count and min(sum(own[:position]), sum(own[position:])) >= least:
+        decided = [counts[column] for column in piece]
+        for position, count in enumerate(decided):
+            if not count and min(sum(decided[:position]), sum(decided[position:])) >= least:
                 return index, position
     return None

@@ -30,9 +30,9 @@ from gpverify.surrogate.subsets import informative, thin
 from gpverify.surrogate.ties import scaled
 
 Fitter = Callable[[Tensor, Tensor, Hyperparameters | None, Listed, Settings], Hyperparameters]
-"""From inputs, values and a start."""
+"""Fits a GP to unit inputs `(n, d)` and values `(n,)`, from earlier hyperparameters if any."""
 
-_MOST_ROWS = 1200  # that any fit sees, as its cost is cubic in them
+_MOST_ROWS = 1200  # no fit sees more samples, as its cost is cubic in them
 _FIT_ERRORS = (RuntimeError, ArithmeticError)  # torch's and GPyTorch's share no other base
 
 
@@ -59,8 +59,8 @@ def learn(
     failing = samples.scores[samples.ok] <= 0
 
     def fitted(group: Sequence[int], fitter: Fitter | None = None) -> ComponentSpec:
-        own = tuple(sizes[column] for column in group)
-        inputs, values = training_data(grid, samples, group, own)
+        group_sizes = tuple(sizes[column] for column in group)
+        inputs, values = training_data(grid, samples, group, group_sizes)
         start, sure = _closest(previous, group), settings.sure if per_clause else None
         if start:
             kept = informative(inputs, values, start, sure)
@@ -73,7 +73,9 @@ def learn(
             fitter = flexible if per_clause else fit_single
         kept = thin(values, settings.minor_rows if minor else _MOST_ROWS)
         hyper = _try(fitter, grid, inputs[kept], values[kept], start, notify, settings)
-        return ComponentSpec(tuple(group), own, hyper, sure=None if hyper.classifier else sure)
+        return ComponentSpec(
+            tuple(group), group_sizes, hyper, sure=None if hyper.classifier else sure
+        )
 
     components = [fitted(group) for group in groups]
     # Verdicts have no kinks to avoid, and one boundary takes fewer samples than several.
@@ -176,11 +178,11 @@ def _groups(
 
 def _closest(previous: Sequence[ComponentSpec], group: Sequence[int]) -> Hyperparameters | None:
     """The hyperparameters of the earlier component that is most like `group`."""
-    own = set(group) or {-1}
+    wanted = set(group) or {-1}
 
     def likeness(spec: ComponentSpec) -> float:
         other = set(spec.columns) or {-1}
-        return len(own & other) / len(own | other)
+        return len(wanted & other) / len(wanted | other)
 
     closest = max((spec for spec in previous if not spec.errors), key=likeness, default=None)
     return closest.hyper if closest and likeness(closest) else None

@@ -63,7 +63,7 @@ class ComponentSpec:
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `to_json`."""
         hyper = Hyperparameters.from_json(stored["hyper"])
-        scatter = [Hyperparameters.from_json(own) for own in stored.get("scatter", ())]
+        scatter = [Hyperparameters.from_json(fields) for fields in stored.get("scatter", ())]
         return cls(
             tuple(stored["columns"]),
             tuple(stored["sizes"]),
@@ -88,7 +88,10 @@ def training_data(
 
 
 class Surrogate:
-    """The GPs of `components`, given `samples`. `known` is the same on the first samples.
+    """The GPs of `components`, given `samples`.
+
+    `known` is the surrogate of the same components on the first of these samples. Its GPs are
+    extended, which is cheaper than building them again.
 
     Attributes:
         full_grid, runs: `grid` and `samples` as the simulator has them: with a seed, if any.

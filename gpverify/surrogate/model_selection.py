@@ -85,9 +85,9 @@ def classifier_if_better(
     if not (jumps or tied):
         return None
     signs, _ = _fit_signs(inputs, values, _sign_guess(inputs, start, listed), settings)
-    own = passing_chances(inputs, values, signs) - satisfied.double()
+    sign_misses = passing_chances(inputs, values, signs) - satisfied.double()
     margin = 1.0 if tied or (start and start.classifier) else settings.signs_win
-    wins = own.square().sum() < margin * misses.square().sum()
+    wins = sign_misses.square().sum() < margin * misses.square().sum()
     return best_classifier(inputs, values, signs, listed, settings) if wins else None
 
 
@@ -114,8 +114,8 @@ def best_classifier(
     fits = [_fit_signs(inputs, values, _sign_guess(inputs, start, listed), settings)]
     others = smoothness_candidates(fits[0][0])
     if len(values) < settings.ragged_from:
-        others = [own for own in others if own.kernel != "matern12"]
-    fits += [_fit_signs(inputs, values, own, settings) for own in others]
+        others = [guess for guess in others if guess.kernel != "matern12"]
+    fits += [_fit_signs(inputs, values, guess, settings) for guess in others]
     steps = {name: index for index, name in enumerate(ORDERS)}
     return min(fits, key=lambda fit: fit[1] + settings.smoothness_price * steps[fit[0].kernel])[0]
 

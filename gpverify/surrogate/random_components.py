@@ -20,7 +20,7 @@ from gpverify.surrogate.model import ComponentSpec
 from gpverify.surrogate.random_model import level_gps, margins, passed
 from gpverify.surrogate.subsets import thin
 
-_ROWS = 700  # that hyperparameters come from: more than without noise, as each run says less
+_ROWS = 700  # a fit sees this many runs: more than without noise, as each run says less
 _FEWEST_MARGINS = 8  # fewer cannot tell a mean from a spread
 _TIES = 3  # runs of one verdict that all have the same score, which is then no margin
 # Nats by which a model that uses fewer margins must predict the verdicts better, as it learns less.
@@ -47,7 +47,7 @@ def learn_random(
         candidates.append([_probit(grid, runs, everything, None, previous, level)])
     components = max(
         candidates,
-        key=lambda own: _log_score(grid, runs, own) + _HEAD_START * (own is candidates[0]),
+        key=lambda specs: _log_score(grid, runs, specs) + _HEAD_START * (specs is candidates[0]),
     )
     if (samples.status == Status.ERROR).any():
         components += error_region(grid, samples, previous, notify)
@@ -136,6 +136,6 @@ def _log_score(grid: Grid, runs: Samples, components: Sequence[ComponentSpec]) -
             chances, rows = gp.left_out, passed(runs, spec.columns, spec.floor)
         elif isinstance(gp, QuantileGP):
             # The runs that it has not seen are left out already.
-            own = torch.special.ndtr(gp.score(grid.unit(runs.points)))
-            chances = chances * own.masked_scatter(rows, gp.scatter.left_out)
+            by_margin = torch.special.ndtr(gp.score(grid.unit(runs.points)))
+            chances = chances * by_margin.masked_scatter(rows, gp.scatter.left_out)
     return float(chances.where(runs.robustness > 0, 1 - chances).clamp(min=1e-9).log().sum())

@@ -24,7 +24,7 @@ _PROBES = 128  # of the latest runs, which lie at the boundary, to compare varia
 
 
 class LevelGP(GaussianProcess, ABC):
-    """What both kinds have in common."""
+    """A GP that is above 0 where the chance of passing reaches a level."""
 
     @abstractmethod
     def score(self, points: Tensor) -> Tensor:
@@ -134,8 +134,10 @@ class QuantileGP(LevelGP):
             self.spread: float = known.spread
         else:
             latest = inputs[-_PROBES:]
-            own = self.latent(latest)[1] + hyper.nugget
-            self.spread = max(1.0, float((self._full(latest).diagonal() / own).median().sqrt()))
+            variance = self.latent(latest)[1] + hyper.nugget
+            self.spread = max(
+                1.0, float((self._full(latest).diagonal() / variance).median().sqrt())
+            )
 
     def _tail(self, points: Tensor, others: Tensor | None = None) -> Tensor:
         """`(m,)` the normal score of the chance of failing that is allowed, given others' z."""

@@ -40,7 +40,7 @@ _NEAR, _FAR_WEIGHT = 2.0, 0.1  # in σ from the level's boundary, where the shap
 
 
 class ScatterHyperparameters(NamedTuple):
-    """Of the GP of μ, and of the GP of log σ."""
+    """The hyperparameters of the GP of the mean μ, and of the GP of the log spread log σ."""
 
     mean: Hyperparameters
     spread: Hyperparameters
