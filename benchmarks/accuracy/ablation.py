@@ -18,17 +18,18 @@ _RESAMPLES = 10_000  # enough to settle an interval's ends to two digits
 _LOOPS = ("mrac", "autopilot", "servo", "pendulum", "van-der-pol")  # these have windows of time
 _LONG = ("mrac", "mrac-temporal", "autopilot", "rastrigin")  # a short run leaves no sample out
 _QUICK = ("mrac", "servo", "ball", "cliff")  # enough for a part that changes nothing but the time
-_USUAL = (
-    *_LOOPS,
+_SMALL = (
+    "pendulum",
+    "van-der-pol",
     "four-branch",
     "oscillator",
     "rastrigin",
     "borehole",
-    "two-planes",
     "ball",
     "cliff",
 )
-_ALL = (*_USUAL, "mrac-temporal")  # which takes nearly as long as all the others
+_USUAL = (*_SMALL, "two-planes", "servo", "mrac", "autopilot")
+_ROUGH = ("cliff", "mrac-temporal")
 
 
 class Variant(NamedTuple):
@@ -49,10 +50,8 @@ class Variant(NamedTuple):
 
 WHOLE = "whole"
 VARIANTS = {
-    WHOLE: Variant("nothing", SETTINGS, _ALL),
-    "no-noise": Variant(
-        "the noisy model", replace(SETTINGS, rough=math.inf), _ALL, ("cliff", "mrac-temporal")
-    ),
+    WHOLE: Variant("nothing", SETTINGS, (*_USUAL, "mrac-temporal")),
+    "no-noise": Variant("the noisy model", replace(SETTINGS, rough=math.inf), _ROUGH, _ROUGH),
     "no-exploration": Variant(
         "exploration", replace(SETTINGS, explore_every=_NEVER), meant_for=("rastrigin",)
     ),
@@ -62,8 +61,10 @@ VARIANTS = {
     "no-sum": Variant(
         "the sum kernel's start", replace(SETTINGS, sum_lengthscale=0.3), meant_for=("rastrigin",)
     ),
-    "no-setback": Variant("keeping a better earlier model", replace(SETTINGS, setback=math.inf)),
-    "no-calibration": Variant("local calibration", replace(SETTINGS, calibrated=False)),
+    "no-setback": Variant(
+        "keeping a better earlier model", replace(SETTINGS, setback=math.inf), _SMALL
+    ),
+    "no-calibration": Variant("local calibration", replace(SETTINGS, calibrated=False), _SMALL),
     "no-cuts": Variant("all cuts in time", replace(SETTINGS, samples_per_cut=_NEVER), _LOOPS),
     "no-peaks": Variant("the cut between peaks", replace(SETTINGS, peak_share=1.0), _LOOPS),
     "no-merge": Variant(
@@ -86,12 +87,13 @@ def ablation_table(records: Records) -> str:
     """Each variant's error, false confidence and time, divided by those of the whole method."""
     rows = []
     for method, variant in list(VARIANTS.items())[1:]:
-        scopes = {f"all {len(variant.problems)}": variant.problems}
-        scopes |= {f"`{name}`": (name,) for name in variant.meant_for}
+        scopes: dict[str, Sequence[str]] = {f"`{name}`": [name] for name in variant.meant_for}
+        if variant.problems != variant.meant_for:
+            scopes[f"{len(variant.problems)} problems"] = variant.problems
         for index, (scope, names) in enumerate(scopes.items()):
             cells = [_ratio(records, method, names, figure) for figure in _FIGURES.values()]
             rows.append(["" if index else variant.without, scope, *cells])
-    return markdown_table(["switched off", "problems", *_FIGURES], rows)
+    return markdown_table(["switched off", "on", *_FIGURES], rows)
 
 
 def _ratio(records: Records, method: str, names: Sequence[str], figure: Figure) -> str:
