@@ -63,6 +63,8 @@ def learn(
         inputs, values = training_data(grid, samples, group, group_sizes)
         start, sure = _closest(previous, group), settings.sure if per_clause else None
         if start:
+            # This choice only makes the fit cheaper. The surrogate makes its own with the fitted
+            # hyperparameters, because a run folder stores those and not `start`.
             kept = informative(inputs, values, start, sure)
             inputs, values = inputs[kept], values[kept]
         minor = False
