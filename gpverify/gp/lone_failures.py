@@ -14,25 +14,25 @@ from gpverify.gp.hyperparameters import Hyperparameters
 
 # Stored classifiers are rebuilt with these two, so they are part of the format.
 SURE_Z = 1.645
-"""A classifier is sure of a verdict at this many standard deviations, which is 95 % confidence."""
+"""A GP is sure of a verdict at this many standard deviations, which is 95 % confidence."""
 _SHARP_NUGGET = 1e-6  # too small to flip a verdict
 
-# Confidence will not do for a regression: among samples that crowd at a kink, it is often sure of
-# a tiny margin and wrong, and every good model would be refused.
+# Among samples that crowd at a kink, a regression is often sure of a tiny margin and wrong. If those
+# failures counted as lone, every good model would be refused.
 _CLEAR_SHARE = 0.1
 
 
 def promises_pass(hyper: Hyperparameters, targets: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
     """`(m,)` bool: whether a failure would be lone where a GP predicts `mean` and `sd` `(m,)`.
 
-    A regression promises a pass if it predicts a tenth of the largest margin among its `targets`
-    `(n,)`. A classifier knows no margins, and promises a pass if it is sure of one. All three
-    tensors are in the GP's warped units, and `sd` is before calibration.
+    A GP promises a pass where it is sure of one. If it learns margins, it must also predict a tenth
+    of the largest among its `targets` `(n,)`. All three tensors are in the GP's warped units.
     """
+    sure = mean > SURE_Z * sd
     if hyper.classifier:
-        return mean > SURE_Z * sd
+        return sure
     largest_margin = (hyper.unwarp(targets.max()) - hyper.threshold).abs()
-    return hyper.unwarp(mean) - hyper.threshold >= _CLEAR_SHARE * largest_margin
+    return sure & (hyper.unwarp(mean) - hyper.threshold >= _CLEAR_SHARE * largest_margin)
 
 
 def verdict_sites(

@@ -198,8 +198,7 @@ class GaussianProcess:
 
     def would_be_lone(self, failures: Tensor) -> Tensor:
         """`(m,)` bool: whether new `failures`, at these unit points `(m, d)`, are lone ones."""
-        mean, variance = self.latent(failures)
-        return promises_pass(self.hyper, self.targets, mean, (variance + self.hyper.nugget).sqrt())
+        return promises_pass(self.hyper, self.targets, *self.moments(failures))
 
     def covariance(self, points: Tensor) -> Tensor:
         """`(m, m)` posterior covariance with the nugget, before calibration."""

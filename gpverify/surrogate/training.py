@@ -90,17 +90,16 @@ class Learner:
         return not mapped and errors_cluster(self.grid.without_seed, samples)
 
     def _meets_lone_failure(self, samples: Samples) -> bool:
-        """Whether one of `samples` that the surrogate has not seen is a lone failure to some GP."""
+        """Whether one of `samples` that is new to the surrogate fails where it promised a pass."""
         if self.surrogate is None:
             return False
         unseen = samples[len(self.surrogate.samples) :]
-        for spec, gp in zip(self.components, self.surrogate.gps, strict=True):
-            inputs, values = spec.data(self.grid, unseen)
-            failures = inputs[values <= 0]
-            # A stray error of the simulator is no failure, and marks no island.
-            if len(failures) and not spec.errors and gp.would_be_lone(failures).any():
-                return True
-        return False
+        failures = self.grid.unit(unseen.points[unseen.robustness <= 0])
+        # The map promises a pass only where every GP does.
+        for gp in self.surrogate.gps:
+            if len(failures):
+                failures = failures[gp.would_be_lone(failures)]
+        return bool(len(failures))
 
     def _columns_fit(self, samples: Samples) -> bool:
         covered = sum(len(spec.columns) for spec in self.components)

@@ -110,12 +110,14 @@ def test_only_a_lone_failure_is_fitted_at_once(shape, height, fitted):
     assert learner.fitted == fitted
 
 
-def test_a_lone_failure_is_fitted_at_once_where_another_requirement_is_in_doubt():
+def test_a_failure_where_another_requirement_is_in_doubt_waits_for_the_next_fit():
     points = torch.cat([POINTS, POINTS.new_tensor([[0.3, 0.1]])])
     scores = torch.stack([wave(points), points[:, 0] - 0.3], 1)
     scores[-1] = scores.new_tensor([-0.2, 1e-6])
     samples = Samples.scored(points, scores, [Column("wave"), Column("left")])
-    assert learnt(samples[:40], True).updated(samples, pytest.fail).fitted == 41
+    learner = learnt(samples[:40], True).updated(samples, pytest.fail)
+    assert learner.fitted == 40
+    assert learner.surrogate.probability(points[-1:]) < 0.5
 
 
 @pytest.mark.parametrize("stand_in", [-1e6, -1e200])
