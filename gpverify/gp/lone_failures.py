@@ -17,8 +17,8 @@ SURE_Z = 1.645
 """A GP is sure of a verdict at this many standard deviations, which is 95 % confidence."""
 _SHARP_NUGGET = 1e-6  # too small to flip a verdict
 
-# Among samples that crowd at a kink, a regression is often sure of a tiny margin and wrong. If those
-# failures counted as lone, every good model would be refused.
+# Among samples that crowd at a kink, a regression is often sure of a tiny margin and wrong. If
+# those failures counted as lone, every good model would be refused.
 _CLEAR_SHARE = 0.1
 
 
