@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import pytest
 import torch
 
 from gpverify.estimation.sensitivity import predicted_robustness
@@ -43,11 +44,13 @@ def test_kinks_across_the_axes_get_a_tilted_kernel():
     assert mislabelled(inputs, folded, hyper) < 0.03
 
 
-def test_a_sum_of_separate_effects_gets_a_product_kernel():
+# From a usual lengthscale, the fit misses the sum on the last two and mislabels a third of the box.
+@pytest.mark.parametrize("seed", [0, 1003, 1009])
+def test_a_sum_of_separate_effects_gets_a_product_kernel(seed):
     def bumpy(points):
         return (40 * points).cos().sum(1) + 0.3
 
-    inputs = scattered(120)
+    inputs = scattered(120, seed=seed)
     hyper = fit_flexible(inputs, bumpy(inputs), None)
     assert not hyper.radial
     assert mislabelled(inputs, bumpy, hyper) < 0.05
