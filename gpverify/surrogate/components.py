@@ -20,6 +20,7 @@ from gpverify.surrogate.error_region import chance_loss, error_data, errors_clus
 from gpverify.surrogate.leave_one_out import passing_chances
 from gpverify.surrogate.model import ComponentSpec, training_data
 from gpverify.surrogate.model_selection import (
+    best_classifier,
     classifier_if_better,
     fit_classifier,
     fit_flexible,
@@ -30,9 +31,9 @@ from gpverify.surrogate.subsets import informative, thin
 from gpverify.surrogate.ties import scaled
 
 Fitter = Callable[[Tensor, Tensor, Hyperparameters | None, Listed, Settings], Hyperparameters]
-"""From inputs, values and a start."""
+"""Fits a GP to unit inputs `(n, d)` and values `(n,)`, from earlier hyperparameters if any."""
 
-_MOST_ROWS = 1200  # that any fit sees, as its cost is cubic in them
+_MOST_ROWS = 1200  # no fit sees more samples, as its cost is cubic in them
 _FIT_ERRORS = (RuntimeError, ArithmeticError)  # torch's and GPyTorch's share no other base
 
 
@@ -59,10 +60,12 @@ def learn(
     failing = samples.scores[samples.ok] <= 0
 
     def fitted(group: Sequence[int], fitter: Fitter | None = None) -> ComponentSpec:
-        own = tuple(sizes[column] for column in group)
-        inputs, values = training_data(grid, samples, group, own)
+        group_sizes = tuple(sizes[column] for column in group)
+        inputs, values = training_data(grid, samples, group, group_sizes)
         start, sure = _closest(previous, group), settings.sure if per_clause else None
         if start:
+            # This choice only makes the fit cheaper. The surrogate makes its own with the fitted
+            # hyperparameters, because a run folder stores those and not `start`.
             kept = informative(inputs, values, start, sure)
             inputs, values = inputs[kept], values[kept]
         minor = False
@@ -73,7 +76,9 @@ def learn(
             fitter = flexible if per_clause else fit_single
         kept = thin(values, settings.minor_rows if minor else _MOST_ROWS)
         hyper = _try(fitter, grid, inputs[kept], values[kept], start, notify, settings)
-        return ComponentSpec(tuple(group), own, hyper, sure=None if hyper.classifier else sure)
+        return ComponentSpec(
+            tuple(group), group_sizes, hyper, sure=None if hyper.classifier else sure
+        )
 
     components = [fitted(group) for group in groups]
     # Verdicts have no kinks to avoid, and one boundary takes fewer samples than several.
@@ -115,7 +120,7 @@ def error_region(
     kept = thin(values, settings.verdict_rows)
     inputs, values = inputs[kept], values[kept]
     start = next((spec.hyper for spec in previous if spec.errors), None)
-    hyper = _try(fit_classifier, grid, inputs, values, start, notify, settings)
+    hyper = _try(best_classifier, grid, inputs, values, start, notify, settings)
     if hyper.classifier and not errors_cluster(grid, samples):
         sites = expectation_propagation(hyper.correlation(inputs, inputs), values > 0, hyper.nugget)
         if -float(sites.log_evidence) > chance_loss(values):
@@ -181,11 +186,11 @@ def _groups(
 
 def _closest(previous: Sequence[ComponentSpec], group: Sequence[int]) -> Hyperparameters | None:
     """The hyperparameters of the earlier component that is most like `group`."""
-    own = set(group) or {-1}
+    wanted = set(group) or {-1}
 
     def likeness(spec: ComponentSpec) -> float:
         other = set(spec.columns) or {-1}
-        return len(own & other) / len(own | other)
+        return len(wanted & other) / len(wanted | other)
 
     closest = max((spec for spec in previous if not spec.errors), key=likeness, default=None)
     return closest.hyper if closest and likeness(closest) else None

@@ -84,13 +84,22 @@ class Learner:
                 values = spec.data(self.grid, samples)[1]
                 if ((values > spec.hyper.threshold) & (values <= 0)).any():
                     return True
-        if self.per_clause and self.level is None and self.surrogate and self.surrogate.failures:
-            new = samples[len(self.surrogate.samples) :]
-            failed = new.points[new.robustness <= 0]
-            if len(failed) and self.surrogate.probability(failed).max() > self.settings.surprise:
-                return True
+        if self.per_clause and self.level is None and self._meets_lone_failure(samples):
+            return True
         mapped = any(spec.errors for spec in self.components)
         return not mapped and errors_cluster(self.grid.without_seed, samples)
+
+    def _meets_lone_failure(self, samples: Samples) -> bool:
+        """Whether one of `samples` that is new to the surrogate fails where it promised a pass."""
+        if self.surrogate is None:
+            return False
+        unseen = samples[len(self.surrogate.samples) :]
+        failures = self.grid.unit(unseen.points[unseen.robustness <= 0])
+        # The map promises a pass only where every GP does.
+        for gp in self.surrogate.gps:
+            if len(failures):
+                failures = failures[gp.would_be_lone(failures)]
+        return bool(len(failures))
 
     def _columns_fit(self, samples: Samples) -> bool:
         covered = sum(len(spec.columns) for spec in self.components)

@@ -1,5 +1,8 @@
 """Which model the default method chooses, on functions whose right model is known."""
 
+from dataclasses import replace
+
+import pytest
 import torch
 
 from gpverify.data.samples import Samples
@@ -7,11 +10,13 @@ from gpverify.gp.posterior import GaussianProcess
 from gpverify.maps.robustness import predicted_robustness
 from gpverify.numerics import plain_torch
 from gpverify.stl.clauses import Column
+from gpverify.surrogate import model_selection
 from gpverify.surrogate.clause_groups import group_columns
 from gpverify.surrogate.components import learn
 from gpverify.surrogate.model import Surrogate
 from gpverify.surrogate.model_selection import classifier_if_better, fit_classifier, fit_flexible
 from gpverify.surrogate.settings import SETTINGS
+from gpverify.surrogate.subsets import thin
 from tests.surrogate.known import CPU, box, every_point, scattered, wave
 
 TESTS = scattered(4000, seed=1)
@@ -40,11 +45,13 @@ def test_kinks_across_the_axes_get_a_tilted_kernel():
     assert mislabelled(inputs, folded, hyper) < 0.03
 
 
-def test_a_sum_of_separate_effects_gets_a_product_kernel():
+# From a usual lengthscale, the fit misses the sum on the last two and mislabels a third of the box.
+@pytest.mark.parametrize("seed", [0, 1003, 1009])
+def test_a_sum_of_separate_effects_gets_a_product_kernel(seed):
     def bumpy(points):
         return (40 * points).cos().sum(1) + 0.3
 
-    inputs = scattered(120)
+    inputs = scattered(120, seed=seed)
     hyper = fit_flexible(inputs, bumpy(inputs), None)
     assert not hyper.radial
     assert mislabelled(inputs, bumpy, hyper) < 0.05
@@ -117,3 +124,18 @@ def test_separate_peaks_in_time_get_separate_gps():
     scores = torch.stack([0.7 - points[:, 0], idle, 0.7 - points[:, 1], idle], 1)
     groups = group_columns(scores, columns, torch.eye(100, dtype=torch.float64))
     assert not any({0, 2} <= set(group) for group in groups)
+
+
+def test_a_classifier_is_fitted_on_the_samples_that_it_was_judged_on(monkeypatch):
+    fitted_on, fit_verdicts = [], model_selection.fit_verdicts
+
+    def recording(inputs, *others):
+        fitted_on.append(inputs)
+        return fit_verdicts(inputs, *others)
+
+    monkeypatch.setattr(model_selection, "fit_verdicts", recording)
+    inputs = scattered(200)
+    inputs[20:, 1] += 0.9 * wave(inputs)[20:]
+    margins = wave(inputs) + wave(inputs).sign()
+    assert fit_flexible(inputs, margins, None, (), replace(SETTINGS, verdict_rows=50)).classifier
+    assert all(torch.equal(seen, inputs[thin(margins, 50)]) for seen in fitted_on)

@@ -70,7 +70,7 @@ def test_a_failed_fit_keeps_the_last_good_hyperparameters_and_says_so(
 
     samples, said = scored(wave(POINTS)), []
     before = learnt(samples[:12], per_clause)
-    monkeypatch.setattr("gpverify.gp.optimiser.minimize", broken)
+    monkeypatch.setattr("scipy.optimize.minimize", broken)
     monkeypatch.setattr("gpverify.gp.paper_fit.scipy_minimize", broken)
     after = before.updated(samples, said.append)
     assert after.components == before.components
@@ -99,6 +99,26 @@ def test_a_new_kind_of_outcome_is_fitted_at_once(news):
     learner = learnt(samples[:38], True).updated(samples[:39], pytest.fail)
     assert learner.fitted == 38
     assert learner.updated(samples, pytest.fail).fitted == 40
+
+
+@pytest.mark.parametrize("shape", [torch.clone, torch.sign], ids=["margins", "verdicts"])
+@pytest.mark.parametrize(("height", "fitted"), [(0.1, 41), (0.9, 40)], ids=["lone", "expected"])
+def test_only_a_lone_failure_is_fitted_at_once(shape, height, fitted):
+    samples = scored(shape(wave(POINTS)))
+    point = POINTS.new_tensor([[0.3, height]])
+    failure = Samples.scored(point, shape(POINTS.new_tensor([[-0.2]])), samples.columns)
+    learner = learnt(samples, True).updated(Samples.concat([samples, failure]), pytest.fail)
+    assert learner.fitted == fitted
+
+
+def test_a_failure_where_another_requirement_is_in_doubt_waits_for_the_next_fit():
+    points = torch.cat([POINTS, POINTS.new_tensor([[0.3, 0.1]])])
+    scores = torch.stack([wave(points), points[:, 0] - 0.3], 1)
+    scores[-1] = scores.new_tensor([-0.2, 1e-6])
+    samples = Samples.scored(points, scores, [Column("wave"), Column("left")])
+    learner = learnt(samples[:40], True).updated(samples, pytest.fail)
+    assert learner.fitted == 40
+    assert learner.surrogate.probability(points[-1:]) < 0.5
 
 
 @pytest.mark.parametrize("stand_in", [-1e6, -1e200])
