@@ -1,7 +1,6 @@
 """One problem with every kind of parameter, through every command."""
 
 import csv
-import os
 import signal
 import subprocess
 import sys
@@ -21,7 +20,7 @@ def run(p):
     log = pathlib.Path(__file__).with_name("calls.txt")
     with log.open("a") as file:
         file.write(".")
-    if "DIE" in os.environ and log.stat().st_size == 25:
+    if log.with_name("die").exists() and log.stat().st_size == 25:
         os.kill(os.getpid(), 9)
     time = np.linspace(0, 2, 5)
     noise = random.Random(p["seed"]).gauss(0, 0.02) if "seed" in p else 0
@@ -77,7 +76,8 @@ def written(folder, changes=()):
 def test_a_random_model_is_killed_resumed_replayed_and_told(tmp_path):
     problem, out = written(tmp_path), tmp_path / "run"
     command = [sys.executable, "-m", "gpverify", "run", str(problem), "--out", str(out)]
-    assert subprocess.run(command, env=os.environ | {"DIE": "1"}).returncode == -signal.SIGKILL
+    (tmp_path / "die").touch()
+    assert subprocess.run(command).returncode == -signal.SIGKILL
     found = cli_json("run", problem, "--out", out, "--estimate", 200)
     assert (tmp_path / "calls.txt").stat().st_size == 40 + 1 + 200
     assert (found["simulations"], found["estimate"]["simulations"]) == (40, 200)

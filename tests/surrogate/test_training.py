@@ -79,7 +79,7 @@ def test_a_failed_fit_keeps_the_last_good_hyperparameters_and_says_so(
     assert torch.equal(first.surrogate.probability(POINTS) > 0.5, wave(POINTS) > 0)
     assert "no luck" in said[0].text
     assert "last good" in said[0].text
-    assert "default" in said[1]
+    assert "default" in said[1].text
 
 
 def test_new_hyperparameters_reach_the_botorch_model():
