@@ -225,9 +225,8 @@ class Run:
         """Make the map, certify it and estimate if asked, and write the result and the report."""
         store, display = self.store, self._display
         pace = self.pace or (stored_pace(store.folder) if store else None)
-        if (
-            store is not None and self.after_search.asked
-        ):  # its map is about to give way to the GPs' own
+        if store is not None and self.after_search.asked:
+            # The stored result's map is about to give way to the GPs' own.
             store.folder.result.unlink(missing_ok=True)
         display.progress("Mapping")
         sweeps = simulator is not None and self._sweeps()
