@@ -39,13 +39,12 @@ def publish(records: Records, docs: Path) -> None:
         "held-out": _held_out,
         "held-out-confidence": partial(_confidence, names=HELD_OUT),
         "errors": _errors,
-        "gain": _gain,
         "confidence": partial(_confidence, names=PROBLEMS),
         "ablation": ablation_table,
         "widening": _widening,
         "answers": _answers,
         "claims": _claims,
-        "sure": _sure,
+        "baselines": _baselines,
     }
     for name, table in tables.items():
         fill_in(docs / "accuracy.md", name, table(records))
@@ -92,22 +91,13 @@ def _held_out(records: Records) -> str:
     return markdown_table(header, rows)
 
 
-def _errors(records: Records) -> str:
-    rows = []
-    for name in PROBLEMS:
-        counts = sorted({len(records[name][method]) for method in METHODS} - {0})
-        cells = [_error_cell(records[name][method]) for method in METHODS]
-        rows.append([f"`{name}`", " to ".join(map(str, counts)), *cells])
-    return markdown_table(["problem", "runs", *(f"`{method}`" for method in METHODS)], rows)
-
-
 def _mean_curve(runs: Runs) -> tuple[list[int], list[float]]:
     columns = list(zip(*(run["curve"] for run in runs.values()), strict=True))
     return [column[0][0] for column in columns], [mean(e for _, e in column) for column in columns]
 
 
-def _gain(records: Records) -> str:
-    rows = []
+def _errors(records: Records) -> str:
+    methods, rows = ("lookahead", "paper", "straddle", "sobol"), []
     for name in PROBLEMS:
         ours, paper = records[name]["lookahead"], records[name]["paper"]
         final = mean(_values(paper, "error"))
@@ -117,22 +107,20 @@ def _gain(records: Records) -> str:
         rows.append(
             [
                 f"`{name}`",
-                _percent(mean(_values(ours, "error")) / final / 100),
+                *(_error_cell(records[name][method]) for method in methods),
                 _won(ours, paper),
-                _won(ours, records[name]["sobol"]),
                 "not reached" if enough is None else f"{enough} of {counts[-1]}",
-                f"{seconds[0]:.1f} s / {seconds[1]:.1f} s = {seconds[0] / seconds[1]:.1f}",
+                f"{seconds[0]:.1f} ({seconds[1]:.1f})",
             ]
         )
     header = [
         "problem",
-        "error divided by `paper`'s",
+        *(f"`{method}`" for method in methods),
         "runs won against `paper`",
-        "against `sobol`",
+        "simulations to pass `paper`'s final error",
+        "CPU seconds (`paper`'s)",
     ]
-    return markdown_table(
-        [*header, "simulations to pass `paper`'s final error", "CPU time, default / `paper`"], rows
-    )
+    return markdown_table(header, rows)
 
 
 def _sure_wrong(runs: Runs, weighting: str = "weighted") -> float:
@@ -245,11 +233,13 @@ def _claims(records: Records) -> str:
     )
 
 
-def _sure(records: Records) -> str:
-    rows = [
-        [f"`{name}`", *(_percent(_sure_wrong(records[name][m])) for m in METHODS[1:])]
-        for name in PAPER
-    ]
+def _baselines(records: Records) -> str:
+    """Each baseline's error on the paper's problems, and in brackets its false confidence."""
+
+    def cell(runs: Runs) -> str:
+        return f"{_error_cell(runs)} ({_percent(_sure_wrong(runs))})"
+
+    rows = [[f"`{name}`", *(cell(records[name][m]) for m in METHODS[1:])] for name in PAPER]
     return markdown_table(["problem", *(f"`{method}`" for method in METHODS[1:])], rows)
 
 
