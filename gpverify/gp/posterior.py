@@ -16,7 +16,7 @@ from gpverify.gp.calibration import Calibration
 from gpverify.gp.ep import further_sites
 from gpverify.gp.hyperparameters import Hyperparameters
 from gpverify.gp.listed import embedded
-from gpverify.gp.lone_failures import SURE_Z, promises_pass, verdict_sites
+from gpverify.gp.lone_failures import SURE_Z, verdict_sites
 from gpverify.gp.radial_kernels import radial_product
 from gpverify.numerics import in_blocks
 
@@ -195,10 +195,6 @@ class GaussianProcess:
         """Mean and standard deviation `(m,)` of what a simulation at `points` would give."""
         mean, variance = self.latent(points)
         return mean, (variance + self.hyper.nugget).sqrt() * self.calibration(points)
-
-    def would_be_lone(self, failures: Tensor) -> Tensor:
-        """`(m,)` bool: whether new `failures`, at these unit points `(m, d)`, are lone ones."""
-        return promises_pass(self.hyper, self.targets, *self.moments(failures))
 
     def covariance(self, points: Tensor) -> Tensor:
         """`(m, m)` posterior covariance with the nugget, before calibration."""

@@ -6,6 +6,7 @@ from typing import Self
 
 from gpverify.data.samples import Samples, Status
 from gpverify.execution import Notify
+from gpverify.gp.lone_failures import SURE_Z, promises_pass
 from gpverify.space.grid import Grid
 from gpverify.surrogate.components import learn
 from gpverify.surrogate.error_region import errors_cluster
@@ -94,11 +95,14 @@ class Learner:
         if self.surrogate is None:
             return False
         unseen = samples[len(self.surrogate.samples) :]
-        failures = self.grid.unit(unseen.points[unseen.robustness <= 0])
-        # The map promises a pass only where every GP does.
-        for gp in self.surrogate.gps:
+        failures = unseen[unseen.robustness <= 0]
+        # Every GP must have been sure of a pass, and those of the broken clauses have promised it.
+        for spec, gp in zip(self.components, self.surrogate.gps, strict=True):
             if len(failures):
-                failures = failures[gp.would_be_lone(failures)]
+                mean, sd = gp.moments(self.grid.unit(failures.points))
+                wrong = (failures.scores[:, list(spec.columns)] <= 0).any(1)
+                promised = promises_pass(gp.hyper, gp.targets, mean, sd)
+                failures = failures[promised.where(wrong, mean > SURE_Z * sd)]
         return bool(len(failures))
 
     def _columns_fit(self, samples: Samples) -> bool:

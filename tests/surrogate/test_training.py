@@ -111,6 +111,16 @@ def test_only_a_lone_failure_is_fitted_at_once(shape, height, fitted):
     assert learner.fitted == fitted
 
 
+def test_a_small_margin_of_another_requirement_does_not_hide_a_lone_failure():
+    points = torch.cat([POINTS, POINTS.new_tensor([[0.3, 0.1]])])
+    scores = torch.stack([wave(points), 0.01 + (points[:, 0] - 0.3) ** 2], 1)
+    scores[-1, 0] = -0.2
+    samples = Samples.scored(points, scores, [Column("wave"), Column("close")])
+    learner = learnt(samples[:40], True).updated(samples, pytest.fail)
+    assert learner.fitted == 41
+    assert learner.surrogate.probability(points[-1:]) < 0.5
+
+
 def test_a_failure_where_another_requirement_is_in_doubt_waits_for_the_next_fit():
     points = torch.cat([POINTS, POINTS.new_tensor([[0.3, 0.1]])])
     scores = torch.stack([wave(points), points[:, 0] - 0.3], 1)
