@@ -18,7 +18,7 @@ from gpverify.simulation.factory import open_simulator
 from gpverify.space.points import describe, same_point
 from gpverify.store.logs.sample_log import SampleLog
 from gpverify.store.writer import Store, some_of
-from gpverify.text import counted, shorten
+from gpverify.text import counted, percent, shorten
 from gpverify.workflows.common import device_for
 from gpverify.workflows.observer import Observer
 from gpverify.workflows.progress import Display
@@ -59,6 +59,7 @@ def confirm_model(
             _unchecked(store, shorten(again.messages[0].partition("\n")[0], 200), display)
             return
         outcome = f"{counted(len(stored), 'stored point')} gave the same scores again"
+        outcome += f", to within {percent(slack)}" * (slack > ROUND_OFF)
         if (differs := _differing(stored, again, slack)).any():
             third = simulated()
             steady = differs & ~_differing(again, third, slack)

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from gpverify import InputError, Problem
+from gpverify.store.fingerprint.comparison import only_clocks_differ
 from gpverify.store.fingerprint.description import changes, describe, unsure_changes
 from gpverify.workflows.sweep import sweep
 
@@ -211,6 +212,11 @@ BOOKKEEPING = {
     'S["deadline"]': """
         S = {"deadline": time.time() + 99}
         model = lambda p: -1 if time.time() > S["deadline"] else 1""",
+    "stamp": """
+        stamp = str(time.perf_counter())
+        def model(p):
+            print(stamp)
+            return 1 if p["a"] > 2 else -1""",
     "BEGAN": "BEGAN = time.perf_counter()\nmodel = lambda p: p['a'] + 0 * BEGAN",
     "X": "def model(p):\n    print(2 * X)\n    return 1",
     "model._id": """
@@ -392,3 +398,19 @@ def test_what_is_compared_or_is_an_array_is_refused_beside_a_time_stamp(compare,
     assert compare(source, 1, 1) == ([], ['the value of S["started"]'])
     (refusal,), _ = compare(source, 1, 2)
     assert 'S["it"]' in refusal
+
+
+@pytest.mark.parametrize(
+    ("held", "change", "only_clocks"),
+    [
+        ("time.time()", "", True),
+        ("datetime.datetime.now()", "", True),
+        ("time.time()", "if X: S['resonance'] = True", False),
+    ],
+)
+def test_a_container_is_no_clock_because_it_holds_one(load, tmp_path, held, change, only_clocks):
+    source = f"S = {{'began': {held}}}\n{change}\nmodel = lambda p: use(S)"
+    before = describe(load(source, 0), tmp_path)
+    now = describe(load(source, 1), tmp_path, before)
+    assert unsure_changes(before, now)
+    assert only_clocks_differ(before["model"], now["model"]) == only_clocks

@@ -56,7 +56,7 @@ def describe_model(problem: Problem, folder: Path, earlier: Json) -> Json:
         "values": inputs.memory.values,
         "incidental": inputs.memory.incidental,
         "kinds": inputs.memory.kinds,
-        "clocks": list(filter(inputs.memory.reader.is_clock_reading, inputs.memory.incidental)),
+        "clocks": inputs.memory.clocks,
         "written": [],
         "state": _state(inputs.memory),
         "code": {PYTHON: inputs.memory.reader.code},

@@ -60,6 +60,7 @@ class ModelValues:
         values: Digests by name, such as `GAINS['kp']` or `model.policy`, of what plainly matters.
         incidental: Digests of the rest, with `None` for what is unreadable or too large.
         kinds: What no digest shows: which library a variable holds, an array's type and its mask.
+        clocks: The names of the `incidental` values that are a clock's reading.
         reader: What was learnt from the code of the user's functions.
         texts: The texts and paths that were met, of which some may name files.
     """
@@ -68,6 +69,7 @@ class ModelValues:
         self.reader = CodeReader()
         self.texts: set[str] = set()
         self.kinds: dict[str, str] = {}
+        self.clocks: list[str] = []
         self._evident: dict[str, Any] = defaultdict(hashlib.sha256)
         self._incidental: dict[str, Any] = defaultdict(hashlib.sha256)
         self._unrecorded: set[str] = set()
@@ -141,6 +143,8 @@ class ModelValues:
         self._objects_left -= 1
         self._numbers_left -= numbers
         alone = not library and name not in self._incidental and name not in self._evident
+        if alone and self.reader.is_clock_reading(name, value):
+            self.clocks.append(name)
         if alone and not isinstance(value, bool) and self.reader.plainly_uses(name, value):
             self._evident[name].update(self._portable(value))
         else:

@@ -7,9 +7,12 @@ import re
 import sys
 from collections import deque
 from collections.abc import Iterator
+from datetime import date
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePath
+from time import struct_time
 from types import CodeType, FunctionType, ModuleType
+from uuid import UUID
 
 from gpverify.simulation.tracebacks import origin
 from gpverify.store.fingerprint.content import ARRAYS, REALS, author, code_digest, text_of
@@ -75,15 +78,17 @@ class CodeReader:
         else:
             uses = self._read_within(ast.Compare) if isinstance(value, str) else set()
         name = name.replace("'", "")
-        return name in uses or name[name.find(".") :] in uses
+        return name in uses or ("." in name and name[name.index(".") :] in uses)
 
     def _read_within(self, kind: type[ast.AST]) -> set[str]:
         if kind not in self._read:
             self._read[kind] = {p for code in self._evident_code for p in read_within(code, kind)}
         return self._read[kind]
 
-    def is_clock_reading(self, name: str) -> bool:
-        """Whether the source gives the value called `name` a clock's reading."""
+    def is_clock_reading(self, name: str, value: object) -> bool:
+        """Whether `value`, called `name`, is one number, text or date that comes from a clock."""
+        if not isinstance(value, int | float | str | date | PurePath | UUID | struct_time):
+            return False
         last = re.sub(r"^.*(\.|\[')|'\]?$", lambda cut: "." * bool(cut[1]), name)
         return last in self._stamps
 

@@ -9,7 +9,7 @@ from gpverify.store.folder import Json
 
 def upgraded(old: Json, new: Json) -> Json:
     """`old` in the shape of `new`. A value that it did not record is absent, and so is doubted."""
-    if "incidental" in old:
+    if "kinds" in old:
         return old
     # The value called "model" is its name, which every format has.
     values = old.get("values", {"model": new["values"]["model"]})
