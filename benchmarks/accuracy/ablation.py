@@ -115,4 +115,4 @@ def _ratio(records: Records, method: str, names: Sequence[str], figure: Figure) 
 
 
 def _rounded(ratio: float) -> str:
-    return f"{ratio:.2f}" if ratio < 3 else f"{float(f'{ratio:.2g}'):,g}"
+    return f"{ratio:.{2 if ratio < 2 else 1 if ratio < 10 else 0}f}"
