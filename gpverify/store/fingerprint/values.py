@@ -143,12 +143,12 @@ class ModelValues:
         self._objects_left -= 1
         self._numbers_left -= numbers
         alone = not library and name not in self._incidental and name not in self._evident
-        if alone and self.reader.is_clock_reading(name, value):
-            self.clocks.append(name)
         if alone and not isinstance(value, bool) and self.reader.plainly_uses(name, value):
             self._evident[name].update(self._portable(value))
         else:
             self._incidental[library or name].update(self._portable(value))
+            if alone and self.reader.is_clock_reading(name, value):
+                self.clocks.append(name)
         return True
 
     def _portable(self, value: Any) -> bytes:
